@@ -1,0 +1,132 @@
+"""From a scalar graph to the LLVM source of one loop over contracts and samples.
+
+Nodes that depend on the contract alone run once a contract, in float64. The rest run on vectors
+of samples, a tile at a time.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from llvmlite import ir
+
+from lrv_lightning.kernels.arithmetic import INT32, Arithmetic, Float32Vectors, splat
+from lrv_lightning.kernels.graph import ON_SAMPLE, Node, needed
+from lrv_lightning.kernels.processor import Processor
+from lrv_lightning.kernels.scaffold import INT64, Scaffold, job_type
+
+DOUBLE = ir.DoubleType()
+_TILES_PER_BLOCK = 32  # float32 sums stay this short; blocks add up in float64
+
+# The units of work are rows, or tiles when the program sums over rows.
+Job = job_type(
+    "rows",
+    "tiles",
+    "samples",  # how many are real; the last tile is padded
+    "tiles_between_rows",  # 0 when all rows share their points
+    "params",  # address of float64 (rows, parameters)
+    "points",  # address of (tiles, coordinates, lanes)
+    "means",  # address of float64 (rows, means)
+    "slopes",  # address of (rows or 1, slopes, tiles, lanes)
+)
+
+
+@dataclass(frozen=True)
+class Program:
+    """`means` are averaged over samples. `slopes` are stored for each, divided by their number."""
+
+    parameters: int
+    coordinates: int
+    means: Sequence[Node]
+    slopes: Sequence[Node] = ()
+    sums_rows: bool = False
+
+
+class Emitter(Scaffold):
+    def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
+        super().__init__(Job, processor)
+        self.program, self.lanes, builder = program, lanes, self.builder
+        self.scalars = Arithmetic(builder, 64)
+        self.wide = Arithmetic(builder, 64, lanes)
+        self.vectors = Float32Vectors(builder, lanes, processor) if bits == 32 else self.wide
+        self.nodes = needed([*program.means, *program.slopes])
+        self.weight = builder.fdiv(DOUBLE(1), builder.sitofp(self.job["samples"], DOUBLE))
+
+    def work(self, first: ir.Value, end: ir.Value) -> None:
+        rows, tiles = (first, end), (INT64(0), self.job["tiles"])
+        if self.program.sums_rows:
+            rows, tiles = (INT64(0), self.job["rows"]), (first, end)
+        with self.loop(*rows) as (row, _):
+            self._contract(row, *tiles)
+
+    def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
+        builder, count = self.builder, len(self.program.means)
+        shared = self._contract_values(row)
+        weight = self._broadcast(self.weight)
+        zeros = [self.wide.constant(0)] * count
+        with self.loop(first_tile, end_tile, _TILES_PER_BLOCK, zeros) as (first, totals):
+            end = self.least(builder.add(first, INT64(_TILES_PER_BLOCK)), end_tile)
+            # Each tile is added one turn late, so only the last of a block needs a mask.
+            with self.loop(first, end, 1, [self.vectors.constant(0)] * 2 * count) as (tile, state):
+                source = self.offset(row, self.job["tiles_between_rows"], tile)
+                values = self._sample_values(source, shared)
+                for position, node in enumerate(self.program.slopes):
+                    self._store_slope(row, position, tile, builder.fmul(values[node], weight))
+                state[:count] = map(builder.fadd, state[:count], state[count:])
+                state[count:] = [values[node] for node in self.program.means]
+            real = self._real_lanes(builder.sub(end, INT64(1)))
+            for position in range(count):
+                last = builder.select(real, state[count + position], self.vectors.constant(0))
+                block = builder.fadd(state[position], last)
+                if self.vectors is not self.wide:
+                    block = builder.fpext(block, self.wide.type)
+                totals[position] = builder.fadd(totals[position], block)
+        for position, total in enumerate(totals):
+            mean = builder.fmul(self.wide.total(total), self.weight)
+            self.store("means", mean, self.offset(row, count, position))
+
+    def _contract_values(self, row: ir.Value) -> dict[Node, ir.Value]:
+        """Computes what is the same for all samples, and spreads it over the lanes."""
+        values: dict[Node, ir.Value] = {}
+        for node in self.nodes:
+            if node.op == "constant":
+                values[node] = self.scalars.constant(node.value)
+            elif node.op == "parameter":
+                offset = self.offset(row, self.program.parameters, int(node.value))
+                values[node] = self.load("params", DOUBLE, offset)
+            elif not node.depends & ON_SAMPLE:
+                values[node] = self.scalars.apply(node.op, *(values[x] for x in node.inputs))
+        used = [x for node in self.nodes if node.depends & ON_SAMPLE for x in node.inputs]
+        used = list(dict.fromkeys([*used, *self.program.means, *self.program.slopes]))
+        return {node: self._broadcast(values[node]) for node in used if node in values}
+
+    def _sample_values(self, tile: ir.Value, shared: dict[Node, ir.Value]) -> dict[Node, ir.Value]:
+        values = dict(shared)
+
+        def value(node: Node) -> ir.Value:
+            if node not in values:  # a coordinate, loaded late to spare registers
+                offset = self.offset(tile, self.program.coordinates, int(node.value))
+                values[node] = self.load("points", self.vectors.type, offset)
+            return values[node]
+
+        for node in self.nodes:
+            if node.depends & ON_SAMPLE and node.inputs:
+                values[node] = self.vectors.apply(node.op, *map(value, node.inputs))
+        return {node: value(node) for node in (*self.program.means, *self.program.slopes)}
+
+    def _store_slope(self, row: ir.Value, position: int, tile: ir.Value, slope: ir.Value) -> None:
+        sums_rows = self.program.sums_rows
+        line = self.offset(INT64(0) if sums_rows else row, len(self.program.slopes), position)
+        self.store("slopes", slope, self.offset(line, self.job["tiles"], tile), add=sums_rows)
+
+    def _real_lanes(self, tile: ir.Value) -> ir.Value:
+        left = self.offset(tile, -self.lanes, self.job["samples"])
+        left = self.builder.trunc(self.least(left, INT64(self.lanes)), INT32)
+        numbers = ir.VectorType(INT32, self.lanes)(list(range(self.lanes)))
+        return self.builder.icmp_signed("<", numbers, splat(self.builder, left, self.lanes))
+
+    def _broadcast(self, scalar: ir.Value) -> ir.Value:
+        if isinstance(scalar, ir.Constant):
+            return self.vectors.constant(scalar.constant)
+        if self.vectors is not self.wide:
+            scalar = self.builder.fptrunc(scalar, self.vectors.element)
+        return splat(self.builder, scalar, self.lanes)

@@ -1,0 +1,140 @@
+"""The CPU backend: the integrand traced, and compiled into one vectorised, threaded loop."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.kernels import threads
+from lrv_lightning.kernels.emitter import Emitter, Job, Program
+from lrv_lightning.kernels.graph import COMPARISONS, ON_SAMPLE, Node, needed
+from lrv_lightning.kernels.kernel import Kernel, Linearization
+from lrv_lightning.kernels.processor import MachineCode, Processor, host
+from lrv_lightning.kernels.tracer import Trace
+
+_SHORT = 64  # operations a sample, below which a loop waits on latency and wants more lanes
+_CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next ones are read
+_WORK_PER_THREAD = 400_000  # scalar operations that repay waking a thread
+
+_WRITING = threading.Lock()
+_compile = lru_cache(maxsize=256)(MachineCode)
+
+
+class FusedKernel(Kernel):
+    """Each of the four loops is compiled on first use."""
+
+    backend = "fused"
+
+    def __init__(self, trace: Trace, dtype: torch.dtype, processor: Processor | None = None):
+        self._trace, self._dtype, self._processor = trace, dtype, processor or host()
+        self.outputs = len(trace.outputs)
+        varying = [node for node in needed(trace.outputs) if node.depends & ON_SAMPLE]
+        self.may_jump = any(node.op in (*COMPARISONS, "floor", "detach") for node in varying)
+        width = self._processor.vector_bytes // dtype.itemsize
+        self._lanes = width * (4 if len(varying) < _SHORT else 1)
+        self._loops: dict[Callable[[Trace], Program], _Loop] = {}
+        self._slopes = torch.empty(0, device="cpu")
+
+    def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
+        return self._bind(self._loop(_value), samples)
+
+    def each(self, params: Tensor, samples: Tensor) -> Tensor:
+        return self._loop(_value)(params, self._pack(samples), samples.shape[1])
+
+    def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
+        points = self._pack(samples)
+        shape = (len(params), self.outputs, samples.shape[1], len(points) * self._lanes)
+        if self._slopes.shape != shape:  # fresh pages of memory cost more than filling them
+            self._slopes = points.new_empty(shape)
+        means = self._loop(_jacobian)(params, points, len(samples), self._slopes)
+        return Linearization(means, self._slopes[..., : len(samples)].flatten(2))
+
+    def pullback(self, params: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+        points = self._pack(samples)
+        slopes = points.new_zeros(samples.shape[1], len(points) * self._lanes)
+        self._loop(_pullback)(torch.cat([params, weights], 1), points, len(samples), slopes)
+        return slopes[:, : len(samples)].T
+
+    def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
+        means = self._bind(self._loop(_sensitivities), samples)(params)
+        return means.unflatten(1, (self.outputs, params.shape[1]))
+
+    def _bind(self, loop: "_Loop", samples: Tensor) -> Callable[[Tensor], Tensor]:
+        tile_bytes = self._lanes * samples.shape[1] * self._dtype.itemsize
+        size = max(_CACHE_BYTES // tile_bytes, 8) * self._lanes
+        parts = [(self._pack(part), len(part)) for part in samples.split(size)]
+        if len(parts) == 1:
+            return lambda params: loop(params, *parts[0])
+        total = len(samples)
+        return lambda params: sum(loop(params, *part) * (part[1] / total) for part in parts)  # type: ignore[return-value]
+
+    def _pack(self, samples: Tensor) -> Tensor:
+        """(..., samples, coordinates) as (..., tiles, coordinates, lanes)."""
+        samples = samples.detach().to("cpu", self._dtype)
+        if padding := -samples.shape[-2] % self._lanes:
+            last = samples[..., -1:, :]
+            samples = torch.cat([samples, last.expand(*last.shape[:-2], padding, -1)], -2)
+        return samples.unflatten(-2, (-1, self._lanes)).mT.contiguous()
+
+    def _loop(self, write: Callable[[Trace], Program]) -> "_Loop":
+        with _WRITING:  # derivatives add nodes to the one graph
+            if write not in self._loops:
+                bits = 8 * self._dtype.itemsize
+                self._loops[write] = _Loop(write(self._trace), bits, self._lanes, self._processor)
+        return self._loops[write]
+
+
+def _value(trace: Trace) -> Program:
+    return Program(len(trace.parameters), len(trace.sample), trace.outputs)
+
+
+def _jacobian(trace: Trace) -> Program:
+    return replace(_value(trace), slopes=_derivatives(trace, trace.sample))
+
+
+def _sensitivities(trace: Trace) -> Program:
+    return replace(_value(trace), means=_derivatives(trace, trace.parameters))
+
+
+def _pullback(trace: Trace) -> Program:
+    """The weights ride along as extra parameters."""
+    count = len(trace.parameters)
+    seeds = [(y, trace.graph.parameter(count + i)) for i, y in enumerate(trace.outputs)]
+    slopes = trace.graph.gradient(seeds, trace.sample)
+    return Program(count + len(seeds), len(trace.sample), (), slopes, sums_rows=True)
+
+
+def _derivatives(trace: Trace, leaves: list[Node]) -> list[Node]:
+    return [slope for y in trace.outputs for slope in trace.graph.gradient([(y, 1)], leaves)]
+
+
+class _Loop:
+    """A compiled program and the way to call it."""
+
+    def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
+        self._program = program
+        self._code = _compile(Emitter(program, bits, lanes, processor).source(), processor)
+        self._work_per_tile = lanes * len(needed([*program.means, *program.slopes]))
+
+    def __call__(
+        self, params: Tensor, points: Tensor, samples: int, slopes: Tensor | None = None
+    ) -> Tensor:
+        program = self._program
+        rows, (*sets, tiles, coordinates, _) = params.shape[0], points.shape
+        fits = params.shape == (rows, program.parameters) and coordinates == program.coordinates
+        if not fits or sets not in ([], [rows]):
+            raise ValueError(f"shapes {params.shape} and {points.shape} do not fit this kernel")
+        params = params.to("cpu", torch.float64).contiguous()
+        means = params.new_empty((rows, len(program.means)))
+        if rows:
+            units = tiles if program.sums_rows else rows
+            useful = 1 + rows * tiles * self._work_per_tile // _WORK_PER_THREAD
+            team = min(torch.get_num_threads(), units, useful)
+            share = -(-units // (team * (2 if program.sums_rows else 16)))
+            buffers = [0 if x is None else x.data_ptr() for x in (params, points, means, slopes)]
+            job = Job(0, share, units, rows, tiles, samples, tiles if sets else 0, *buffers)
+            threads.run(self._code, job, team)
+        return means

@@ -1,0 +1,74 @@
+"""What every backend computes: the mean of an integrand over samples, and its derivatives."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
+Integrand = Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """Values (batch, outputs) and their derivatives in the samples (batch, outputs, numbers).
+
+    The numbers run coordinate by coordinate, as in `samples.T.flatten()`.
+    """
+
+    values: Tensor
+    jacobian: Tensor
+
+
+class Kernel(ABC):
+    """`params` is (batch, parameters) and `samples` (samples, coordinates). Means are float64."""
+
+    backend: str
+    outputs: int
+    may_jump: bool  # False when the integrand is known to be continuous
+
+    @abstractmethod
+    def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function from `params` to means (batch, outputs) over these samples."""
+
+    @abstractmethod
+    def each(self, params: Tensor, samples: Tensor) -> Tensor:
+        """The means when each contract has its own samples: (batch, samples, coordinates)."""
+
+    @abstractmethod
+    def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
+        """The means with their Jacobian in the samples, which the next call may overwrite."""
+
+    @abstractmethod
+    def pullback(self, params: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+        """The derivative of `(weights * means).sum()` in the samples."""
+
+    @abstractmethod
+    def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
+        """The mean derivative of the integrand in the parameters: (batch, outputs, parameters)."""
+
+    def __call__(self, params: Tensor, samples: Tensor) -> Tensor:
+        """The means, differentiable once in both arguments, in bounded memory."""
+        return _Mean.apply(self, params, samples)  # type: ignore[no-any-return, no-untyped-call]
+
+
+class _Mean(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kernel: Kernel, params: Tensor, samples: Tensor) -> Tensor:
+        ctx.kernel = kernel
+        ctx.save_for_backward(params, samples)
+        return kernel.bind(samples)(params)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, weights: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        params, samples = ctx.saved_tensors
+        by_params = by_samples = None
+        if ctx.needs_input_grad[1]:
+            by_params = (weights[..., None] * ctx.kernel.sensitivities(params, samples)).sum(1)
+        if ctx.needs_input_grad[2]:
+            by_samples = ctx.kernel.pullback(params, samples, weights)
+        return None, by_params, by_samples

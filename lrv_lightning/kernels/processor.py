@@ -1,0 +1,67 @@
+"""The processor that code is generated for, and the compiler that does it."""
+
+import ctypes
+import math
+import threading
+from dataclasses import dataclass
+from functools import cache
+
+import llvmlite.binding as llvm
+
+ENTRY = "run"
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Processor:
+    """A target in LLVM's terms. `features` is a comma-separated list such as `+avx2,+fma`."""
+
+    triple: str
+    name: str
+    features: str
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86_64")
+
+    @property
+    def vector_bytes(self) -> int:
+        return 64 if self.has("avx512f") else 32 if self.has("avx") else 16
+
+    def machine(self) -> llvm.TargetMachine:
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(self.name, self.features, opt=2, jit=True)
+
+
+@cache
+def host() -> Processor:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system; the name implies the usual ones
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+class MachineCode:
+    """The function `run(job)` of an LLVM module, compiled. It lives as long as this object."""
+
+    def __init__(self, source: str, processor: Processor) -> None:
+        with _COMPILING:
+            _find_libm()
+            module = llvm.parse_assembly(source, llvm.create_context())
+            self._engine = llvm.create_mcjit_compiler(module, processor.machine())
+            self._engine.finalize_object()
+            self.address: int = self._engine.get_function_address(ENTRY)
+        self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
+
+
+@cache
+def _find_libm() -> None:
+    """Makes the C library's `exp` and its kin visible to generated code."""
+    if library := getattr(math, "__file__", None):
+        llvm.load_library_permanently(library)

@@ -1,0 +1,111 @@
+"""The frame of a generated function: its job, its loops and how threads share the work.
+
+Threads call the same function on the same job, and claim shares of the work from a counter in
+it. No sum is split between shares, so results do not depend on the number of threads.
+"""
+
+import ctypes
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from llvmlite import ir
+
+from lrv_lightning.kernels.arithmetic import INT32, call
+from lrv_lightning.kernels.processor import ENTRY, Processor
+
+INT64, POINTER = ir.IntType(64), ir.PointerType()
+_FLUSH_DENORMALS = 0x8040
+
+
+def job_type(*fields: str) -> type[ctypes.Structure]:
+    """A job of 64-bit fields: `claimed` (0 at first), `share`, `units`, then `fields`."""
+    names = ("claimed", "share", "units", *fields)
+    return type("Job", (ctypes.Structure,), {"_fields_": [(x, ctypes.c_int64) for x in names]})
+
+
+class Scaffold:
+    """Subclasses emit the `work` on one share."""
+
+    def __init__(self, job: type[ctypes.Structure], processor: Processor) -> None:
+        self.processor = processor
+        module = ir.Module()
+        module.triple = processor.triple
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER]), ENTRY)
+        self.builder = builder = ir.IRBuilder(function.append_basic_block())
+        self._counter = function.args[0]
+        self.job = {
+            field[0]: builder.load(builder.gep(self._counter, [INT64(i)], source_etype=INT64), typ=INT64)
+            for i, field in enumerate(job._fields_)
+        }
+
+    def work(self, first: ir.Value, end: ir.Value) -> None:
+        raise NotImplementedError
+
+    def source(self) -> str:
+        builder, share, units = self.builder, self.job["share"], self.job["units"]
+        with self._denormals_flushed():
+            claim, work, done = (builder.append_basic_block() for _ in range(3))
+            builder.branch(claim)
+            builder.position_at_end(claim)
+            first = builder.atomic_rmw("add", self._counter, share, "monotonic")
+            builder.cbranch(builder.icmp_signed("<", first, units), work, done)
+            builder.position_at_end(work)
+            self.work(first, self.least(builder.add(first, share), units))
+            builder.branch(claim)
+            builder.position_at_end(done)
+        builder.ret_void()
+        return str(builder.module)
+
+    @contextmanager
+    def loop(
+        self, start: ir.Value, end: ir.Value, stride: int = 1, carried: Sequence[ir.Value] = ()
+    ) -> Iterator[tuple[ir.Value, list[ir.Value]]]:
+        """A loop that runs at least once. The body updates the list of carried values in place."""
+        builder = self.builder
+        before, body = builder.block, builder.append_basic_block()
+        builder.branch(body)
+        builder.position_at_end(body)
+        index, *phis = [builder.phi(value.type) for value in (start, *carried)]
+        state = list(phis)
+        yield index, state
+        following = builder.add(index, INT64(stride))
+        for phi, *values in zip([index, *phis], [start, *carried], [following, *state], strict=True):
+            phi.add_incoming(values[0], before)
+            phi.add_incoming(values[1], builder.block)
+        after = builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed("<", following, end), body, after)
+        builder.position_at_end(after)
+
+    def least(self, a: ir.Value, b: ir.Value) -> ir.Value:
+        return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
+
+    def offset(self, major: ir.Value, stride: ir.Value | int, minor: ir.Value | int) -> ir.Value:
+        stride, minor = (INT64(x) if isinstance(x, int) else x for x in (stride, minor))
+        return self.builder.add(self.builder.mul(major, stride), minor)
+
+    def load(self, array: str, kind: ir.Type, offset: ir.Value) -> ir.Value:
+        """Element `offset` of the array whose address is in the job's field `array`."""
+        return self.builder.load(self._at(array, kind, offset), typ=kind, align=4)
+
+    def store(self, array: str, value: ir.Value, offset: ir.Value, add: bool = False) -> None:
+        if add:
+            value = self.builder.fadd(value, self.load(array, value.type, offset))
+        self.builder.store(value, self._at(array, value.type, offset), align=4)
+
+    def _at(self, array: str, kind: ir.Type, offset: ir.Value) -> ir.Value:
+        base = self.builder.inttoptr(self.job[array], POINTER)
+        return self.builder.gep(base, [offset], source_etype=kind)
+
+    @contextmanager
+    def _denormals_flushed(self) -> Iterator[None]:
+        """Denormal numbers take a hundred times as long on many x86 processors."""
+        if not self.processor.is_x86:
+            yield
+            return
+        builder, void = self.builder, ir.VoidType()
+        saved, flushing = builder.alloca(INT32), builder.alloca(INT32)
+        call(builder, "llvm.x86.sse.stmxcsr", void, saved)
+        builder.store(builder.or_(builder.load(saved), INT32(_FLUSH_DENORMALS)), flushing)
+        call(builder, "llvm.x86.sse.ldmxcsr", void, flushing)
+        yield
+        call(builder, "llvm.x86.sse.ldmxcsr", void, saved)
