@@ -1,0 +1,77 @@
+"""Uniform draws from the valid part of a box."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain.box import Domain
+from lrv_lightning.domain.correlation import correlated_assets, correlation_names, draw_correlations
+from lrv_lightning.errors import LrvError, listing
+
+_TRIAL = 8192
+_GOOD_YIELD, _LEAST_YIELD = 0.02, 0.001
+_PULL, _MOST_PULLS = 0.9, 40
+
+
+class Draws:
+    """Rejection sampling, from the first source of candidates that is often enough valid.
+
+    Past five assets almost no point of a wide box is a correlation matrix, so the second source
+    draws valid matrices and rejects those outside the box: the same uniform law. Where both
+    fail, the third pulls invalid correlations towards the middle of their ranges.
+    """
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
+        self._assets = correlated_assets(domain.places)
+        self._rho = [domain.names.index(name) for name in correlation_names(self._assets)]
+        self._bounds = torch.from_numpy(domain.low), torch.from_numpy(domain.high)
+        sources = [self._box, self._valid_matrices, self._pulled] if self._assets > 3 else [self._box]
+        self._source: Callable[[int, torch.Generator], Tensor]
+        for source in sources:
+            self._source = source
+            self._yield = len(self._accepted(_TRIAL, torch.Generator().manual_seed(0))) / _TRIAL
+            if self._yield >= _GOOD_YIELD:
+                break
+        if self._yield < _LEAST_YIELD:
+            tied = [f"{domain.names[i]}={list(domain.ranges[domain.names[i]])}" for i in self._rho]
+            raise LrvError(
+                f"problem.domain holds no valid contract, or under {_LEAST_YIELD:.1%} of it does: "
+                f"{listing(domain.requirements)}. Change the ranges {listing(tied, 6)}".rstrip() + "."
+            )
+
+    def __call__(self, count: int, generator: torch.Generator) -> Tensor:
+        """(count, parameters) in float64, on the generator's device."""
+        parts, missing = [], count
+        while missing > 0:
+            candidates = min(int(1.2 * missing / self._yield) + 8, 1 << 17)
+            parts.append(self._accepted(candidates, generator)[:missing])
+            missing -= len(parts[-1])
+        return torch.cat(parts)
+
+    def _accepted(self, count: int, generator: torch.Generator) -> Tensor:
+        params = self._source(count, generator)
+        return params[self._domain.satisfies(params).all(1)]
+
+    def _box(self, count: int, generator: torch.Generator) -> Tensor:
+        low, high = (x.to(generator.device) for x in self._bounds)
+        unit = low.new_empty(count, len(low)).uniform_(generator=generator)
+        return low + (high - low) * unit
+
+    def _valid_matrices(self, count: int, generator: torch.Generator) -> Tensor:
+        low, high = (x.to(generator.device) for x in self._bounds)
+        params = self._box(count, generator)
+        params[:, self._rho] = draw_correlations(count, self._assets, generator)
+        return params[((params >= low) & (params <= high)).all(1)]
+
+    def _pulled(self, count: int, generator: torch.Generator) -> Tensor:
+        params = self._box(count, generator)
+        middle = self._domain.centre.to(params)[self._rho]
+        for _ in range(_MOST_PULLS):
+            valid = self._domain.satisfies(params).all(1, keepdim=True)
+            if valid.all():
+                break
+            rho = params[:, self._rho]
+            params[:, self._rho] = torch.where(valid, rho, middle + _PULL * (rho - middle))
+        return params

@@ -1,0 +1,77 @@
+"""Parameters by name, and the values that each can meaningfully take."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from lrv_lightning.errors import choose
+
+Numbers = TypeVar("Numbers", float, np.ndarray)
+
+
+def family(name: str) -> str:
+    """`vol` for `vol2`."""
+    return name.rstrip("0123456789")
+
+
+def positions(names: Sequence[str]) -> dict[str, int | slice | list[int]]:
+    """Where each name, and each family of numbered names, stands in a row."""
+    result: dict[str, int | slice | list[int]] = {name: i for i, name in enumerate(names)}
+    for stem in dict.fromkeys(map(family, names)):
+        members = [i for i, name in enumerate(names) if family(name) == stem]
+        adjacent = members[-1] - members[0] == len(members) - 1
+        result.setdefault(stem, slice(members[0], members[-1] + 1) if adjacent else members)
+    return result
+
+
+class Parameters:
+    """The `p` of a payoff. `p.vol2` is one parameter, and `p.vol` the vector `vol1, vol2, ...`."""
+
+    def __init__(self, values: Tensor, places: dict[str, int | slice | list[int]]) -> None:
+        self._values, self._places = values, places
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._values[..., choose("parameter", name, self._places)]
+
+    def __getattr__(self, name: str) -> Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._places
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """The values at which a parameter makes sense, whatever box was trained."""
+
+    requirement: str
+    low: float = -math.inf
+    high: float = math.inf
+    unit_hint: str = ""
+
+    def allows(self, value: Numbers) -> Numbers:
+        return (value >= self.low) & (value <= self.high)  # type: ignore[return-value]
+
+
+_DECIMALS = "write 20% as 0.2"
+ANY = Meaning("be a number")
+POSITIVE = Meaning("be positive", low=math.ulp(0))
+NON_NEGATIVE = Meaning("not be negative", low=0)
+YEARS = Meaning("not be negative", low=0, unit_hint="times are in years, not days")
+RATE = Meaning("be a number", unit_hint=_DECIMALS)
+VOLATILITY = Meaning("not be negative", low=0, unit_hint=_DECIMALS)
+CORRELATION = Meaning("lie in -1..1", low=-1, high=1, unit_hint=_DECIMALS)
+
+USUAL_MEANINGS = {
+    **dict.fromkeys(("spot", "strike", "barrier"), POSITIVE),
+    **dict.fromkeys(("maturity", "time"), YEARS),
+    **dict.fromkeys(("rate", "dividend", "drift"), RATE),
+    "vol": VOLATILITY,
+    "rho": CORRELATION,
+}

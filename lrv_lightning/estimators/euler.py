@@ -1,0 +1,77 @@
+"""The mean over Euler-Maruyama paths (section `sect:MCEUler` of the paper)."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters
+from lrv_lightning.errors import LrvError, whole_number
+from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.kernels import Backend
+from lrv_lightning.products.base import Product
+from lrv_lightning.products.diffusion import Diffusion
+from lrv_lightning.products.maths import root
+
+FINEST_LEVEL = 12
+
+
+def euler_value(product: Diffusion, p: Parameters, w: Tensor) -> Tensor:
+    """The terminal value of one path, from normals (steps, Brownian motions).
+
+    As in the paper, the grid spans the box's longest time and the path is interpolated linearly
+    to the time in `p`. For a contract beyond the box, the grid stretches to reach it.
+    """
+    time = p[product.clock]
+    step = time.clamp(min=max(product.domain.ranges[product.clock][1], 1e-12)) / len(w)
+    x = product.start(p)
+    for index, noise in enumerate(w):
+        # Written so that at a date of the grid, exactly one step has a slope in time.
+        progress = time / step - index
+        share = torch.where(progress > 1, 1, progress.relu() if index else progress)
+        scale = product.diffusion(p, x)
+        shock = scale @ noise if scale.ndim == 2 else scale * noise
+        x = x + share * step * product.drift(p, x) + share * root(step) * shock
+    return product.terminal(p, x)
+
+
+def check_steps(product: Diffusion, steps: int, setting: str) -> None:
+    if steps < product.fewest_steps:
+        level = (product.fewest_steps - 1).bit_length()
+        raise LrvError(
+            f"{setting} gives {steps} Euler steps, and {product.title} is unstable with fewer "
+            f"than {product.fewest_steps}: use that many steps or more (level {level})."
+        )
+
+
+class Euler(Estimator):
+    """M paths of `steps` steps."""
+
+    name = "euler"
+    meaning_of_m = "Euler paths"
+    estimates_price = True
+    product: Diffusion
+
+    def __init__(self, product: Product, M: int, backend: Backend, steps: int = 32) -> None:
+        super().__init__(product, M, backend)
+        self.steps = whole_number("proposal.steps", steps, 1, 2**FINEST_LEVEL)
+        check_steps(self.product, self.steps, f"proposal.steps={steps}")
+
+    @classmethod
+    def suits(cls, product: Product) -> bool:
+        return isinstance(product, Diffusion)
+
+    def terms(self) -> list[Term]:
+        shape = (self.steps, self.product.noise_shape[-1])
+        return [Term(partial(euler_value, self.product), shape, self.M)]
+
+    def target(self, M: int, level: int | None) -> Estimator:
+        """The same scheme, or one of `2^level` steps."""
+        if level is None:
+            return super().target(M, level)
+        steps = 2 ** whole_number("reference.level", level, 0, FINEST_LEVEL)
+        check_steps(self.product, steps, f"reference.level={level}")
+        return Euler(self.product.unsmoothed(), M, self.backend, steps)
+
+    def scheme(self) -> str:
+        return f"Euler with {self.steps} steps"

@@ -1,0 +1,41 @@
+"""The plain Monte Carlo mean (section `sect:MC` of the paper)."""
+
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.products.base import Product
+
+
+class Mean(Estimator):
+    """`mean(payoff(p, w))` over M points."""
+
+    name = "mc"
+    estimates_price = True
+
+    @classmethod
+    def suits(cls, product: Product) -> bool:
+        return type(product).payoff is not Product.payoff
+
+    def terms(self) -> list[Term]:
+        return [Term(self.payoff, self.product.noise_shape, self.M)]
+
+    def payoff(self, p: Parameters, w: Tensor) -> Tensor:
+        value = self.product.payoff(p, w)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
+            raise LrvError(
+                f"{type(self.product).__name__}.payoff returned {found}, not a tensor of one "
+                "number. It prices one sample: reduce over steps or assets with .mean() or [-1]."
+            )
+        return value.reshape(()).to(w.dtype)
+
+    def target(self, M: int, level: int | None) -> Estimator:
+        self.refuse_level(level)
+        return Mean(self.product.unsmoothed(), M, self.backend)
+
+    def rivals(self) -> list[Estimator]:
+        if type(self) is Mean:
+            return super().rivals()
+        return [*Mean(self.product, self.evaluations, self.backend).rivals(), self]

@@ -1,0 +1,101 @@
+"""The multilevel Picard estimator (section `sect:MLP` of the paper)."""
+
+from dataclasses import replace
+from functools import cache, partial
+
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters
+from lrv_lightning.errors import whole_number
+from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.kernels import Backend
+from lrv_lightning.products.base import Product
+from lrv_lightning.products.maths import normal_cdf
+from lrv_lightning.products.semilinear import Semilinear
+
+_HIGHEST_LEVEL = 10
+
+
+@cache
+def draws(level: int, base: int) -> int:
+    """`C_n = sum over k < n of base^(n - k) (1 + C_k + C_(k-1))`."""
+    return sum(base ** (level - k) * _draws_per_sample(k, base) for k in range(level))
+
+
+def _draws_per_sample(k: int, base: int) -> int:
+    return 1 + draws(k, base) + draws(k - 1, base)
+
+
+class Picard(Estimator):
+    """`U_n = sum over k < n of the mean of M^(n - k) corrections from U_(k-1) to U_k` (`MLP:eq2`).
+
+    A sample of term k is (draws, dimension + 1): its own draw, those of `U_k`, those of `U_(k-1)`.
+    The last coordinate of a draw is the normal quantile of its uniform time.
+    """
+
+    name = "mlp"
+    meaning_of_m = "as the base of the Picard levels"
+    estimates_price = True
+    product: Semilinear
+
+    def __init__(self, product: Product, M: int, backend: Backend, level: int = 3) -> None:
+        super().__init__(product, M, backend)
+        self.level = whole_number("proposal.level", level, 1, _HIGHEST_LEVEL)
+
+    @classmethod
+    def suits(cls, product: Product) -> bool:
+        return isinstance(product, Semilinear)
+
+    def terms(self) -> list[Term]:
+        width, terms = self.product.noise_shape[0] + 1, []
+        for k in range(self.level):
+            size, count = _draws_per_sample(k, self.M), self.M ** (self.level - k)
+            terms.append(Term(partial(self._from_start, k), (size, width), count, size))
+        return terms
+
+    def target(self, M: int, level: int | None) -> Estimator:
+        """Two levels higher."""
+        level = self.level + 2 if level is None else level
+        level = whole_number("reference.level", level, 1, _HIGHEST_LEVEL)
+        return _EvenPicard(self.product, M, self.backend, level)
+
+    def enlarged(self, ratio: int) -> int:
+        """The base stays: the higher level alone makes a target large."""
+        return self.M
+
+    def scheme(self) -> str:
+        return f"Picard level {self.level}, base {self.M}"
+
+    def _from_start(self, k: int, p: Parameters, w: Tensor) -> Tensor:
+        return self._correction(k, p, p.time[None], self.product.start(p), w)
+
+    def _correction(self, k: int, p: Parameters, time: Tensor, x: Tensor, w: Tensor) -> Tensor:
+        """For `time` (..., 1), `x` (..., dimension) and `w` (..., draws, dimension + 1)."""
+        product, noise = self.product, w[..., 0, :-1]
+        if k == 0:
+            at_end = product.terminal(p, product.move(p, x, time, noise))
+            return at_end + time[..., 0] * product.source(time.new_zeros(()))
+        elapsed = time * normal_cdf(w[..., 0, -1:])
+        there = p, time - elapsed, product.move(p, x, elapsed, noise)
+        _, fine, coarse = w.split([1, draws(k, self.M), draws(k - 1, self.M)], -2)
+        better, worse = self._solve(k, *there, fine), self._solve(k - 1, *there, coarse)
+        return time[..., 0] * (product.source(better) - product.source(worse))
+
+    def _solve(self, level: int, p: Parameters, time: Tensor, x: Tensor, w: Tensor) -> Tensor:
+        """`U_level(time, x)`."""
+        value, first = time.new_zeros(()), 0
+        for k in range(level):
+            shape = (self.M ** (level - k), _draws_per_sample(k, self.M))
+            samples = w[..., first : first + shape[0] * shape[1], :].unflatten(-2, shape)
+            corrections = self._correction(k, p, time[..., None, :], x[..., None, :], samples)
+            value, first = value + corrections.mean(-1), first + shape[0] * shape[1]
+        return value
+
+
+class _EvenPicard(Picard):
+    """The same expectation with less noise: the cheap terms get as many draws as the dearest."""
+
+    def terms(self) -> list[Term]:
+        terms = super().terms()
+        most = max(term.count * term.evaluations for term in terms)
+        return [replace(term, count=most // term.evaluations) for term in terms]

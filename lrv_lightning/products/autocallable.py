@@ -1,0 +1,52 @@
+"""A worst-of autocallable note on three assets."""
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters
+from lrv_lightning.domain.correlation import correlation_names
+from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS
+from lrv_lightning.products.base import Product
+from lrv_lightning.products.basket import log_returns
+from lrv_lightning.products.maths import numbered, root
+
+
+class Autocallable(Product):
+    """A note on 100, observed on four equally spaced dates. Levels are in percent of the fixing.
+
+    On the first date with the worst asset at or above `autocall`, it repays 100 and the `coupon`
+    of each year so far. If there is none it repays 100 at maturity, less a put struck at 100 on
+    the worst asset when that ends below `barrier`.
+    """
+
+    name = "autocallable"
+    box = {
+        **numbered("spot", 3, (90, 110)),
+        "maturity": (1, 3),
+        "rate": (0, 0.05),
+        **numbered("dividend", 3, (0, 0.04)),
+        **numbered("vol", 3, (0.15, 0.4)),
+        **dict.fromkeys(correlation_names(3), (0.3, 0.8)),
+        "autocall": (95, 105),
+        "coupon": (0.04, 0.12),
+        "barrier": (55, 75),
+    }
+    noise_shape = (4, 3)
+    meanings = USUAL_MEANINGS | {"autocall": POSITIVE, "coupon": RATE}
+    smoothing = 0.3  # standard deviations of one period
+
+    def payoff(self, p: Parameters, w: Tensor) -> Tensor:
+        period = p.maturity / len(w)
+        worst = (p.spot.log() + log_returns(p, w, period).cumsum(0)).amin(1)
+        deviation = root(p.vol.square().mean() * period)
+        called = self.step((worst - p.autocall.log()) / deviation)
+        protected = self.step((worst[-1] - p.barrier.log()) / deviation)
+        value = 100 - (1 - protected) * torch.relu(100 - worst[-1].exp())
+        for date in range(len(w), 0, -1):
+            repaid = 100 * (1 + p.coupon * period * date)
+            value = torch.exp(-p.rate * period) * (value + called[date - 1] * (repaid - value))
+        return value
+
+    def smooth_range(self, p: Parameters, spot: str) -> Tensor:
+        """The first date, a quarter of the way, sets the curvature."""
+        return super().smooth_range(p, spot) / 2

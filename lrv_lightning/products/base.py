@@ -1,0 +1,146 @@
+"""The maths of a problem: a box, a noise shape and one formula. Pricing needs nothing more."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Domain, Parameters, Ranges
+from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
+from lrv_lightning.domain.parameters import USUAL_MEANINGS, Meaning, family
+from lrv_lightning.errors import LrvError
+from lrv_lightning.products.maths import root
+
+
+Kind = TypeVar("Kind", bound="Product")
+
+
+class Product:
+    """The price is `E[payoff(p, W)]` for `p` in `box` and standard normal `W` of `noise_shape`.
+
+    Arguments of a subclass's constructor are its settings. It keeps each under the same name, and
+    passes `domain`, the user's changes to the box, on to this one.
+    """
+
+    name: ClassVar[str] = ""  # of a built-in product; a user's goes by its class
+    box: Ranges
+    noise_shape: tuple[int, ...]
+    scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
+    meanings: Mapping[str, Meaning] = USUAL_MEANINGS
+    smoothing: float | None = None  # half the width of `step`
+    dtype: torch.dtype = torch.float32  # of the samples, and of the work done for each
+
+    def __init__(self, domain: Ranges | None = None) -> None:
+        super().__init__()
+        owner = type(self).__name__
+        box, shape = getattr(self, "box", None), getattr(self, "noise_shape", None)
+        if not isinstance(box, Mapping) or not box or not all(str(n).isidentifier() for n in box):
+            raise LrvError(f"{owner} needs a box of named ranges, such as {{'spot': (90, 110)}}.")
+        if not isinstance(shape, tuple) or not all(isinstance(n, int) and n > 0 for n in shape):
+            raise LrvError(f"{owner} needs a noise_shape: a tuple of sizes, such as (12,).")
+        self.set_domain(domain)
+
+    def set_domain(self, domain: Ranges | None) -> None:
+        if not isinstance(domain, Mapping | None):
+            raise LrvError(f"problem.domain={domain} names nothing: write problem.domain.NAME=[a,b].")
+        self.domain = Domain(self.box, domain or {}, self.meanings, self.constraints)
+        self.money_columns = [i for name in self.scales_with for i in self.domain.columns(name)]
+
+    def payoff(self, p: Parameters, w: Tensor) -> Tensor:
+        """The discounted value of one sample `w` of one contract `p`."""
+        raise LrvError(f"{type(self).__name__} needs a method payoff(self, p, w).")
+
+    def exact(self, p: Parameters) -> Tensor:
+        """Optional: the price by formula, for a batch of contracts."""
+        raise NotImplementedError
+
+    @property
+    def has_formula(self) -> bool:
+        return type(self).exact is not Product.exact
+
+    def constraints(self, p: Parameters) -> dict[str, Tensor]:
+        """Conditions that tie the parameters of one contract together, by what they require."""
+        if correlated_assets(p) < 3:
+            return {}
+        wording = "the correlations must form a valid (positive semi-definite) matrix"
+        return {wording: is_correlation_matrix(p)}
+
+    def step(self, x: Tensor) -> Tensor:
+        """1 where `x >= 0`, else 0. The learned points see a ramp over `-smoothing..smoothing`.
+
+        A jump has no gradient, so it could not move a point. Targets and errors use the true jump.
+        """
+        if self.smoothing is None:
+            raise LrvError("self.step(x) needs a width: set `smoothing`, in the units of x.")
+        if self.smoothing == 0:
+            return (x >= 0).to(x.dtype)
+        ramp = (x / self.smoothing).clamp(-1, 1)
+        return 0.5 + ramp * (0.75 - 0.25 * ramp * ramp)
+
+    def unsmoothed(self) -> Self:
+        """The same product with its true jumps."""
+        if not self.smoothing:
+            return self
+        sharp = copy.copy(self)
+        sharp.smoothing = 0
+        return sharp
+
+    @property
+    def spots(self) -> list[str]:
+        """The parameters that get a gamma."""
+        return [name for name in self.domain.names if family(name) == "spot"]
+
+    def smooth_range(self, p: Parameters, spot: str) -> Tensor:
+        """How far `spot` must move to change the price's curvature. Bumps are fractions of this."""
+        vols = [name for name in (spot.replace("spot", "vol"), "vol") if name in self.domain.names]
+        if vols and "maturity" in p:
+            return p[spot] * p[vols[0]] * root(p.maturity)
+        return p[spot].abs() / 10
+
+    @property
+    def title(self) -> str:
+        return self.name if self.is_built_in else type(self).__name__
+
+    @property
+    def is_built_in(self) -> bool:
+        return type(self).__module__.startswith("lrv_lightning.")
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return settings_of(self, Product)
+
+
+def setting_names(subclass: type, base: type) -> list[str]:
+    """The named arguments that the constructor of `subclass` adds to those of `base`."""
+    inherited = inspect.signature(base).parameters
+    added = inspect.signature(subclass).parameters.values()
+    kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+    return [x.name for x in added if x.name not in inherited and x.kind in kinds]
+
+
+def settings_of(owner: object, base: type) -> dict[str, Any]:
+    """The values of those arguments, from the attributes of the same names."""
+    names = setting_names(type(owner), base)
+    for name in names:
+        if not isinstance(getattr(owner, name, ...), str | int | float | list | tuple | None):
+            raise LrvError(
+                f"{type(owner).__name__} must keep its setting as self.{name}, "
+                "a number, text or list, so that it can be saved."
+            )
+    return {name: getattr(owner, name) for name in names}
+
+
+def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
+    """`kind(**settings)`, where a user's constructor need not take the `domain`."""
+    try:
+        product = kind(**{key: value for key, value in settings.items() if key != "domain"})
+    except TypeError as error:
+        raise LrvError(f"cannot build {kind.__name__}: {error}. Check its settings.") from error
+    if not hasattr(product, "domain"):
+        raise LrvError(f"{kind.__name__}.__init__ must end with super().__init__(domain).")
+    if settings.get("domain"):
+        product.set_domain(settings["domain"])
+    return product

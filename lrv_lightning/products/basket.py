@@ -1,0 +1,28 @@
+"""Correlated Black-Scholes assets: their part of a box, and their steps."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters
+from lrv_lightning.domain.correlation import correlate, correlation_names
+from lrv_lightning.products.maths import numbered, root
+
+
+def basket_box(assets: int, maturity: Sequence[float]) -> dict[str, Sequence[float]]:
+    """The paper's ranges for an option on several assets."""
+    return {
+        **numbered("spot", assets, (90, 110)),
+        "maturity": maturity,
+        "rate": (-0.05, 0.05),
+        **numbered("dividend", assets, (0, 0.1)),
+        **numbered("vol", assets, (0.01, 0.5)),
+        **dict.fromkeys(correlation_names(assets), (-0.95, 0.95)),
+        "strike": (90, 110),
+    }
+
+
+def log_returns(p: Parameters, w: Tensor, duration: Tensor) -> Tensor:
+    """Exact steps of the log prices over `duration` each, from normals (..., assets)."""
+    drift = (p.rate - p.dividend - p.vol**2 / 2) * duration
+    return drift + p.vol * root(duration) * correlate(p, w)

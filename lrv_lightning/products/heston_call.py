@@ -1,0 +1,90 @@
+"""The European call under Heston's stochastic volatility (Review of Financial Studies 6, 1993)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters, Ranges
+from lrv_lightning.domain.parameters import NON_NEGATIVE, USUAL_MEANINGS, VOLATILITY, Meaning
+from lrv_lightning.errors import whole_number
+from lrv_lightning.products.base import Product
+from lrv_lightning.products.maths import black_call, quadrature, root
+
+_VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
+_NODES = 128
+
+
+class HestonCall(Product):
+    """Only the variance is simulated: given its path, the spot is lognormal (Romano and Touzi)."""
+
+    name = "heston_call"
+    box = {
+        "spot": (90, 110),
+        "maturity": (0.1, 1),
+        "rate": (0, 0.05),
+        "v0": (0.02, 0.12),
+        "kappa": (1, 4),
+        "theta": (0.02, 0.12),
+        "vol_of_vol": (0.1, 0.6),
+        "rho": (-0.9, 0),
+        "strike": (90, 110),
+    }
+    scales_with = ("strike", "spot")
+    meanings = USUAL_MEANINGS | {
+        "v0": _VARIANCE,
+        "theta": _VARIANCE,
+        "kappa": NON_NEGATIVE,
+        "vol_of_vol": VOLATILITY,
+    }
+
+    def __init__(self, time_steps: int = 16, domain: Ranges | None = None) -> None:
+        self.time_steps = whole_number("problem.time_steps", time_steps, 1, 2000)
+        self.noise_shape = (self.time_steps,)
+        super().__init__(domain)
+
+    def payoff(self, p: Parameters, w: Tensor) -> Tensor:
+        step = p.maturity / self.time_steps
+        decay = torch.exp(-p.kappa * step / 2)
+        variance, total, driven = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
+        for noise in w:  # half a step of exact mean reversion on each side of the shock
+            variance = p.theta * (1 - decay) + decay * variance
+            alive = variance.relu()
+            shock = root(alive) * noise
+            total, driven = total + alive, driven + shock
+            variance = p.theta * (1 - decay) + decay * (variance + p.vol_of_vol * root(step) * shock)
+        forward = p.spot * torch.exp(p.rho * root(step) * driven - p.rho**2 * step / 2 * total)
+        strike = p.strike * torch.exp(-p.rate * p.maturity)
+        return black_call(forward, strike, root((1 - p.rho**2) * step * total))
+
+    def exact(self, p: Parameters) -> Tensor:
+        """Lewis's integral, as a correction to the Black-Scholes price of equal mean variance."""
+        strike, variance = p.strike * torch.exp(-p.rate * p.maturity), _mean_variance(p)
+        node, weight = (x[:, None] for x in quadrature(_NODES, strike))
+        scale = 3 / root(variance)
+        u, weight = scale * node / (1 - node), scale * weight / (1 - node) ** 2
+        square = u * u + 0.25
+        difference = torch.exp(-variance * square / 2) - _characteristic(p, u, square)
+        wave = torch.exp(1j * u * torch.log(p.spot / strike))
+        integral = ((wave * difference).real / square * weight).sum(0)
+        correction = torch.sqrt(p.spot * strike) / math.pi * integral
+        return black_call(p.spot, strike, root(variance)) + correction
+
+    def smooth_range(self, p: Parameters, spot: str) -> Tensor:
+        return p.spot * root(_mean_variance(p)) / 2
+
+
+def _mean_variance(p: Parameters) -> Tensor:
+    kappa = p.kappa.clamp(min=1e-8)
+    return p.theta * p.maturity - (p.v0 - p.theta) * torch.expm1(-kappa * p.maturity) / kappa
+
+
+def _characteristic(p: Parameters, u: Tensor, square: Tensor) -> Tensor:
+    """Of the log return at `u - i/2`, in a form that has no branch cut and allows vol_of_vol 0."""
+    xi = p.vol_of_vol.clamp(min=1e-8)
+    beta = p.kappa - p.rho * xi * (0.5 + 1j * u)
+    d = torch.sqrt(beta * beta + xi * xi * square)
+    limit = -square / (beta + d)
+    g, decay = limit * xi * xi / (beta + d), torch.exp(-d * p.maturity)
+    level = limit * p.maturity - 2 * torch.log1p(g * (1 - decay) / (1 - g)) / (xi * xi)
+    return torch.exp(p.kappa * p.theta * level + p.v0 * limit * (1 - decay) / (1 - g * decay))

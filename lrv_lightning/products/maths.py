@@ -1,0 +1,39 @@
+"""Small pieces that payoffs share."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def root(x: Tensor) -> Tensor:
+    """A square root that is positive, with a finite slope, at zero and below."""
+    return x.clamp(min=1e-24).sqrt()
+
+
+def normal_cdf(x: Tensor) -> Tensor:
+    """Through `erfc`, which keeps its digits in the far left tail."""
+    return torch.erfc(x * -math.sqrt(0.5)) / 2
+
+
+def black_call(forward: Tensor, strike: Tensor, deviation: Tensor) -> Tensor:
+    """`E[(F - strike)+]` for a lognormal `F` whose logarithm has this standard deviation."""
+    upper = torch.log(forward / strike) / deviation + deviation / 2
+    return forward * normal_cdf(upper) - strike * normal_cdf(upper - deviation)
+
+
+def numbered(stem: str, count: int, ends: Sequence[float]) -> dict[str, Sequence[float]]:
+    """The part of a box that gives `stem1` to `stem<count>` one range."""
+    return {f"{stem}{i}": ends for i in range(1, count + 1)}
+
+
+def quadrature(nodes: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss-Legendre nodes and weights on 0..1."""
+    points, weights = _legendre(nodes)
+    return like.new_tensor((points + 1) / 2), like.new_tensor(weights / 2)
+
+
+_legendre = cache(np.polynomial.legendre.leggauss)

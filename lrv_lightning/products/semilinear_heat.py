@@ -1,0 +1,72 @@
+"""The heat equation with a nonlinearity (section `MLP:example` of the paper)."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters, Ranges
+from lrv_lightning.errors import choose, whole_number
+from lrv_lightning.products.maths import numbered, root
+from lrv_lightning.products.semilinear import Semilinear
+
+
+def _allen_cahn(u: Tensor) -> Tensor:
+    u = u.clamp(-4, 4)
+    return u - u**3
+
+
+def _bump(squared_radius: Any) -> Any:
+    return 1 / (2 + 0.4 * squared_radius)
+
+
+SOURCES = {"allen_cahn": _allen_cahn, "sine_gordon": torch.sin}
+
+
+class SemilinearHeat(Semilinear):
+    """`u_t = Laplacian u + source(u)` from `1 / (2 + 0.4 |x|^2)`.
+
+    The Laplacian is the full one, as in the published test cases; the paper's example has half.
+    """
+
+    name = "semilinear_heat"
+
+    def __init__(
+        self, dimension: int = 10, equation: str = "allen_cahn", domain: Ranges | None = None
+    ) -> None:
+        self.dimension = whole_number("problem.dimension", dimension, 1, 1000)
+        self.equation, self._source = equation, choose("problem.equation", equation, SOURCES)
+        self.box = {"time": (0.1, 1), **numbered("x", self.dimension, (-0.5, 0.5))}
+        self.noise_shape = (self.dimension,)
+        super().__init__(domain)
+
+    def start(self, p: Parameters) -> Tensor:
+        return p.x
+
+    def move(self, p: Parameters, x: Tensor, duration: Tensor, w: Tensor) -> Tensor:
+        return x + root(2 * duration) * w
+
+    def terminal(self, p: Parameters, x: Tensor) -> Tensor:
+        return _bump(x.square().sum(-1))  # type: ignore[no-any-return]
+
+    def source(self, u: Tensor) -> Tensor:
+        return self._source(u)  # type: ignore[operator, no-any-return]
+
+    def exact(self, p: Parameters) -> Tensor:
+        """The solution is radial, so finite differences in one dimension give it."""
+        time, radius = p.time.cpu().numpy(), p.x.norm(dim=-1).cpu().numpy()
+        extent = (2 ** math.ceil(math.log2(max(x.max(), 1))) for x in (time, radius))
+        return p.time.new_tensor(_solution(self.dimension, self.equation, *extent).ev(time, radius))
+
+
+@lru_cache(maxsize=8)
+def _solution(dimension: int, equation: str, time: float, radius: float) -> Any:
+    from lrv_lightning.products.radial import solve_radial  # pricing never needs SciPy
+
+    def source(u: np.ndarray) -> np.ndarray:
+        return SOURCES[equation](torch.from_numpy(u)).numpy()  # type: ignore[operator, no-any-return]
+
+    return solve_radial(dimension, lambda r: _bump(r * r), source, time, radius)

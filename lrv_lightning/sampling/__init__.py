@@ -1,0 +1,1 @@
+"""Standard normal point sets, and the seeds that they come from."""

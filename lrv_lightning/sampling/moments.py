@@ -1,0 +1,26 @@
+"""Corrections that bring the moments of a point set (samples, coordinates) nearer the normal's."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.kernels import threads
+
+
+def cell_means(points: Tensor) -> Tensor:
+    """Each coordinate replaced, by rank, with the means of equally likely cells of the normal."""
+    count = len(points)
+    levels = torch.arange(count + 1, dtype=torch.float64, device=points.device) / count
+    density = torch.exp(-torch.special.ndtri(levels).square() / 2) / math.sqrt(math.tau)
+    ranks = points.argsort(dim=0, stable=True).argsort(dim=0)
+    return (-count * density.diff()).to(points.dtype)[ranks]  # type: ignore[no-any-return]
+
+
+def whiten(points: Tensor) -> Tensor:
+    """The points with second moments of exactly the identity. Needs more points than coordinates."""
+    with threads.single():
+        wide = points.double()
+        factor = torch.linalg.cholesky(wide.T @ wide / len(points))
+        white = torch.linalg.solve_triangular(factor.T, wide, upper=True, left=False)
+    return white.to(points.dtype)  # type: ignore[no-any-return]

@@ -1,0 +1,11 @@
+"""Independent random streams, each a function of its key alone."""
+
+from hashlib import blake2b
+
+import torch
+
+
+def generator(device: torch.device | str, *key: int | str) -> torch.Generator:
+    """For example `generator(device, seed, "batch", rank, step)`."""
+    digest = blake2b(repr(key).encode(), digest_size=7).digest()
+    return torch.Generator(device).manual_seed(int.from_bytes(digest))
