@@ -1,0 +1,46 @@
+"""Fast parametric prices from learned Monte Carlo points (arXiv 2202.02717).
+
+These are all the public names, with the classes of `lrv_lightning.problems`. Each is imported on
+first use, so that pricing loads neither Lightning nor Hydra.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lrv_lightning.domain.correlation import correlate as correlate
+    from lrv_lightning.errors import LrvError as LrvError
+    from lrv_lightning.estimators.base import Estimator as Estimator
+    from lrv_lightning.estimators.base import Term as Term
+    from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
+    from lrv_lightning.pricing.pricer import Pricer as Pricer
+    from lrv_lightning.pricing.pricer import load as load
+    from lrv_lightning.problems.base import Problem as Problem
+    from lrv_lightning.products.diffusion import Diffusion as Diffusion
+    from lrv_lightning.training.fit import fit as fit
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "load": "pricing.pricer",
+    "fit": "training.fit",
+    "Pricer": "pricing.pricer",
+    "Problem": "problems.base",
+    "Diffusion": "products.diffusion",
+    "correlate": "domain.correlation",
+    "Estimator": "estimators.base",
+    "Term": "estimators.base",
+    "LrvError": "errors",
+    "OutsideBoxWarning": "pricing.pricer",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

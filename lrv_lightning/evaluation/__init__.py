@@ -1,0 +1,1 @@
+"""Honest errors: the reference, and the baselines beside the learned points."""

@@ -1,0 +1,43 @@
+"""The paper's neural rival: a GELU network from parameters to price, on the same stream."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from lrv_lightning.domain import Domain
+from lrv_lightning.optimizers.schedules import rate_factor
+from lrv_lightning.problems.base import Stream
+from lrv_lightning.sampling import seeds
+from lrv_lightning.settings import Network, Schedule
+
+
+def train_network(domain: Domain, stream: Stream, shape: Network) -> Callable[[Tensor], Tensor]:
+    """The trained function. Inputs and outputs are standardised, which only helps it."""
+    first, device = stream.batch(0), stream.device
+    centre, width = domain.centre.to(device), torch.from_numpy(domain.width).to(device)
+    level, spread = first.targets.mean(0), first.targets.std(0, correction=0).clamp(min=1e-12)
+    sizes = [len(domain.names), *[shape.width] * shape.layers, len(level)]
+    generator = seeds.generator(device, stream.seed, "network")
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(sizes):
+        linear = nn.utils.skip_init(nn.Linear, inputs, outputs, device=device)  # type: ignore[no-untyped-call]
+        nn.init.xavier_uniform_(linear.weight, generator=generator)
+        nn.init.zeros_(linear.bias)
+        layers += [linear, nn.GELU()]
+    network = nn.Sequential(*layers[:-1])
+
+    def predict(params: Tensor) -> Tensor:
+        return level + spread * network((2 * (params - centre) / width).float())  # type: ignore[no-any-return]
+
+    steps = shape.steps or stream.steps.stop
+    optimizer = torch.optim.Adam(network.parameters())
+    for step, batch in enumerate(replace(stream, steps=range(steps))):
+        optimizer.param_groups[0]["lr"] = shape.lr * rate_factor(Schedule(), step, steps)
+        optimizer.zero_grad()
+        ((predict(batch.params) - batch.targets) / spread).square().mean().backward()  # type: ignore[no-untyped-call]
+        optimizer.step()
+    network.requires_grad_(False)
+    return predict

@@ -1,0 +1,66 @@
+"""Gauss-Newton and the paper's seven optimizers (`general:SGDtype`), with rates that work."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, optim
+
+from lrv_lightning.errors import LrvError, choose, listing
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.kernels import threads
+from lrv_lightning.kernels.gram import gram
+from lrv_lightning.optimizers.gauss_newton import GaussNewton
+from lrv_lightning.settings import Optimizer
+
+GAUSS_NEWTON = "gauss_newton"
+_TINY = 1e-15  # gradients shrink as 1/M, far below the usual epsilon
+
+
+@dataclass(frozen=True)
+class _Kind:
+    make: Callable[..., optim.Optimizer]
+    defaults: Mapping[str, float]
+    # Its steps scale with the gradient, so its default rate is in units of 1 / curvature.
+    follows_gradient: bool = False
+
+
+OPTIMIZERS = {
+    GAUSS_NEWTON: _Kind(GaussNewton, {"lr": 0.2, "damping": 1, "momentum": 0.99}),
+    "adam": _Kind(optim.Adam, {"lr": 0.01, "eps": _TINY}),
+    "sgd": _Kind(optim.SGD, {"lr": 1}, follows_gradient=True),
+    "momentum": _Kind(optim.SGD, {"lr": 0.5, "momentum": 0.9}, follows_gradient=True),
+    "adagrad": _Kind(optim.Adagrad, {"lr": 0.03, "eps": _TINY}),
+    "rmsprop": _Kind(optim.RMSprop, {"lr": 0.002, "eps": _TINY}),
+    "adadelta": _Kind(optim.Adadelta, {"lr": 1, "eps": 1e-6}, follows_gradient=True),
+    "adamax": _Kind(optim.Adamax, {"lr": 0.01, "eps": _TINY}),
+}
+
+
+def complete(choice: Optimizer, tuning: Mapping[str, float]) -> Optimizer:
+    """Fills in the problem's `tuning`, then the defaults. A rate set by curvature stays open."""
+    kind = choose("optimizer", choice.name, OPTIMIZERS)
+    given = choice.model_dump(exclude={"name"}, exclude_none=True)
+    for key in given.keys() - kind.defaults.keys():
+        raise LrvError(
+            f"optimizer.{key}={given[key]}: {choice.name} has no such setting, "
+            f"only {listing(kind.defaults)}."
+        )
+    defaults = {k: v for k, v in kind.defaults.items() if k != "lr" or not kind.follows_gradient}
+    return Optimizer(name=choice.name, **{**defaults, **tuning, **given})
+
+
+def base_rate(choice: Optimizer, estimator: Estimator, params: Tensor, samples: Tensor) -> float:
+    """The rate before the schedule: as chosen, or from the loss's largest curvature at the start."""
+    if choice.lr is not None:
+        return choice.lr
+    system = gram(estimator.linearize(params, samples).jacobian.flatten(0, 1))
+    with threads.single():
+        curvature = 2 * float(torch.linalg.eigvalsh(system)[-1]) / len(params)
+    return OPTIMIZERS[choice.name].defaults["lr"] / max(curvature, _TINY)
+
+
+def make(choice: Optimizer, lr: float, estimator: Estimator, samples: Tensor) -> optim.Optimizer:
+    options = choice.model_dump(exclude={"name", "lr"}, exclude_none=True)
+    arguments = (samples, estimator.unravel) if choice.name == GAUSS_NEWTON else ([samples],)
+    return OPTIMIZERS[choice.name].make(*arguments, lr=lr, **options)

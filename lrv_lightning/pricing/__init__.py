@@ -1,0 +1,1 @@
+"""Saved pricers: their format, their checks on contracts, prices and Greeks."""

@@ -1,0 +1,89 @@
+"""From the containers that callers have to a matrix of contracts."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Domain
+from lrv_lightning.errors import LrvError, listing, nearest
+
+
+def canonical(header: object) -> str:
+    """`Vol of vol`, ` VOL_OF_VOL ` and `vol-of-vol` are one name."""
+    return re.sub(r"[\s_\-\ufeff\u200b]+", "", str(header)).casefold()
+
+
+def find_columns(domain: Domain, headers: Iterable[object]) -> dict[str, int]:
+    """The position of each parameter among `headers`. Only a fixed one may be absent."""
+    typed = [str(header) for header in headers]
+    keys, found = [canonical(header) for header in typed], {}
+    for name in domain.names:
+        # Parameters such as `t` and `T` differ in nothing but what `canonical` drops.
+        has_twin = sum(canonical(other) == canonical(name) for other in domain.names) > 1
+        pool, wanted = ([x.strip() for x in typed], name) if has_twin else (keys, canonical(name))
+        if pool.count(wanted) > 1:
+            raise LrvError(f"{pool.count(wanted)} columns are called {name!r}: keep one.")
+        if wanted in pool:
+            found[name] = pool.index(wanted)
+    spare = [header for i, header in enumerate(typed) if i not in found.values()]
+    missing = []
+    for name, is_fixed in zip(domain.names, domain.is_fixed, strict=True):
+        if name in found:
+            continue
+        # A misspelt column must not pass for one that was left out.
+        match = nearest(name, spare, cutoff=0.8 if is_fixed else 0.45)
+        if match or not is_fixed:
+            missing.append(f"{name!r} (nearest: {match!r})" if match else repr(name))
+    if missing:
+        raise LrvError(f"missing column {listing(missing, 6)}. Needed: {listing(domain.names)}.")
+    return found
+
+
+def as_contracts(domain: Domain, params: Any) -> np.ndarray | Tensor:
+    """(batch, parameters): a float64 array, or a tensor if any part of `params` is one."""
+    if isinstance(params, np.ndarray) and params.dtype.names:
+        params = {name: params[name] for name in params.dtype.names}
+    if isinstance(params, Mapping) or hasattr(params, "columns") or hasattr(params, "keys"):
+        return _from_columns(domain, params)
+    matrix = _numbers(params, "params")
+    if matrix.ndim not in (1, 2) or matrix.shape[-1] != len(domain.names):
+        raise LrvError(
+            f"params has shape {tuple(matrix.shape)}, not (n, {len(domain.names)}): "
+            f"give one column for each of {listing(domain.names)}."
+        )
+    return matrix if matrix.ndim == 2 else matrix[None]
+
+
+def _from_columns(domain: Domain, table: Any) -> np.ndarray | Tensor:
+    headers = list(table.keys() if hasattr(table, "keys") else table.columns)
+    found = find_columns(domain, headers)
+    columns = [
+        _numbers(table[headers[found[name]]] if name in found else low, name)
+        for name, low in zip(domain.names, domain.low, strict=True)
+    ]
+    shapes = {name: tuple(x.shape) for name, x in zip(domain.names, columns, strict=True)}
+    lengths = {shape for shape in shapes.values() if shape not in ((), (1,))}
+    if len(lengths) > 1 or any(len(shape) > 1 for shape in lengths):
+        given = listing(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise LrvError(f"columns must be scalars or vectors of one length, not: {given}.")
+    tensors = [column for column in columns if isinstance(column, Tensor)]
+    if not tensors:
+        return np.stack(np.broadcast_arrays(*map(np.atleast_1d, columns)), 1)
+    wide = [torch.as_tensor(x, device=tensors[0].device).double().reshape(-1) for x in columns]
+    return torch.stack(torch.broadcast_tensors(*wide), 1)
+
+
+def _numbers(values: Any, name: str) -> np.ndarray | Tensor:
+    if isinstance(values, Tensor) and not values.is_complex():
+        return values
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        if array.dtype.kind not in "fiuO":  # dates and flags would convert without complaint
+            raise TypeError(f"it holds {array.dtype}")
+        return np.require(array, np.float64, "CW")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise LrvError(f"{name} must be plain numbers: {error}.") from None

@@ -1,0 +1,113 @@
+"""Derivatives of a price in its parameters, all on the learned points.
+
+A continuous payoff is differentiated exactly, sample by sample. That would give 0 at a jump, so a
+payoff that may jump is bumped instead. For the same reason gamma is a difference of deltas.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import Estimator
+
+_GAMMA_BUMP = 0.45  # of the spot's smooth range; twice this stays within it
+_SPOT_BUMP = 0.1
+_OTHER_BUMP = 0.02  # of the box's width
+_LEAST_BUMP, _MOST_BUMP = 1e-4, 0.25  # of the spot
+
+
+class Greeks:
+    """`params` is (batch, parameters) in float64, and `values` its function to (batch, k)."""
+
+    def __init__(
+        self, estimator: Estimator, samples: Tensor, values: Callable[[Tensor], Tensor]
+    ) -> None:
+        self._estimator, self._samples, self._values = estimator, samples, values
+        self._product, self._domain = estimator.product, estimator.product.domain
+
+    def by_name(self, params: Tensor) -> dict[str, Tensor]:
+        slopes = self.slopes(params)
+        first = {f"d_{name}": slopes[..., i] for i, name in enumerate(self._domain.names)}
+        return first | {f"d2_{spot}": self._gamma(params, spot) for spot in self._product.spots}
+
+    def slopes(self, params: Tensor) -> Tensor:
+        """(batch, k, parameters)."""
+        if self._may_jump:
+            return torch.stack([self._bumped_slope(params, x) for x in self._domain.names], -1)
+        return self._estimator.sensitivities(params, self._samples)
+
+    def differentiable(self, params: Tensor) -> Tensor:
+        """The values, with `slopes` as their gradient."""
+        return _Values.apply(self._values, self.slopes, params)  # type: ignore[no-any-return, no-untyped-call]
+
+    @property
+    def _may_jump(self) -> bool:
+        return any(kernel.may_jump for kernel in self._estimator.kernels)
+
+    def _gamma(self, params: Tensor, spot: str) -> Tensor:
+        """Two bumps cancel each other's bias, so both can be wide enough to smooth the points."""
+        column = self._domain.names.index(spot)
+
+        def delta(moved: Tensor) -> Tensor:
+            if self._may_jump:
+                return self._difference(self._values, moved, column, bump / 2)
+            return self.slopes(moved)[..., column]
+
+        bump = self._spot_bump(params, spot, _GAMMA_BUMP)
+        near, far = (self._difference(delta, params, column, n * bump) for n in (1, 2))
+        return (4 * near - far) / 3
+
+    def _bumped_slope(self, params: Tensor, name: str) -> Tensor:
+        domain, column = self._domain, self._domain.names.index(name)
+        bump = params.new_full((len(params),), _OTHER_BUMP * domain.width[column])
+        if name in self._product.spots:
+            bump = self._spot_bump(params, name, _SPOT_BUMP)
+        elif column in self._product.money_columns:
+            bump = bump * params[:, column] / float(domain.centre[column])
+        return self._difference(self._values, params, column, bump)
+
+    def _spot_bump(self, params: Tensor, spot: str, fraction: float) -> Tensor:
+        p = self._domain.view(params)
+        level = torch.where(p[spot] == 0, 1, p[spot].abs())
+        bump = fraction * self._product.smooth_range(p, spot)
+        return bump.clamp(_LEAST_BUMP * level, _MOST_BUMP * level)
+
+    def _difference(
+        self, function: Callable[[Tensor], Tensor], params: Tensor, column: int, bump: Tensor
+    ) -> Tensor:
+        """Central, or one-sided where a side is no valid contract. With neither side valid, 0."""
+        sides = []
+        for sign in (1, -1):
+            moved = params.clone()
+            moved[:, column] += sign * bump
+            valid = self._domain.meanings[column].allows(moved[:, column])
+            valid &= self._domain.satisfies(moved).all(1)
+            sides.append(torch.where(valid[:, None], moved, params))
+        span = (sides[0] - sides[1])[:, column, None]
+        return (function(sides[0]) - function(sides[1])) / torch.where(span == 0, 1, span)
+
+
+class _Values(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Callable[[Tensor], Tensor], slopes: Any, params: Tensor) -> Tensor:
+        ctx.slopes = slopes
+        ctx.save_for_backward(params)
+        return values(params)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> tuple[None, None, Tensor]:
+        slopes = _Slopes.apply(ctx.slopes, *ctx.saved_tensors)  # type: ignore[no-untyped-call]
+        return None, None, (weights[..., None] * slopes).sum(1)
+
+
+class _Slopes(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, slopes: Callable[[Tensor], Tensor], params: Tensor) -> Tensor:
+        return slopes(params)
+
+    @staticmethod
+    def backward(ctx: Any, *_: Tensor) -> None:
+        raise LrvError("autograd misses the second derivative at a kink: use pricer.greeks(params).")

@@ -1,0 +1,47 @@
+"""What a run measured: the content of `metrics.json`, which a pricer carries too."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Errors(Record):
+    """The mean, root mean square and largest absolute error over the test parameters."""
+
+    l1: float
+    l2: float
+    linf: float
+
+
+class ReferenceQuality(Record):
+    """What the errors were measured against."""
+
+    kind: Literal["exact", "qmc", "mc"]
+    error: float  # its own, as a root mean square
+    description: str
+    limits_errors: bool  # its error is over a quarter of the learned one
+    scheme_bias: float | None = None  # of the proposal's time grid or level, before training
+
+
+class Metrics(Record):
+    errors: Errors
+    initial_errors: Errors
+    baselines: dict[str, Errors]
+    reference: ReferenceQuality
+    train_seconds: float
+    backend: str
+    problem: str
+    proposal: str
+    M: int
+    meaning_of_m: str
+    evaluations: int
+    test_size: int
+    start_design: str
+    sobol_design: str
+    settings: dict[str, Any]
+    command: str
+    versions: dict[str, str]

@@ -1,0 +1,69 @@
+"""The built-in problems: each product as a LightningDataModule, with the recipe that suits it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lrv_lightning import products
+from lrv_lightning.errors import LrvError, unknown
+from lrv_lightning.problems.base import Problem
+from lrv_lightning.problems.recipe import Recipe
+from lrv_lightning.products.base import build, setting_names
+
+
+def _gauss_newton(lr: float, damping: float, momentum: float) -> dict[str, dict[str, float]]:
+    return {"gauss_newton": {"lr": lr, "damping": damping, "momentum": momentum}}
+
+
+class EuropeanCall(products.EuropeanCall, Problem):
+    recipe = Recipe(steps=3000, batch_size=256, tuning=_gauss_newton(0.3, 0.01, 0.9))
+
+
+class WorstOfPut(products.WorstOfPut, Problem):
+    recipe = Recipe(M=4096, steps=5000, use_formula=False, tuning=_gauss_newton(0.3, 1, 0.99))
+
+
+class BarrierPut(products.BarrierPut, Problem):
+    recipe = Recipe(steps=10000, optimizer="adam", target_ratio=2, least_target=4096)
+
+
+class Lorenz(products.Lorenz, Problem):
+    recipe = Recipe(
+        M=256, steps=1000, target_ratio=4, least_target=1024, tuning=_gauss_newton(0.3, 1e-4, 0.9)
+    )
+
+
+class OrnsteinUhlenbeck(products.OrnsteinUhlenbeck, Problem):
+    recipe = Recipe(M=256, steps=500, tuning=_gauss_newton(0.3, 0.01, 0.9))
+
+
+class SemilinearHeat(products.SemilinearHeat, Problem):
+    recipe = Recipe(proposal="mlp", use_formula=False)
+
+
+class SemilinearBlackScholes(products.SemilinearBlackScholes, Problem):
+    recipe = Recipe(proposal="mlp")
+
+
+class AsianCall(products.AsianCall, Problem):
+    recipe = Recipe()
+
+
+class HestonCall(products.HestonCall, Problem):
+    recipe = Recipe()
+
+
+class Autocallable(products.Autocallable, Problem):
+    recipe = Recipe(target_ratio=16)
+
+
+PROBLEMS = {problem.name: problem for problem in Problem.__subclasses__()}
+
+
+def make_problem(kind: object, settings: Mapping[str, Any]) -> Problem:
+    """`kind(**settings)`, with plain errors for what does not fit."""
+    if not (isinstance(kind, type) and issubclass(kind, Problem)):
+        raise LrvError(f"{kind!r} is no problem: subclass lrv_lightning.Problem.")
+    known = ["domain", *setting_names(kind, products.Product)]
+    for key in settings.keys() - set(known):
+        raise unknown("key", f"problem.{key}", [f"problem.{name}" for name in known])
+    return build(kind, settings)

@@ -1,0 +1,64 @@
+"""A problem: a product, as a LightningDataModule that streams contracts with their targets."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from lightning import LightningDataModule
+from torch import Tensor
+
+from lrv_lightning.domain import Draws
+from lrv_lightning.errors import LrvError
+from lrv_lightning.problems.recipe import Recipe
+from lrv_lightning.problems.targets import Targets
+from lrv_lightning.products import Product
+from lrv_lightning.sampling import seeds
+
+
+class Batch(NamedTuple):
+    params: Tensor  # (batch, parameters)
+    targets: Tensor  # (batch, k)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """The batches of `steps`. Each is a function of (seed, rank, step) and of nothing else."""
+
+    draws: Draws
+    targets: Targets
+    batch_size: int
+    seed: int
+    steps: range
+    device: torch.device
+    rank: int = 0
+
+    def batch(self, step: int) -> Batch:
+        generator = seeds.generator(self.device, self.seed, "batch", self.rank, step)
+        params = self.draws(self.batch_size, generator)
+        return Batch(params, self.targets(params, generator))
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.batch, self.steps)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+
+class Problem(Product, LightningDataModule):
+    """Subclass this with a `box`, a `noise_shape` and a `payoff` to train a product of your own."""
+
+    recipe = Recipe()
+    _stream: Stream | None = None
+
+    def streaming(self, stream: Stream) -> Self:
+        """A copy that feeds `stream` to a Trainer. This one stays free for other runs."""
+        feeding = copy.copy(self)
+        feeding._stream = stream
+        return feeding
+
+    def train_dataloader(self) -> Stream:
+        if self._stream is None:
+            raise LrvError("targets depend on the proposal: train with lrv_lightning.fit(problem).")
+        return self._stream

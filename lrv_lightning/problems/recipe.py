@@ -1,0 +1,20 @@
+"""A problem's training defaults."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a run uses where the user sets nothing. These values suit a kinked payoff."""
+
+    proposal: str = "mc"
+    M: int = 1024
+    steps: int = 2500
+    batch_size: int = 128
+    optimizer: str = "gauss_newton"
+    tuning: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # keys by optimizer
+    use_formula: bool = True  # for targets, where there is one
+    target_ratio: int = 8  # a simulated target has this many times M samples,
+    least_target: int = 8192  # and at least this many
+    target_level: int | None = None  # for proposals that have levels

@@ -1,0 +1,69 @@
+"""A proposal: an estimator, as a LightningModule whose one parameter is the sample tensor."""
+
+from typing import Any, ClassVar
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from lrv_lightning import optimizers
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.optimizers.schedules import rate_factor
+from lrv_lightning.problems.base import Batch
+from lrv_lightning.problems.recipe import Recipe
+from lrv_lightning.settings import Settings
+
+
+class Proposal(LightningModule):
+    """Trains `samples` under complete `settings`. A user's own estimator runs in this class."""
+
+    estimator_class: ClassVar[type[Estimator]]
+
+    def __init__(self, estimator: Estimator, start: Tensor, settings: Settings, lr: float) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.estimator, self.settings, self.base_rate = estimator, settings, lr
+        self.samples = nn.Parameter(start.clone())
+        self.steps_done = 0
+        self._optimizer = optimizers.make(settings.optimizer, lr, estimator, self.samples)
+
+    @classmethod
+    def adapt(cls, recipe: Recipe) -> Recipe:
+        """The problem's recipe, changed where this proposal needs it."""
+        return recipe
+
+    def forward(self, params: Tensor) -> Tensor:
+        return self.estimator(params, self.samples)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self._optimizer
+
+    @property
+    def rate(self) -> float:
+        return float(self._optimizer.param_groups[0]["lr"])
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        assert self.settings.steps is not None
+        factor = rate_factor(self.settings.schedule, self.steps_done, self.settings.steps)
+        self._optimizer.param_groups[0]["lr"] = self.base_rate * factor
+        optimizer: Any = self.optimizers()
+        if self.settings.optimizer.name == optimizers.GAUSS_NEWTON:
+            linear = self.estimator.linearize(batch.params, self.samples)
+            loss = self.estimator.cost(linear.values, batch.targets).mean()
+            optimizer.step(
+                residuals=(linear.values - batch.targets).flatten(),
+                jacobian=linear.jacobian.flatten(0, 1),
+                average=self.trainer.strategy.reduce,
+            )
+        else:
+            loss = self.estimator.cost(self(batch.params), batch.targets).mean()
+            self.samples.grad = None
+            self.manual_backward(loss)
+            optimizer.step()
+        self.steps_done += 1
+        return loss.detach()
+
+    def restore(self, step: int, samples: Tensor, optimizer_state: dict[str, Any]) -> None:
+        self.steps_done = step
+        self.samples.data.copy_(samples)
+        self._optimizer.load_state_dict(optimizer_state)

@@ -1,0 +1,1 @@
+"""Results for people: tables in the terminal, and self-contained pages."""

@@ -1,0 +1,133 @@
+"""What happens around each step: checks, checkpoints, the progress bar and the logs."""
+
+import logging
+import math
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from tqdm import tqdm
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.evaluation.truth import Truth, measure
+from lrv_lightning.problems.base import Batch
+from lrv_lightning.problems.targets import require_finite
+from lrv_lightning.proposals import Proposal
+from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.training.signals import Interrupted, Signals
+
+log = logging.getLogger(__name__)
+
+_LOOKS = 50
+_WATCHED_CONTRACTS = 1024
+
+
+class Watch(Callback):
+    """Measures the held-out error now and then, for the bar, the logs and the learning curve."""
+
+    def __init__(self, proposal: Proposal, truth: Truth, history: list[dict[str, float]]) -> None:
+        self._proposal, self._history, self._steps = proposal, history, proposal.settings.steps or 0
+        self._params = truth.params[:_WATCHED_CONTRACTS]
+        self._truth = truth.values[:_WATCHED_CONTRACTS]
+        self._losses: list[float] = []
+        self._bar: Any = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._bar = tqdm(
+            total=self._steps,
+            initial=self._proposal.steps_done,
+            disable=not self._proposal.settings.trainer.progress,
+            mininterval=0.2 if sys.stderr.isatty() else 10,
+            bar_format="Training {percentage:3.0f}% |{bar:20}| {n}/{total}{postfix}, {remaining} left",
+        )
+        if not self._history:
+            self._look(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, _: LightningModule, outputs: Any, *__: Any) -> None:  # type: ignore[override]
+        self._losses.append(float(outputs["loss"]))
+        done = self._proposal.steps_done
+        if done % max(self._steps // _LOOKS, 1) == 0 or done == self._steps:
+            self._look(trainer)
+        self._bar.update()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _look(self, trainer: Trainer) -> None:
+        proposal = self._proposal
+        values = proposal.estimator.bind(proposal.samples)(self._params)
+        if not values.abs().max() < 1e100:
+            raise diverged(proposal)
+        errors = measure(values, self._truth)
+        scalars = {"held_out/l2": errors.l2, "held_out/max": errors.linf}
+        if self._losses:
+            scalars |= {"train/loss": math.fsum(self._losses) / len(self._losses)}
+            scalars |= {"train/lr": proposal.rate}
+        self._losses.clear()
+        self._history.append({"step": proposal.steps_done, **scalars})
+        self._bar.set_postfix_str(f"L2 error {errors.l2:.2e}", refresh=False)
+        for logger in trainer.loggers:
+            logger.log_metrics(scalars, proposal.steps_done)
+
+
+class Guard(Callback):
+    """Ends a run whose loss is not finite."""
+
+    def __init__(self, proposal: Proposal) -> None:
+        self._proposal = proposal
+
+    def on_train_batch_end(  # type: ignore[override]
+        self, trainer: Trainer, _: LightningModule, outputs: Any, batch: Batch, *__: Any
+    ) -> None:
+        proposal = self._proposal
+        if not math.isfinite(outputs["loss"] + proposal.samples.detach().sum()):
+            require_finite(proposal.estimator.product, *batch, "the payoff")
+            raise diverged(proposal)
+
+
+def diverged(proposal: Proposal) -> LrvError:
+    return LrvError(
+        f"the loss stopped being finite at step {proposal.steps_done}, so no pricer is saved. "
+        f"Lower optimizer.lr (now {proposal.base_rate:.3g}), and check that the payoff and its "
+        "gradient are finite for every sample."
+    )
+
+
+class Keeper(Callback):
+    """Writes the checkpoint at intervals, at the end, and when any rank gets a signal."""
+
+    def __init__(
+        self, proposal: Proposal, state: Checkpoint, folder: Path | None, signals: Signals
+    ) -> None:
+        self._proposal, self._state, self._folder, self._signals = proposal, state, folder, signals
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._signals.install()  # in place of Lightning's handler, which saves nothing
+        self._last = time.perf_counter()
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+        proposal, number = self._proposal, self._signals.received
+        if trainer.world_size > 1:
+            flag = torch.tensor(number, device=proposal.device)
+            number = int(trainer.strategy.reduce(flag, reduce_op="max"))
+        is_due = time.perf_counter() - self._last >= proposal.settings.trainer.checkpoint_seconds
+        if number or is_due or proposal.steps_done == proposal.settings.steps:
+            self._save()
+        if number:
+            raise Interrupted(number)
+
+    def _save(self) -> None:
+        state, proposal, now = self._state, self._proposal, time.perf_counter()
+        state.train_seconds += now - self._last
+        self._last = now
+        state.global_step, state.state_dict = proposal.steps_done, dict(proposal.state_dict())
+        state.optimizer_states = [proposal.configure_optimizers().state_dict()]
+        if self._folder is not None:
+            try:
+                state.write(self._folder)
+            except LrvError as error:
+                log.warning("The last checkpoint stays as it was: %s", error)

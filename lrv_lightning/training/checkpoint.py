@@ -1,0 +1,48 @@
+"""The file `checkpoints/last.ckpt`: all that a run needs to go on, in plain types."""
+
+import io
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.files import write_whole
+
+FILE_NAME = Path("checkpoints", "last.ckpt")
+VERSION = 1
+
+
+@dataclass
+class Checkpoint:
+    """Before the first step it holds no points: the start follows from the settings."""
+
+    problem: dict[str, Any]  # name, built_in, settings and domain
+    settings: dict[str, Any]
+    command: str
+    global_step: int = 0
+    state_dict: dict[str, Tensor] = field(default_factory=dict)
+    optimizer_states: list[dict[str, Any]] = field(default_factory=list)
+    history: list[dict[str, float]] = field(default_factory=list)
+    train_seconds: float = 0.0
+
+    def write(self, folder: Path) -> None:
+        content = io.BytesIO()
+        torch.save({"format_version": VERSION, **vars(self)}, content)
+        write_whole(folder / FILE_NAME, content.getvalue())
+
+
+def read(folder: Path) -> Checkpoint:
+    path = folder / FILE_NAME
+    if not path.is_file():
+        raise LrvError(f"resume={folder} is no run: it has no {FILE_NAME}. Give a run's folder.")
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        is_newer = content["format_version"] > VERSION
+        if not is_newer:
+            return Checkpoint(**{x.name: content[x.name] for x in fields(Checkpoint)})
+    except Exception as error:  # unpickling fails in many ways
+        raise LrvError(f"{path} is damaged or no checkpoint of ours: start the run anew.") from error
+    raise LrvError(f"{path} is from a newer release: upgrade lrv_lightning.")

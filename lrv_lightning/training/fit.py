@@ -1,0 +1,65 @@
+"""Training from Python."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lrv_lightning.errors import LrvError, choose
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.problems import PROBLEMS, Problem, make_problem
+from lrv_lightning.settings import Settings
+from lrv_lightning.training import ranks
+from lrv_lightning.training.folder import claim
+from lrv_lightning.training.plan import make_plan
+from lrv_lightning.training.run import first_checkpoint, run
+from lrv_lightning.training.signals import Interrupted
+
+
+def fit(
+    problem: Problem | type[Problem] | str,
+    M: int | None = None,
+    *,
+    proposal: str | Mapping[str, Any] | type[Estimator] = "auto",
+    folder: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> Pricer:
+    """Trains a problem, given as an object, a class or a built-in's name, and returns its pricer.
+
+    `settings` are the command line's keys. A group takes a name, or a mapping of its keys:
+    `optimizer="adam"` or `optimizer={"name": "adam", "lr": 0.005}`. With a `folder`, the run
+    writes there what the command line would; without one it writes nothing.
+    """
+    if ranks.torchrun_team():
+        raise LrvError("under torchrun, use the command line; fit takes trainer={'devices': 2}.")
+    if isinstance(problem, str):
+        problem = choose("problem", problem, PROBLEMS)
+    if not isinstance(problem, Problem):
+        problem = make_problem(problem, {})
+    own = proposal if isinstance(proposal, type) and issubclass(proposal, Estimator) else None
+    given = {"M": M, "proposal": "auto" if own else proposal, **settings}
+    plan = make_plan(problem, Settings.check(given), own)
+    arguments = [f"{key}={value!r}" for key, value in given.items() if value not in (None, "auto")]
+    arguments += [f"proposal={own.__name__}"] if own else []
+    state = first_checkpoint(plan, f"lrv_lightning.fit({', '.join([_spelt(problem), *arguments])})")
+    path = None if folder is None else Path(folder)
+    if path is not None:
+        claim(path, state, overwrite)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            pricer = run(plan, state, path)
+    except Interrupted as stop:
+        raise (KeyboardInterrupt() if stop.number == 2 else SystemExit(128 + stop.number)) from None
+    assert pricer is not None
+    return pricer
+
+
+def _spelt(problem: Problem) -> str:
+    """The problem as Python."""
+    changes = {n: ends for n, ends in problem.domain.ranges.items() if ends != tuple(problem.box[n])}
+    arguments = problem.settings | ({"domain": changes} if changes else {})
+    return f"{type(problem).__name__}({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"

@@ -1,0 +1,165 @@
+"""From a problem and the user's settings to a complete, checked plan, before any work."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from lrv_lightning import optimizers
+from lrv_lightning.domain import Draws
+from lrv_lightning.errors import LrvError, choose, listing, unknown
+from lrv_lightning.estimators import ESTIMATORS, Estimator
+from lrv_lightning.estimators.sampler import fits_sobol
+from lrv_lightning.kernels import Backend, find_device
+from lrv_lightning.problems import PROBLEMS, Problem, Recipe
+from lrv_lightning.problems.targets import target_estimator
+from lrv_lightning.products.base import setting_names
+from lrv_lightning.proposals import PROPOSALS, Proposal
+from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
+from lrv_lightning.settings import Optimizer, Reference, Settings
+
+_TESTS_BY_FORMULA, _TESTS_BY_SIMULATION = 16384, 1024
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`settings` has its defaults filled in, so that it alone fixes the run."""
+
+    problem: Problem
+    estimator: Estimator
+    proposal_class: type[Proposal]
+    settings: Settings
+    draws: Draws
+
+    @property
+    def has_formula(self) -> bool:
+        return _has_formula(self.estimator)
+
+
+def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None = None) -> Plan:
+    """`own` is a user's estimator, which takes the place of the named proposal."""
+    if not hasattr(problem, "domain"):
+        raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
+    name = problem.recipe.proposal if settings.proposal.name == "auto" else settings.proposal.name
+    proposal_class = Proposal if own else choose("proposal", name, PROPOSALS)
+    recipe = proposal_class.adapt(problem.recipe)
+    estimator = _estimator(problem, settings, own or proposal_class.estimator_class, recipe)
+    tests = _TESTS_BY_FORMULA if _has_formula(estimator) else _TESTS_BY_SIMULATION
+    filled = {
+        "proposal": {"name": estimator.title, **estimator.settings},
+        "M": estimator.M,
+        "steps": settings.steps or recipe.steps,
+        "batch_size": settings.batch_size or recipe.batch_size,
+        "reference": _reference(estimator, settings.reference, recipe),
+        "optimizer": _optimizer(estimator, settings.optimizer, recipe),
+        "dtype": str(estimator.backend.dtype).removeprefix("torch."),
+        "test_size": settings.test_size or tests,
+        "baselines": tuple(dict.fromkeys(("mc", "sobol", *settings.baselines))),
+    }
+    settings = Settings.check(dict(settings) | filled)
+    _check_sobol(estimator, settings)
+    _check_memory(estimator, settings)
+    problem.settings  # noqa: B018 (raises if they could not be saved)
+    return Plan(problem, estimator, proposal_class, settings, Draws(problem.domain))
+
+
+def _has_formula(estimator: Estimator) -> bool:
+    return estimator.estimates_price and estimator.product.has_formula
+
+
+def _estimator(
+    problem: Problem, settings: Settings, kind: type[Estimator], recipe: Recipe
+) -> Estimator:
+    if not kind.suits(problem):
+        proposals = [name for name, other in ESTIMATORS.items() if other.suits(problem)]
+        if not proposals:
+            raise LrvError(f"{problem.title} needs a method payoff(self, p, w).")
+        problems = [name for name, other in PROBLEMS.items() if kind.suits(other())]
+        raise LrvError(
+            f"proposal={kind.name} does not suit problem={problem.title}, which takes "
+            f"{listing(proposals)}. {kind.name} suits {listing(problems)}."
+        )
+    options, known = settings.proposal.model_extra or {}, setting_names(kind, Estimator)
+    for key in options.keys() - set(known):
+        raise unknown("key", f"proposal.{key}", [f"proposal.{name}" for name in known])
+    dtype = getattr(torch, settings.dtype) if settings.dtype else problem.dtype
+    backend = Backend(settings.backend, find_device(settings.device), dtype)
+    return kind(problem, settings.M or recipe.M, backend, **options)
+
+
+def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Reference:
+    level = recipe.target_level if given.level is None and estimator.scheme() else given.level
+    samples = given.samples or max(estimator.enlarged(recipe.target_ratio), recipe.least_target)
+    simulated = given.model_copy(update={"samples": samples, "level": level})
+    target = target_estimator(estimator, simulated)
+    asks_simulation = given != Reference(name=given.name)
+    if given.name == "exact" and not _has_formula(estimator):
+        raise LrvError(
+            f"reference=exact needs a formula, and {estimator.product.title} with "
+            f"proposal={estimator.title} has none: use reference=qmc."
+        )
+    if given.name == "exact" and asks_simulation:
+        raise LrvError("reference=exact has no samples or level to set: use reference=qmc or mc.")
+    if given.name in ("qmc", "mc"):
+        return simulated
+    if given.name == "exact" or (_has_formula(estimator) and recipe.use_formula and not asks_simulation):
+        return Reference(name="exact")
+    return simulated.model_copy(update={"name": "qmc" if fits_sobol(target) else "mc"})
+
+
+def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimizer:
+    name = given.name
+    if name == "auto":
+        name = recipe.optimizer if estimator.is_least_squares else "adam"
+    if name == optimizers.GAUSS_NEWTON and not estimator.is_least_squares:
+        raise LrvError(
+            f"optimizer={name} lowers squared error only, and {estimator.title} has a cost of "
+            "its own: use optimizer=adam."
+        )
+    return optimizers.complete(given.model_copy(update={"name": name}), recipe.tuning.get(name, {}))
+
+
+def _check_sobol(estimator: Estimator, settings: Settings) -> None:
+    users = [("init=sobol", "init=random", estimator)] if settings.init.name == "sobol" else []
+    if settings.reference.name == "qmc":
+        users += [("reference=qmc", "reference=mc", target_estimator(estimator, settings.reference))]
+    users += [(f"baselines=[{x}]", "none", estimator) for x in settings.baselines if "_sobol" in x]
+    for choice, remedy, user in users:
+        if not fits_sobol(user):
+            raise LrvError(
+                f"{choice}: one sample has {max(term.coordinates for term in user.parts):,} "
+                f"coordinates, and Sobol points end at {MOST_DIMENSIONS:,}. Use {remedy}."
+            )
+
+
+def _check_memory(estimator: Estimator, settings: Settings) -> None:
+    """A rough count of the largest arrays. Making Sobol points takes several float64 copies."""
+    assert settings.batch_size is not None and settings.test_size is not None
+    batch, size = settings.batch_size, estimator.backend.dtype.itemsize
+    numbers, parameters = estimator.numbers, len(estimator.product.domain.names)
+    needs = {"M": 64 * numbers, "test_size": 32 * settings.test_size * parameters}
+    needs["batch_size"] = 32 * batch * parameters
+    if settings.reference.name != "exact":
+        key = "reference.samples, reference.level or M"
+        needs[key] = 32 * target_estimator(estimator, settings.reference).numbers
+    if settings.optimizer.name == optimizers.GAUSS_NEWTON:
+        needs["M or batch_size, or use optimizer=adam"] = 2 * size * batch * numbers + 32 * batch**2
+    needed, present = sum(needs.values()), _memory(estimator.backend.device)
+    if needed > present:
+        raise LrvError(
+            f"M={settings.M} with batch_size={batch} needs about {needed // 10**9:,} GB of memory, "
+            f"and there are {present / 1e9:.0f}: lower {max(needs, key=needs.__getitem__)}."
+        )
+
+
+def _memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        return float(torch.cuda.get_device_properties(device).total_memory)
+    limits = [1e12]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):  # a container's limit
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)

@@ -1,0 +1,130 @@
+"""Several processes for one run: those that torchrun started, or ones started here.
+
+Lightning's own launcher would run the command line again in each child, and with it a whole sweep.
+"""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from multiprocessing.connection import Connection
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+
+from lrv_lightning.errors import LrvError, first_line
+from lrv_lightning.training.signals import Interrupted
+
+
+@dataclass(frozen=True)
+class Team:
+    """One process's place among all of a run. With no `port` and several ranks, torchrun rules."""
+
+    rank: int = 0
+    local_rank: int = 0
+    per_node: int = 1
+    nodes: int = 1
+    port: int | None = None
+
+    @property
+    def size(self) -> int:
+        return self.per_node * self.nodes
+
+    def environment(self) -> Any:
+        """Always explicit, or Lightning would take a Slurm job's tasks for its ranks."""
+        return TorchElasticEnvironment() if self.size > 1 and not self.port else _OneMachine(self)
+
+
+def torchrun_team() -> Team | None:
+    if not TorchElasticEnvironment.detect():
+        return None
+    rank, local_rank, per_node, size = (
+        int(os.environ[name]) for name in ("RANK", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "WORLD_SIZE")
+    )
+    return Team(rank, local_rank, per_node, size // per_node)
+
+
+class _OneMachine(LightningEnvironment):
+    creates_processes_externally = True
+    main_address = "127.0.0.1"
+
+    def __init__(self, team: Team) -> None:
+        super().__init__()
+        self._team = team
+
+    @property
+    def main_port(self) -> int:
+        return self._team.port or 0
+
+    def local_rank(self) -> int:
+        return self._team.local_rank
+
+    def node_rank(self) -> int:
+        return 0
+
+
+@contextmanager
+def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
+    """Rank 0 for this process, while `work` runs as each of the other ranks. They share the cores."""
+    with socket.socket() as probe:
+        probe.bind((_OneMachine.main_address, 0))
+        team = Team(per_node=size, port=probe.getsockname()[1])
+    context, threads = multiprocessing.get_context("spawn"), torch.get_num_threads()
+    share, children = max(threads // size, 1), []
+    try:
+        task = pickle.dumps(work)
+        for rank in range(1, size):
+            ready, tell = context.Pipe(duplex=False)
+            place = replace(team, rank=rank, local_rank=rank)
+            child = context.Process(target=_child, args=(task, place, share, tell), daemon=True)
+            with _deaf_to_ctrl_c():
+                child.start()
+            tell.close()
+            children.append((child, ready))
+        for _, ready in children:
+            if failure := ready.recv():
+                raise pickle.UnpicklingError(failure)
+    except (pickle.PickleError, AttributeError, EOFError) as error:
+        raise LrvError(
+            f"trainer.devices={size}: another process could not start ({first_line(error)}). Put "
+            'your classes in a module, and your script under `if __name__ == "__main__":`.'
+        ) from error
+    else:
+        torch.set_num_threads(share)
+        yield team
+    finally:
+        torch.set_num_threads(threads)
+        for child, _ in children:
+            child.kill()
+            child.join()
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A child inherits this, and so learns of Ctrl-C from rank 0, between two steps."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _child(task: bytes, team: Team, threads: int, tell: Connection) -> None:
+    torch.set_num_threads(threads)
+    try:
+        work = pickle.loads(task)
+    except Exception as error:
+        tell.send(first_line(error))
+        return
+    tell.send("")
+    with suppress(Interrupted, LrvError):  # rank 0 meets the same, and reports it
+        work(team)
