@@ -43,7 +43,9 @@ class Domain:
         declared_width = np.array([high - low for low, high in ranges.values()])
         for key in sorted(changes, key=lambda key: key in declared):  # single names win
             for i in self.columns(key):
-                ranges[self.names[i]] = _range(f"problem.domain.{key}", changes[key], self.meanings[i])
+                ranges[self.names[i]] = _range(
+                    f"problem.domain.{key}", changes[key], self.meanings[i]
+                )
         self.ranges = ranges
         self.low, self.high = np.array(list(ranges.values())).T.copy()
         self.is_fixed = self.low == self.high
@@ -78,7 +80,7 @@ class Domain:
         if not self.requirements:
             return params.new_ones(len(params), 0, dtype=torch.bool)
         if not params.is_cpu:
-            return torch.vmap(self._conditions)(params)  # type: ignore[no-any-return]
+            return torch.vmap(self._conditions)(params)
         return self._compiled_conditions(params) > 0
 
     def contains(self, params: Tensor) -> np.ndarray:
@@ -119,5 +121,7 @@ def _range(key: str, ends: object, meaning: Meaning) -> tuple[float, float]:
     if low > high:
         raise LrvError(f"{key}=[{low:g},{high:g}] has its ends reversed: write [{high:g},{low:g}].")
     if not (meaning.allows(low) and meaning.allows(high)):
-        raise LrvError(f"{key}=[{low:g},{high:g}] makes no sense: values must {meaning.requirement}.")
+        raise LrvError(
+            f"{key}=[{low:g},{high:g}] makes no sense: values must {meaning.requirement}."
+        )
     return low, high

@@ -27,7 +27,9 @@ class Draws:
         self._assets = correlated_assets(domain.places)
         self._rho = [domain.names.index(name) for name in correlation_names(self._assets)]
         self._bounds = torch.from_numpy(domain.low), torch.from_numpy(domain.high)
-        sources = [self._box, self._valid_matrices, self._pulled] if self._assets > 3 else [self._box]
+        sources = (
+            [self._box, self._valid_matrices, self._pulled] if self._assets > 3 else [self._box]
+        )
         self._source: Callable[[int, torch.Generator], Tensor]
         for source in sources:
             self._source = source
@@ -38,7 +40,8 @@ class Draws:
             tied = [f"{domain.names[i]}={list(domain.ranges[domain.names[i]])}" for i in self._rho]
             raise LrvError(
                 f"problem.domain holds no valid contract, or under {_LEAST_YIELD:.1%} of it does: "
-                f"{listing(domain.requirements)}. Change the ranges {listing(tied, 6)}".rstrip() + "."
+                f"{listing(domain.requirements)}. Change the ranges {listing(tied, 6)}".rstrip()
+                + "."
             )
 
     def __call__(self, count: int, generator: torch.Generator) -> Tensor:

@@ -3,14 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from lrv_lightning.errors import choose
-
-Numbers = TypeVar("Numbers", float, np.ndarray)
 
 
 def family(name: str) -> str:
@@ -42,7 +39,7 @@ class Parameters:
             raise AttributeError(name)
         return self[name]
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._places
 
 
@@ -55,8 +52,9 @@ class Meaning:
     high: float = math.inf
     unit_hint: str = ""
 
-    def allows(self, value: Numbers) -> Numbers:
-        return (value >= self.low) & (value <= self.high)  # type: ignore[return-value]
+    def allows(self, value: Any) -> Any:
+        """For a number, an array or a tensor."""
+        return (value >= self.low) & (value <= self.high)
 
 
 _DECIMALS = "write 20% as 0.2"

@@ -73,7 +73,9 @@ class Estimator:
 
     def rivals(self) -> list["Estimator"]:
         """What else an expert could run, untrained, at the same cost. Plain Monte Carlo first."""
-        return [self.like(product=self.product.unsmoothed()), self] if self.product.smoothing else [self]
+        if not (width := self.product.smoothing):
+            return [self]
+        return [*(self.like(product=self.product.with_smoothing(x)) for x in (0, width / 3)), self]
 
     def scheme(self) -> str | None:
         """The discretisation that this estimator adds to the product's own, in words."""
@@ -93,12 +95,14 @@ class Estimator:
         return samples
 
     def like(self, **changes: Any) -> Self:
-        shared = {"product": self.product, "M": self.M, "backend": self.backend}
+        shared: dict[str, Any] = {"product": self.product, "M": self.M, "backend": self.backend}
         return type(self)(**shared | self.settings | changes)
 
     def refuse_level(self, level: int | None) -> None:
         if level is not None:
-            raise LrvError(f"reference.level={level}: proposal={self.title} has no levels. Omit it.")
+            raise LrvError(
+                f"reference.level={level}: proposal={self.title} has no levels. Omit it."
+            )
 
     @property
     def title(self) -> str:
@@ -145,7 +149,9 @@ class Estimator:
             value = term.integrand(domain.view(contract), sample.reshape(term.shape))
             return value.reshape(-1).to(sample.dtype)
 
-        return self.backend.kernel(integrand, domain.centre, domain.centre.new_zeros(term.coordinates))
+        return self.backend.kernel(
+            integrand, domain.centre, domain.centre.new_zeros(term.coordinates)
+        )
 
     def split(self, samples: Tensor) -> list[Tensor]:
         """The samples of each term, as (count, coordinates)."""
@@ -176,11 +182,13 @@ class Estimator:
         pairs = zip(self.kernels, self.split(samples.detach()), strict=True)
         terms = [kernel.linearize(params, block) for kernel, block in pairs]
         means = _total([term.values for term in terms])
-        jacobian = torch.cat([term.jacobian for term in terms], 2) if terms[1:] else terms[0].jacobian
+        jacobian = (
+            torch.cat([term.jacobian for term in terms], 2) if terms[1:] else terms[0].jacobian
+        )
         return Linearization(self.combine(means), self._chain(lambda: means, jacobian))
 
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
-        """The derivative of the values in the parameters, sample by sample: (batch, k, parameters)."""
+        """The derivative in the parameters, sample by sample: (batch, k, parameters)."""
         pairs = list(zip(self.kernels, self.split(samples), strict=True))
         slopes = _total([kernel.sensitivities(params, block) for kernel, block in pairs])
         return self._chain(lambda: _total([k.bind(block)(params) for k, block in pairs]), slopes)

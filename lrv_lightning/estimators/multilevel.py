@@ -42,7 +42,7 @@ class Multilevel(Estimator):
         self.coarsest = whole_number("proposal.coarsest", coarsest, 0, self.level)
         check_steps(self.product, 2**self.coarsest, f"proposal.coarsest={coarsest}")
 
-    suits = Euler.suits  # type: ignore[assignment]
+    suits = Euler.suits
 
     def terms(self) -> list[Term]:
         motions, path = self.product.noise_shape[-1], partial(euler_value, self.product)

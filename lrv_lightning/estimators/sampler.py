@@ -1,7 +1,6 @@
 """An estimator on untrained points, and trials to find the design that suits it."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -38,11 +37,12 @@ class Sampler:
 
     def separate(self, params: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Values (batch, k) on a fresh set for each contract."""
-        estimator, values = self.estimator, []
+        estimator, values = self.estimator, list[list[float]]()
         for part in params.split(max(_NUMBERS_AT_ONCE // estimator.numbers, 1)):
             normals = [points.many(len(part), generator or self.generator) for points in self._sets]
-            values.append(estimator.each(part, [estimator.from_normals(x) for x in normals]))
-        return torch.cat(values)
+            # Small tensors kept between the large ones would fragment the heap by gigabytes.
+            values += estimator.each(part, [estimator.from_normals(x) for x in normals]).tolist()
+        return params.new_tensor(values)
 
 
 def fits_sobol(estimator: Estimator) -> bool:
@@ -65,16 +65,12 @@ def squared_error(values: Tensor, truth: Tensor) -> float:
     return error if math.isfinite(error) else math.inf
 
 
-def closest_design(
-    estimator: Estimator, designs: Sequence[Design], params: Tensor, truth: Tensor, *key: int | str
-) -> tuple[float, Design]:
-    """The design with the least mean squared error over a few scrambles, after that error."""
-
-    def error(design: Design) -> float:
-        values = [sampler.shared(params) for sampler in trials(estimator, design, *key)]
-        return squared_error(torch.stack(values), truth)
-
-    return min(((error(design), design) for design in designs), key=lambda pair: pair[0])
+def trial_error(
+    estimator: Estimator, design: Design, params: Tensor, truth: Tensor, *key: int | str
+) -> float:
+    """The mean squared error of a design over a few scrambles."""
+    values = [sampler.shared(params) for sampler in trials(estimator, design, *key)]
+    return squared_error(torch.stack(values), truth)
 
 
 def steadiest_design(
@@ -86,7 +82,9 @@ def steadiest_design(
     finishes = {None: plain + paired, True: paired, False: plain}[antithetic]
 
     def variance(design: Design) -> float:
-        values = torch.stack([sampler.shared(params) for sampler in trials(estimator, design, *key)])
+        values = torch.stack(
+            [sampler.shared(params) for sampler in trials(estimator, design, *key)]
+        )
         handicap = _MATCHING_MUST_GAIN if design.finish == "matched" else 1
         return handicap * squared_error(values, values.mean(0))
 

@@ -32,7 +32,7 @@ class Weighted(Mean):
         return [self.product.noise_shape]
 
     def from_normals(self, normals: Tensor) -> Tensor:
-        """A widened set with its density ratios. Less so in more dimensions, lest few weigh much."""
+        """A widened set with its density ratios. More dimensions bear less widening."""
         extra_variance = 1 / normals.shape[-1]
         log_weights = -extra_variance / 2 * normals.square().sum(-1, keepdim=True)
         return self.tidy(torch.cat([normals * math.sqrt(1 + extra_variance), log_weights], -1))

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.estimators.sampler import Sampler, candidates, closest_design, fits_sobol
+from lrv_lightning.estimators.sampler import Sampler, candidates, fits_sobol, trial_error
 from lrv_lightning.evaluation.truth import Truth, measure
 from lrv_lightning.pricing.metrics import Errors
 from lrv_lightning.sampling.design import Design
 
 _TRIAL_CONTRACTS = 256
-_SCRAMBLES = 8
+_FINALISTS, _SCRAMBLES = 3, 8
 
 # The paper's rivals. Its Monte Carlo draws anew for each contract.
 PAPER_DESIGNS = {
@@ -35,13 +35,20 @@ def paper_baseline(name: str, estimator: Estimator, truth: Truth, seed: int) -> 
 
 
 def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrained:
-    """Picks among every design of every rival, then averages the winner over new scrambles."""
-    trial = truth.params[:_TRIAL_CONTRACTS], truth.values[:_TRIAL_CONTRACTS]
-    entries = []
-    for rival in estimator.rivals():
-        designs = candidates(rival) if fits_sobol(rival) else [Design(), Design(finish="antithetic")]
-        entries.append((*closest_design(rival, designs, *trial, seed, "baseline trial"), rival))
-    _, design, rival = min(entries, key=lambda entry: entry[0])
+    """Tries every design of every rival. The best few run again, over new scrambles."""
+    params, values = truth.params[:_TRIAL_CONTRACTS], truth.values[:_TRIAL_CONTRACTS]
+    random = [PAPER_DESIGNS["mc"], PAPER_DESIGNS["antithetic_mc"]]
+    entries = [
+        (rival, design)
+        for rival in estimator.rivals()
+        for design in (candidates(rival) if fits_sobol(rival) else random)
+    ]
+    entries.sort(key=lambda entry: trial_error(*entry, params, values, seed, "baseline trial"))
+    finalists = [_averaged(*entry, truth, seed) for entry in entries[:_FINALISTS]]
+    return min(finalists, key=lambda finalist: finalist.errors.l2)
+
+
+def _averaged(rival: Estimator, design: Design, truth: Truth, seed: int) -> BestUntrained:
     runs = [
         measure(Sampler(rival, design, seed, "baseline", n).shared(truth.params), truth.values)
         for n in range(_SCRAMBLES)

@@ -23,21 +23,21 @@ def train_network(domain: Domain, stream: Stream, shape: Network) -> Callable[[T
     generator = seeds.generator(device, stream.seed, "network")
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(sizes):
-        linear = nn.utils.skip_init(nn.Linear, inputs, outputs, device=device)  # type: ignore[no-untyped-call]
+        linear = nn.utils.skip_init(nn.Linear, inputs, outputs, device=device)
         nn.init.xavier_uniform_(linear.weight, generator=generator)
         nn.init.zeros_(linear.bias)
         layers += [linear, nn.GELU()]
     network = nn.Sequential(*layers[:-1])
 
     def predict(params: Tensor) -> Tensor:
-        return level + spread * network((2 * (params - centre) / width).float())  # type: ignore[no-any-return]
+        return level + spread * network((2 * (params - centre) / width).float())
 
     steps = shape.steps or stream.steps.stop
     optimizer = torch.optim.Adam(network.parameters())
     for step, batch in enumerate(replace(stream, steps=range(steps))):
         optimizer.param_groups[0]["lr"] = shape.lr * rate_factor(Schedule(), step, steps)
         optimizer.zero_grad()
-        ((predict(batch.params) - batch.targets) / spread).square().mean().backward()  # type: ignore[no-untyped-call]
+        ((predict(batch.params) - batch.targets) / spread).square().mean().backward()
         optimizer.step()
     network.requires_grad_(False)
     return predict

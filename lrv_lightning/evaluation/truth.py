@@ -52,7 +52,10 @@ class SimulatedTruth(Truth):
         design, self.kind = Design(), "mc"
         if fits_sobol(estimator):
             trial = estimator.like(M=min(estimator.M, 4096))
-            design, self.kind = steadiest_design(trial, None, params[:_TRIAL_CONTRACTS], *key), "qmc"
+            design, self.kind = (
+                steadiest_design(trial, None, params[:_TRIAL_CONTRACTS], *key),
+                "qmc",
+            )
         self.params, self._estimator, self._design, self._key = params, estimator, design, key
         self._replicates: list[Tensor] = []
         self._add(_FEWEST_REPLICATES)
@@ -81,7 +84,12 @@ class SimulatedTruth(Truth):
 
 
 def find_truth(
-    estimator: Estimator, params: Tensor, formula: bool, level: int | None, ratio: int, *key: int | str
+    estimator: Estimator,
+    params: Tensor,
+    formula: bool,
+    level: int | None,
+    ratio: int,
+    *key: int | str,
 ) -> Truth:
     """By `formula`, or from the estimator's target at `level`, `ratio` times as large."""
     if formula:

@@ -1,7 +1,7 @@
 """The mean of an integrand over samples, and its derivatives, on two backends."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -32,7 +32,9 @@ def find_device(name: str | int | torch.device) -> torch.device:
     if not torch.cuda.is_available():
         raise LrvError(f"device={name}, but PyTorch finds no CUDA GPU here: use device=cpu.")
     if int(index or 0) >= count:
-        raise LrvError(f"device={name}, but there are {count} GPUs: use cuda:0 to cuda:{count - 1}.")
+        raise LrvError(
+            f"device={name}, but there are {count} GPUs: use cuda:0 to cuda:{count - 1}."
+        )
     return torch.device(kind, int(index or 0))
 
 
@@ -43,6 +45,7 @@ class Backend:
     name: str = "auto"
     device: torch.device = torch.device("cpu")  # noqa: RUF009
     dtype: torch.dtype = torch.float32
+    _told: set[str] = field(default_factory=set, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.name not in ("auto", "fused", "torch"):
@@ -60,5 +63,7 @@ class Backend:
             except Untraceable as reason:
                 if self.name == "fused":
                     raise LrvError(f"backend=fused: {reason}. Use backend=auto.") from None
-                log.warning("An integrand runs on the slower torch backend: %s.", reason)
+                if str(reason) not in self._told:
+                    self._told.add(str(reason))
+                    log.warning("An integrand runs on the slower torch backend: %s.", reason)
         return TorchKernel(integrand, outputs, compiled=self.device.type == "cuda")

@@ -33,6 +33,16 @@ def splat(builder: ir.IRBuilder, scalar: ir.Value, lanes: int) -> ir.Value:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(INT32, lanes), None))
 
 
+class Filled(ir.Constant):
+    """A vector of one constant. Spelling out every lane would take most of the time to emit."""
+
+    def __init__(self, scalar: ir.Constant, lanes: int) -> None:
+        self.type, self.constant = ir.VectorType(scalar.type, lanes), scalar
+
+    def _get_reference(self) -> str:
+        return f"splat ({self.constant})"
+
+
 def shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, lanes: Sequence[int]) -> ir.Value:
     return builder.shuffle_vector(a, b, ir.VectorType(INT32, len(lanes))(list(lanes)))
 
@@ -49,7 +59,7 @@ class Arithmetic:
         if self.bits == 32:
             with np.errstate(over="ignore"):
                 value = float(np.float32(value))
-        return self.type([value] * self.lanes if self.lanes else value)
+        return Filled(self.element(value), self.lanes) if self.lanes else self.element(value)
 
     def apply(self, op: str, *x: ir.Value) -> ir.Value:
         builder = self.builder
@@ -83,7 +93,9 @@ class Arithmetic:
             return call(builder, name, self.element, *x)
         result = ir.Constant(self.type, ir.Undefined)
         for lane in map(INT32, range(self.lanes)):
-            value = call(builder, name, self.element, *(builder.extract_element(v, lane) for v in x))
+            value = call(
+                builder, name, self.element, *(builder.extract_element(v, lane) for v in x)
+            )
             result = builder.insert_element(result, value, lane)
         return result
 
@@ -144,7 +156,7 @@ class Float32Vectors(Arithmetic):
         self._integers = ir.VectorType(INT32, lanes)
 
     def _integer(self, value: int) -> ir.Constant:
-        return self._integers([value] * self.lanes)
+        return Filled(INT32(value), self.lanes)
 
     def _polynomial(self, coefficients: list[float], x: ir.Value) -> ir.Value:
         result = self.constant(coefficients[-1])
@@ -164,7 +176,9 @@ class Float32Vectors(Arithmetic):
             return self._scalef(rest, whole)
         # Adding 2^23 leaves a small whole number in the low bits.
         biased = builder.bitcast(builder.fadd(whole, self.constant(2**23 + 127)), self._integers)
-        return builder.fmul(rest, builder.bitcast(builder.shl(biased, self._integer(23)), self.type))
+        return builder.fmul(
+            rest, builder.bitcast(builder.shl(biased, self._integer(23)), self.type)
+        )
 
     def _scalef(self, x: ir.Value, power: ir.Value) -> ir.Value:
         """x * 2^power in one AVX-512 instruction, which saturates by itself."""

@@ -52,7 +52,7 @@ class Kernel(ABC):
 
     def __call__(self, params: Tensor, samples: Tensor) -> Tensor:
         """The means, differentiable once in both arguments, in bounded memory."""
-        return _Mean.apply(self, params, samples)  # type: ignore[no-any-return, no-untyped-call]
+        return _Mean.apply(self, params, samples)
 
 
 class _Mean(torch.autograd.Function):

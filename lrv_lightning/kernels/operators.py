@@ -8,10 +8,10 @@ from lrv_lightning.kernels.graph import Node, Untraceable
 
 # These only move elements about, so they can run on tensors of node numbers as they are.
 MOVES = frozenset(
-    """alias as_strided cat clone copy diag_embed diagonal expand flip gather index index_select
-    lift_fresh lift_fresh_copy permute repeat roll select select_scatter slice slice_scatter split
-    split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze view
-    _unsafe_view""".split()  # noqa: SIM905
+    """alias as_strided cat clone constant_pad_nd copy diag_embed diagonal expand flip gather index
+    index_select lift_fresh lift_fresh_copy permute repeat roll select select_scatter slice
+    slice_scatter split split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze
+    view _unsafe_view""".split()  # noqa: SIM905
 )
 
 # These read only the shape of their argument.

@@ -23,9 +23,12 @@ _ADVICE = {
         "it turns a tensor into a Python number, as `float` and the `math` module do. "
         "Use torch functions such as torch.exp."
     ),
-    "doesn't have storage": "it hands a tensor to NumPy or makes a list of it. Use torch functions.",
+    "doesn't have storage": "it hands a tensor to NumPy or to a list. Use torch functions.",
     "random operation": "it draws random numbers. Take them all from `w`, and enlarge noise_shape.",
-    "inplace arithmetic": "it changes a tensor in place. Write x = x + y, and use torch.stack.",
+    **dict.fromkeys(
+        ("inplace arithmetic", "doesn't match the broadcast shape"),
+        "it changes a tensor in place. Write x = x + y, and build vectors with torch.stack.",
+    ),
     "dynamic shape": "it selects with a mask, so its shapes vary. Use torch.where.",
 }
 

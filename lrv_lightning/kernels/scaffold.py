@@ -34,7 +34,9 @@ class Scaffold:
         self.builder = builder = ir.IRBuilder(function.append_basic_block())
         self._counter = function.args[0]
         self.job = {
-            field[0]: builder.load(builder.gep(self._counter, [INT64(i)], source_etype=INT64), typ=INT64)
+            field[0]: builder.load(
+                builder.gep(self._counter, [INT64(i)], source_etype=INT64), typ=INT64
+            )
             for i, field in enumerate(job._fields_)
         }
 
@@ -69,7 +71,9 @@ class Scaffold:
         state = list(phis)
         yield index, state
         following = builder.add(index, INT64(stride))
-        for phi, *values in zip([index, *phis], [start, *carried], [following, *state], strict=True):
+        for phi, *values in zip(
+            [index, *phis], [start, *carried], [following, *state], strict=True
+        ):
             phi.add_incoming(values[0], before)
             phi.add_incoming(values[1], builder.block)
         after = builder.append_basic_block()

@@ -61,7 +61,7 @@ def _numbers(nodes: Sequence[Node]) -> Tensor:
 
 class _Tracer(TorchDispatchMode):
     def __init__(self) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
+        super().__init__()
         self.graph = Graph()
         # The tensor is kept too, so that its id is not reused.
         self._shadows: dict[int, tuple[Tensor, Tensor | None]] = {}
@@ -140,8 +140,10 @@ class _Tracer(TorchDispatchMode):
                 self._require_constant(position)
         if name == "copy":
             self._convert(name, args[1], dtype=args[0].dtype)
-        moved = tree_map_only(Tensor, self.shadow, args[:kept])
-        result, shadows = func(*args, **kwargs), func(*moved, *args[kept:], **kwargs)
+        moved = [*tree_map_only(Tensor, self.shadow, args[:kept]), *args[kept:]]
+        if name == "constant_pad_nd":
+            moved[2:] = [self.graph.constant(value).index for value in args[2:]]
+        result, shadows = func(*args, **kwargs), func(*moved, **kwargs)
         for real, numbers in zip(tree_leaves(result), tree_leaves(shadows), strict=True):
             self._shadows[id(real)] = (real, numbers)
         return result
@@ -154,13 +156,13 @@ class _Tracer(TorchDispatchMode):
         """Traces PyTorch's own definition of an operator in simpler ones, where it has one."""
         from torch._decomp import decomposition_table
 
-        result = NotImplemented
-        if func in decomposition_table:
-            try:
-                with self:
+        try:
+            with self:
+                result = func.decompose(*args, **kwargs)
+                if result is NotImplemented and func in decomposition_table:
                     result = decomposition_table[func](*args, **kwargs)
-            except (Untraceable, RecursionError):
-                result = NotImplemented
+        except (Untraceable, RecursionError):
+            result = NotImplemented
         if result is NotImplemented:
             raise Untraceable(f"the tracer lacks the operation {func.overloadpacket.__name__}")
         return result

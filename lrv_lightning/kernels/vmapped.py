@@ -36,7 +36,7 @@ class TorchKernel(Kernel):
             return value, value
 
         def sums(params: Tensor, samples: Tensor) -> Tensor:
-            return over_pairs(integrand)(params, samples).sum(1, dtype=torch.float64)  # type: ignore[no-any-return]
+            return over_pairs(integrand)(params, samples).sum(1, dtype=torch.float64)
 
         def slopes(params: Tensor, samples: Tensor) -> tuple[Tensor, Tensor]:
             slope, value = over_pairs(jacrev(twice, argnums=1, has_aux=True))(params, samples)
@@ -80,7 +80,9 @@ class TorchKernel(Kernel):
             result[columns] += self._pullback(*chunk, weights[rows].detach())
         return result / len(samples)
 
-    def _mean(self, sums: Callable[..., Any], params: Tensor, samples: Tensor, *shape: int) -> Tensor:
+    def _mean(
+        self, sums: Callable[..., Any], params: Tensor, samples: Tensor, *shape: int
+    ) -> Tensor:
         result = samples.new_zeros(len(params), *shape, dtype=torch.float64)
         for rows, _, chunk in _chunks(params, samples):
             result[rows] += sums(*chunk)
@@ -104,7 +106,7 @@ class _Compiled:
     def __init__(self, function: Callable[..., Any]) -> None:
         self._eager = function
         # Kernels share their code objects, and with them the limit of 8 variants, unless isolated.
-        self._current = torch.compile(function, fullgraph=True, isolate_recompiles=True)
+        self._current = torch.compile(function, fullgraph=True, isolate_recompiles=True)  # type: ignore[call-overload]
 
     def __call__(self, *tensors: Tensor) -> Any:
         if self._current is not self._eager:

@@ -32,7 +32,7 @@ OPTIMIZERS = {
     "momentum": _Kind(optim.SGD, {"lr": 0.5, "momentum": 0.9}, follows_gradient=True),
     "adagrad": _Kind(optim.Adagrad, {"lr": 0.03, "eps": _TINY}),
     "rmsprop": _Kind(optim.RMSprop, {"lr": 0.002, "eps": _TINY}),
-    "adadelta": _Kind(optim.Adadelta, {"lr": 1, "eps": 1e-6}, follows_gradient=True),
+    "adadelta": _Kind(optim.Adadelta, {"lr": 1, "eps": 1e-2}, follows_gradient=True),
     "adamax": _Kind(optim.Adamax, {"lr": 0.01, "eps": _TINY}),
 }
 
@@ -51,7 +51,7 @@ def complete(choice: Optimizer, tuning: Mapping[str, float]) -> Optimizer:
 
 
 def base_rate(choice: Optimizer, estimator: Estimator, params: Tensor, samples: Tensor) -> float:
-    """The rate before the schedule: as chosen, or from the loss's largest curvature at the start."""
+    """The rate before the schedule: as chosen, or from the largest curvature at the start."""
     if choice.lr is not None:
         return choice.lr
     system = gram(estimator.linearize(params, samples).jacobian.flatten(0, 1))

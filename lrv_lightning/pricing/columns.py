@@ -81,9 +81,11 @@ def _numbers(values: Any, name: str) -> np.ndarray | Tensor:
     if isinstance(values, Tensor) and not values.is_complex():
         return values
     try:
-        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        array = (
+            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        )
         if array.dtype.kind not in "fiuO":  # dates and flags would convert without complaint
             raise TypeError(f"it holds {array.dtype}")
-        return np.require(array, np.float64, "CW")
+        return np.require(array, np.float64, ("C", "W"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise LrvError(f"{name} must be plain numbers: {error}.") from None

@@ -10,11 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lrv_lightning.domain.parameters import CORRELATION
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 
 _GAMMA_BUMP = 0.45  # of the spot's smooth range; twice this stays within it
 _SPOT_BUMP = 0.1
+_EDGE = 1e-3  # a correlation this near to invalid is bumped
 _OTHER_BUMP = 0.02  # of the box's width
 _LEAST_BUMP, _MOST_BUMP = 1e-4, 0.25  # of the spot
 
@@ -37,11 +39,18 @@ class Greeks:
         """(batch, k, parameters)."""
         if self._may_jump:
             return torch.stack([self._bumped_slope(params, x) for x in self._domain.names], -1)
-        return self._estimator.sensitivities(params, self._samples)
+        slopes = self._estimator.sensitivities(params, self._samples)
+        # At a singular matrix, part of the slope in a correlation hides in the root of zero.
+        for column, name in enumerate(self._domain.names):
+            if self._domain.meanings[column] == CORRELATION:
+                up, down = (self._moved(params, column, x) for x in (_EDGE, -_EDGE))
+                if (edge := (up - down)[:, column] < 1.5 * _EDGE).any():
+                    slopes[edge, :, column] = self._bumped_slope(params[edge], name)
+        return slopes
 
     def differentiable(self, params: Tensor) -> Tensor:
         """The values, with `slopes` as their gradient."""
-        return _Values.apply(self._values, self.slopes, params)  # type: ignore[no-any-return, no-untyped-call]
+        return _Values.apply(self._values, self.slopes, params)
 
     @property
     def _may_jump(self) -> bool:
@@ -54,8 +63,11 @@ class Greeks:
         def delta(moved: Tensor) -> Tensor:
             if self._may_jump:
                 return self._difference(self._values, moved, column, bump / 2)
-            return self.slopes(moved)[..., column]
+            return self._estimator.sensitivities(moved, self._samples)[..., column]
 
+        params = params.clone()
+        for name, value in self._product.settled(self._domain.view(params)).items():
+            params[:, self._domain.names.index(name)] = value
         bump = self._spot_bump(params, spot, _GAMMA_BUMP)
         near, far = (self._difference(delta, params, column, n * bump) for n in (1, 2))
         return (4 * near - far) / 3
@@ -79,27 +91,30 @@ class Greeks:
         self, function: Callable[[Tensor], Tensor], params: Tensor, column: int, bump: Tensor
     ) -> Tensor:
         """Central, or one-sided where a side is no valid contract. With neither side valid, 0."""
-        sides = []
-        for sign in (1, -1):
-            moved = params.clone()
-            moved[:, column] += sign * bump
-            valid = self._domain.meanings[column].allows(moved[:, column])
-            valid &= self._domain.satisfies(moved).all(1)
-            sides.append(torch.where(valid[:, None], moved, params))
-        span = (sides[0] - sides[1])[:, column, None]
-        return (function(sides[0]) - function(sides[1])) / torch.where(span == 0, 1, span)
+        up, down = self._moved(params, column, bump), self._moved(params, column, -bump)
+        span = (up - down)[:, column, None]
+        return (function(up) - function(down)) / torch.where(span == 0, 1, span)
+
+    def _moved(self, params: Tensor, column: int, bump: Tensor | float) -> Tensor:
+        """The bumped contracts, except for those that the bump would make invalid."""
+        moved = params.clone()
+        moved[:, column] += bump
+        valid = self._domain.meanings[column].allows(moved[:, column])
+        return torch.where((valid & self._domain.satisfies(moved).all(1))[:, None], moved, params)
 
 
 class _Values(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, values: Callable[[Tensor], Tensor], slopes: Any, params: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, values: Callable[[Tensor], Tensor], slopes: Any, params: Tensor
+    ) -> Tensor:
         ctx.slopes = slopes
         ctx.save_for_backward(params)
         return values(params)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[None, None, Tensor]:
-        slopes = _Slopes.apply(ctx.slopes, *ctx.saved_tensors)  # type: ignore[no-untyped-call]
+        slopes = _Slopes.apply(ctx.slopes, *ctx.saved_tensors)
         return None, None, (weights[..., None] * slopes).sum(1)
 
 
@@ -110,4 +125,6 @@ class _Slopes(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *_: Tensor) -> None:
-        raise LrvError("autograd misses the second derivative at a kink: use pricer.greeks(params).")
+        raise LrvError(
+            "autograd misses the second derivative at a kink: use pricer.greeks(params)."
+        )

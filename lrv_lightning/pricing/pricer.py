@@ -17,7 +17,7 @@ from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.columns import as_contracts
 from lrv_lightning.pricing.greeks import Greeks
 from lrv_lightning.pricing.metrics import Metrics
-from lrv_lightning.pricing.screening import Screening, Verdict
+from lrv_lightning.pricing.screening import Screening
 from lrv_lightning.products import PRODUCTS, Product
 from lrv_lightning.products.base import build
 
@@ -111,8 +111,7 @@ class Pricer:
     def _admit(self, given: np.ndarray | Tensor, extrapolate: bool) -> Tensor:
         screening = Screening(self._product, _array(given))
         if screening.verdicts.any():
-            limit = Verdict.FAR_OUTSIDE if extrapolate else Verdict.OUTSIDE
-            refused = np.flatnonzero(screening.verdicts > limit)
+            refused = np.flatnonzero(~screening.admitted(extrapolate))
             rows = refused if len(refused) else np.flatnonzero(screening.verdicts)
             status = screening.status(rows[0], None if extrapolate else "extrapolate=True")
             count = f"{len(rows):,} of {len(given):,} contracts"
@@ -190,8 +189,8 @@ def _find_class(
         return kind
     if not part.built_in:
         raise LrvError(
-            f"this pricer has a {role} of your own, {part.name!r}, and a saved file never runs code: "
-            f"name it with load(run, {role}=CLASS), or with --{role} MODULE:CLASS."
+            f"this pricer has a {role} of your own, {part.name!r}, and a saved file "
+            f"never runs code: use load(run, {role}=CLASS), or --{role} MODULE:CLASS."
         )
     if part.name not in built_in:
         raise LrvError(f"this release has no {role} {part.name!r}: upgrade lrv_lightning.")

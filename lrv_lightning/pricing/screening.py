@@ -48,7 +48,9 @@ class Screening:
     def _rescale(self, typed: np.ndarray) -> np.ndarray:
         """Scales the money parameters towards the box, with the first of them kept inside it."""
         money = self._money
-        least, most = (end[money] / typed[:, money] for end in (self._domain.low, self._domain.high))
+        least, most = (
+            end[money] / typed[:, money] for end in (self._domain.low, self._domain.high)
+        )
         scale = np.sqrt(least.max(1) * most.min(1)).clip(least[:, 0], most[:, 0])
         scaled = typed.copy()
         scaled[:, money] *= np.where(np.isfinite(scale) & (scale > 0), scale, 1)[:, None]
@@ -58,7 +60,11 @@ class Screening:
         domain = self._domain
         slack = _ROUNDING * np.maximum(domain.width, np.maximum(abs(domain.low), abs(domain.high)))
         beyond = np.maximum(domain.low - params, params - domain.high) - slack
-        return beyond.clip(min=0) / domain.width  # type: ignore[no-any-return]
+        return beyond.clip(min=0) / domain.width
+
+    def admitted(self, extrapolate: bool) -> np.ndarray:
+        """Which contracts get a price."""
+        return self.verdicts <= (Verdict.FAR_OUTSIDE if extrapolate else Verdict.OUTSIDE)
 
     def status(self, row: int, extrapolate_with: str | None) -> str:
         """`extrapolate_with` names the option that prices far rows, or is None if it is on."""

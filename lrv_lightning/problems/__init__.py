@@ -23,12 +23,23 @@ class WorstOfPut(products.WorstOfPut, Problem):
 
 
 class BarrierPut(products.BarrierPut, Problem):
-    recipe = Recipe(steps=10000, optimizer="adam", target_ratio=2, least_target=4096)
+    recipe = Recipe(
+        steps=8000,
+        optimizer="adam",
+        tuning={"adam": {"lr": 0.007}},
+        target_ratio=2,
+        least_target=4096,
+    )
 
 
 class Lorenz(products.Lorenz, Problem):
     recipe = Recipe(
-        M=256, steps=1000, target_ratio=4, least_target=1024, tuning=_gauss_newton(0.3, 1e-4, 0.9)
+        M=256,
+        steps=1000,
+        target_ratio=4,
+        least_target=1024,
+        finer_targets=False,  # two Euler levels differ by far more than this little noise can undo
+        tuning=_gauss_newton(0.3, 1e-4, 0.9),
     )
 
 

@@ -17,4 +17,4 @@ class Recipe:
     use_formula: bool = True  # for targets, where there is one
     target_ratio: int = 8  # a simulated target has this many times M samples,
     least_target: int = 8192  # and at least this many
-    target_level: int | None = None  # for proposals that have levels
+    finer_targets: bool = True  # for mlmc; else they share its finest level

@@ -34,4 +34,4 @@ class AsianCall(Product):
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         """An average has about a third of the variance of its last term."""
-        return super().smooth_range(p, spot) / 3**0.5  # type: ignore[no-any-return]
+        return super().smooth_range(p, spot) / 3**0.5

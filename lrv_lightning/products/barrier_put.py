@@ -33,3 +33,8 @@ class BarrierPut(Product):
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         """The price has a kink where the spot meets the barrier, and bumps stay clear of it."""
         return super().smooth_range(p, spot).minimum((p[spot] - p.barrier).abs())
+
+    def settled(self, p: Parameters) -> dict[str, Tensor]:
+        """Once a spot is through the barrier this is the plain put, as under any higher one."""
+        is_through = p.spot.amin(-1) <= p.barrier
+        return {"barrier": torch.where(is_through, 4 * p.spot.amax(-1), p.barrier)}

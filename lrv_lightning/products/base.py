@@ -3,7 +3,7 @@
 import copy
 import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,7 +13,6 @@ from lrv_lightning.domain.correlation import correlated_assets, is_correlation_m
 from lrv_lightning.domain.parameters import USUAL_MEANINGS, Meaning, family
 from lrv_lightning.errors import LrvError
 from lrv_lightning.products.maths import root
-
 
 Kind = TypeVar("Kind", bound="Product")
 
@@ -25,7 +24,7 @@ class Product:
     passes `domain`, the user's changes to the box, on to this one.
     """
 
-    name: ClassVar[str] = ""  # of a built-in product; a user's goes by its class
+    name: str = ""  # of a built-in product; a user's goes by its class
     box: Ranges
     noise_shape: tuple[int, ...]
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
@@ -45,7 +44,9 @@ class Product:
 
     def set_domain(self, domain: Ranges | None) -> None:
         if not isinstance(domain, Mapping | None):
-            raise LrvError(f"problem.domain={domain} names nothing: write problem.domain.NAME=[a,b].")
+            raise LrvError(
+                f"problem.domain={domain} names nothing: write problem.domain.NAME=[a,b]."
+            )
         self.domain = Domain(self.box, domain or {}, self.meanings, self.constraints)
         self.money_columns = [i for name in self.scales_with for i in self.domain.columns(name)]
 
@@ -82,11 +83,12 @@ class Product:
 
     def unsmoothed(self) -> Self:
         """The same product with its true jumps."""
-        if not self.smoothing:
-            return self
-        sharp = copy.copy(self)
-        sharp.smoothing = 0
-        return sharp
+        return self.with_smoothing(0) if self.smoothing else self
+
+    def with_smoothing(self, smoothing: float) -> Self:
+        other = copy.copy(self)
+        other.smoothing = smoothing
+        return other
 
     @property
     def spots(self) -> list[str]:
@@ -99,6 +101,10 @@ class Product:
         if vols and "maturity" in p:
             return p[spot] * p[vols[0]] * root(p.maturity)
         return p[spot].abs() / 10
+
+    def settled(self, p: Parameters) -> dict[str, Tensor]:
+        """Changes that keep the prices, and stop a bump of a spot from undoing a past event."""
+        return {}
 
     @property
     def title(self) -> str:

@@ -44,18 +44,24 @@ class HestonCall(Product):
         super().__init__(domain)
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
+        """A Milstein shock to the variance between two half steps of exact mean reversion.
+
+        The root gives up the variance that the shock's second term adds, which makes the
+        scheme of weak order 2.
+        """
         step = p.maturity / self.time_steps
-        decay = torch.exp(-p.kappa * step / 2)
+        decay, kick = torch.exp(-p.kappa * step / 2), p.vol_of_vol * root(step)
         variance, total, driven = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
-        for noise in w:  # half a step of exact mean reversion on each side of the shock
-            variance = p.theta * (1 - decay) + decay * variance
-            alive = variance.relu()
-            shock = root(alive) * noise
-            total, driven = total + alive, driven + shock
-            variance = p.theta * (1 - decay) + decay * (variance + p.vol_of_vol * root(step) * shock)
-        forward = p.spot * torch.exp(p.rho * root(step) * driven - p.rho**2 * step / 2 * total)
+        for noise in w:
+            before = p.theta * (1 - decay) + decay * variance
+            shock = root(before - kick**2 / 8) * noise + kick / 4 * (noise * noise - 1)
+            after = before + kick * shock
+            total, driven = total + (before + after), driven + shock
+            variance = p.theta * (1 - decay) + decay * after
+        total, driven = total * (step / 2), driven * root(step)
+        forward = p.spot * torch.exp(p.rho * driven - p.rho**2 / 2 * total)
         strike = p.strike * torch.exp(-p.rate * p.maturity)
-        return black_call(forward, strike, root((1 - p.rho**2) * step * total))
+        return black_call(forward, strike, root((1 - p.rho**2) * total))
 
     def exact(self, p: Parameters) -> Tensor:
         """Lewis's integral, as a correction to the Black-Scholes price of equal mean variance."""

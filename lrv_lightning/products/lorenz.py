@@ -15,9 +15,13 @@ class Lorenz(Diffusion):
     name = "lorenz"
     box = {
         "time": (0.01, 1),
-        **{"alpha1": (9, 11), "alpha2": (13, 15), "alpha3": (1, 2)},
+        "alpha1": (9, 11),
+        "alpha2": (13, 15),
+        "alpha3": (1, 2),
         **numbered("beta", 3, (0.05, 0.25)),
-        **{"x1": (0.5, 2.5), "x2": (8, 10), "x3": (10, 12)},
+        "x1": (0.5, 2.5),
+        "x2": (8, 10),
+        "x3": (10, 12),
     }
     noise_shape = (25, 3)
     meanings = USUAL_MEANINGS | {"beta": NON_NEGATIVE}

@@ -20,7 +20,7 @@ class _Equation:
 
 
 def _default_risk(u: Tensor) -> Tensor:
-    """A third of the value is lost at default, whose intensity falls from 0.2 at 50 to 0.02 at 70."""
+    """A third is lost at default, whose intensity falls from 0.2 at 50 to 0.02 at 70."""
     intensity = 0.2 - 0.009 * (u.clamp(50, 70) - 50)
     return -intensity * u / 3 - 0.02 * u
 

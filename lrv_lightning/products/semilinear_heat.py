@@ -50,10 +50,10 @@ class SemilinearHeat(Semilinear):
         return x + root(2 * duration) * w
 
     def terminal(self, p: Parameters, x: Tensor) -> Tensor:
-        return _bump(x.square().sum(-1))  # type: ignore[no-any-return]
+        return _bump(x.square().sum(-1))
 
     def source(self, u: Tensor) -> Tensor:
-        return self._source(u)  # type: ignore[operator, no-any-return]
+        return self._source(u)  # type: ignore[operator]
 
     def exact(self, p: Parameters) -> Tensor:
         """The solution is radial, so finite differences in one dimension give it."""
@@ -67,6 +67,6 @@ def _solution(dimension: int, equation: str, time: float, radius: float) -> Any:
     from lrv_lightning.products.radial import solve_radial  # pricing never needs SciPy
 
     def source(u: np.ndarray) -> np.ndarray:
-        return SOURCES[equation](torch.from_numpy(u)).numpy()  # type: ignore[operator, no-any-return]
+        return SOURCES[equation](torch.from_numpy(u)).numpy()  # type: ignore[operator]
 
     return solve_radial(dimension, lambda r: _bump(r * r), source, time, radius)

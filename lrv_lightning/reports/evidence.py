@@ -33,7 +33,7 @@ class Evidence:
 
     @property
     def distances(self) -> np.ndarray:
-        return np.linalg.norm(self.values - self.truth, axis=1)  # type: ignore[no-any-return]
+        return np.linalg.norm(self.values - self.truth, axis=1)
 
     def write(self, folder: Path) -> None:
         arrays = {key: value for key, value in vars(self).items() if key != "header"}
@@ -59,7 +59,9 @@ def read(folder: Path) -> Evidence:
     try:
         return Evidence(header, **safetensors.numpy.load_file(folder / FILE_NAME))
     except (OSError, SafetensorError, TypeError) as error:
-        raise LrvError(f"{folder / FILE_NAME} is missing or damaged: copy the whole run.") from error
+        raise LrvError(
+            f"{folder / FILE_NAME} is missing or damaged: copy the whole run."
+        ) from error
 
 
 def write_metrics(metrics: Metrics, folder: Path) -> None:

@@ -14,13 +14,13 @@ def cell_means(points: Tensor) -> Tensor:
     levels = torch.arange(count + 1, dtype=torch.float64, device=points.device) / count
     density = torch.exp(-torch.special.ndtri(levels).square() / 2) / math.sqrt(math.tau)
     ranks = points.argsort(dim=0, stable=True).argsort(dim=0)
-    return (-count * density.diff()).to(points.dtype)[ranks]  # type: ignore[no-any-return]
+    return (-count * density.diff()).to(points.dtype)[ranks]
 
 
 def whiten(points: Tensor) -> Tensor:
-    """The points with second moments of exactly the identity. Needs more points than coordinates."""
+    """The points with the identity as second moments. They must outnumber the coordinates."""
     with threads.single():
         wide = points.double()
         factor = torch.linalg.cholesky(wide.T @ wide / len(points))
         white = torch.linalg.solve_triangular(factor.T, wide, upper=True, left=False)
-    return white.to(points.dtype)  # type: ignore[no-any-return]
+    return white.to(points.dtype)

@@ -28,10 +28,12 @@ class SobolSet:
             )
         seed = None if generator is None else int(_integers((), generator))
         engine = qmc.Sobol(dimensions, scramble=seed is not None, bits=_BITS, rng=seed)
-        # The first point is drawn alone because SciPy warns of counts that are no power of two.
-        first = torch.from_numpy(engine.random(1))
-        rest = torch.from_numpy(engine.random(count - (seed is not None)))
-        points = rest if seed is None else torch.cat([first, rest])
+        if seed is None:  # SciPy counts in Gray code, and the paper in plain binary
+            points = torch.from_numpy(engine.random_base2(count.bit_length()))
+            order = torch.arange(len(points), device="cpu")
+            points = points[(order ^ (order >> 1)).argsort()[1 : count + 1]]
+        else:  # the first is drawn alone, as SciPy warns of counts that are no power of two
+            points = torch.cat([torch.from_numpy(engine.random(n)) for n in (1, count - 1)])
         self._digits = points.mul_(2**_BITS).to(device, torch.int32)
 
     def normals(self, dtype: torch.dtype, generator: torch.Generator | None) -> Tensor:

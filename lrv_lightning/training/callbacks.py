@@ -21,6 +21,7 @@ from lrv_lightning.training.signals import Interrupted, Signals
 
 log = logging.getLogger(__name__)
 
+_BAR = "Training {percentage:3.0f}% |{bar:20}| {n}/{total}{postfix}, {remaining} left"
 _LOOKS = 50
 _WATCHED_CONTRACTS = 1024
 
@@ -41,12 +42,14 @@ class Watch(Callback):
             initial=self._proposal.steps_done,
             disable=not self._proposal.settings.trainer.progress,
             mininterval=0.2 if sys.stderr.isatty() else 10,
-            bar_format="Training {percentage:3.0f}% |{bar:20}| {n}/{total}{postfix}, {remaining} left",
+            bar_format=_BAR,
         )
         if not self._history:
             self._look(trainer)
 
-    def on_train_batch_end(self, trainer: Trainer, _: LightningModule, outputs: Any, *__: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(
+        self, trainer: Trainer, _: LightningModule, outputs: Any, *__: Any
+    ) -> None:
         self._losses.append(float(outputs["loss"]))
         done = self._proposal.steps_done
         if done % max(self._steps // _LOOKS, 1) == 0 or done == self._steps:
@@ -80,7 +83,7 @@ class Guard(Callback):
     def __init__(self, proposal: Proposal) -> None:
         self._proposal = proposal
 
-    def on_train_batch_end(  # type: ignore[override]
+    def on_train_batch_end(
         self, trainer: Trainer, _: LightningModule, outputs: Any, batch: Batch, *__: Any
     ) -> None:
         proposal = self._proposal
@@ -109,7 +112,7 @@ class Keeper(Callback):
         self._signals.install()  # in place of Lightning's handler, which saves nothing
         self._last = time.perf_counter()
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         proposal, number = self._proposal, self._signals.received
         if trainer.world_size > 1:
             flag = torch.tensor(number, device=proposal.device)

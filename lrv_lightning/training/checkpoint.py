@@ -44,5 +44,7 @@ def read(folder: Path) -> Checkpoint:
         if not is_newer:
             return Checkpoint(**{x.name: content[x.name] for x in fields(Checkpoint)})
     except Exception as error:  # unpickling fails in many ways
-        raise LrvError(f"{path} is damaged or no checkpoint of ours: start the run anew.") from error
+        raise LrvError(
+            f"{path} is damaged or no checkpoint of ours: start the run anew."
+        ) from error
     raise LrvError(f"{path} is from a newer release: upgrade lrv_lightning.")

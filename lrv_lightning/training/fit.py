@@ -60,6 +60,8 @@ def fit(
 
 def _spelt(problem: Problem) -> str:
     """The problem as Python."""
-    changes = {n: ends for n, ends in problem.domain.ranges.items() if ends != tuple(problem.box[n])}
+    changes = {
+        n: ends for n, ends in problem.domain.ranges.items() if ends != tuple(problem.box[n])
+    }
     arguments = problem.settings | ({"domain": changes} if changes else {})
     return f"{type(problem).__name__}({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"

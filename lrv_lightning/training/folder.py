@@ -19,7 +19,9 @@ def claim(folder: Path, state: checkpoint.Checkpoint, overwrite: bool) -> None:
     has_run = (folder / checkpoint.FILE_NAME).exists() and not (folder / evidence.FAILURE).exists()
     if not overwrite and (is_finished(folder) or (folder / saved.FILE_NAME).exists() or has_run):
         kind, also = ("a finished", "") if is_finished(folder) else ("an unfinished", "resume it, ")
-        raise LrvError(f"{folder} holds {kind} run: {also}choose another folder, or set overwrite=true.")
+        raise LrvError(
+            f"{folder} holds {kind} run: {also}choose another folder, or set overwrite=true."
+        )
     try:
         (folder / checkpoint.FILE_NAME).parent.mkdir(parents=True, exist_ok=True)
         for path in [*(folder / name for name in _RESULTS), *folder.glob("events.out.tfevents.*")]:

@@ -50,7 +50,7 @@ def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
     for _ in range(2):
         truth.refine(measure(values, truth.values).l2 / MARGIN)
     errors, sobol = measure(values, truth.values), baselines.best_untrained(estimator, truth, seed)
-    rivals = {
+    rivals: dict[str, Errors] = {
         name: sobol.errors if name == "sobol" else _rival(name, plan, trained)
         for name in plan.settings.baselines
     }
@@ -81,7 +81,9 @@ def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
         ),
         M=estimator.M,
         metrics=metrics,
-        probes=storage.Probes(params=truth.params[:_PROBES].tolist(), values=values[:_PROBES].tolist()),
+        probes=storage.Probes(
+            params=truth.params[:_PROBES].tolist(), values=values[:_PROBES].tolist()
+        ),
     )
     saved = storage.Saved(header, samples.cpu())
     on_cpu = replace(estimator.backend, device=torch.device("cpu"))
@@ -122,7 +124,9 @@ def publish(outcome: Outcome, folder: Path | None, board: TensorBoardLogger | No
 def _versions(device: torch.device) -> dict[str, str]:
     from lrv_lightning import __version__
 
-    libraries = {name: metadata.version(name) for name in ("torch", "lightning", "llvmlite", "scipy")}
+    libraries = {
+        name: metadata.version(name) for name in ("torch", "lightning", "llvmlite", "scipy")
+    }
     hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else host().name
     where = {"python": platform.python_version(), "processor": hardware}
     return {"lrv_lightning": __version__, **libraries, **where}

@@ -1,5 +1,6 @@
 """From a problem and the user's settings to a complete, checked plan, before any work."""
 
+import logging
 import os
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import torch
 from lrv_lightning import optimizers
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
-from lrv_lightning.estimators import ESTIMATORS, Estimator
+from lrv_lightning.estimators import ESTIMATORS, Antithetic, Estimator, Multilevel
 from lrv_lightning.estimators.sampler import fits_sobol
 from lrv_lightning.kernels import Backend, find_device
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
@@ -19,6 +20,8 @@ from lrv_lightning.products.base import setting_names
 from lrv_lightning.proposals import PROPOSALS, Proposal
 from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
 from lrv_lightning.settings import Optimizer, Reference, Settings
+
+log = logging.getLogger(__name__)
 
 _TESTS_BY_FORMULA, _TESTS_BY_SIMULATION = 16384, 1024
 
@@ -90,9 +93,13 @@ def _estimator(
 
 
 def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Reference:
-    level = recipe.target_level if given.level is None and estimator.scheme() else given.level
+    level = given.level
+    if level is None and isinstance(estimator, Multilevel) and not recipe.finer_targets:
+        level = estimator.level
     samples = given.samples or max(estimator.enlarged(recipe.target_ratio), recipe.least_target)
     simulated = given.model_copy(update={"samples": samples, "level": level})
+    if given.name == "mc" and given.antithetic is None:
+        simulated = simulated.model_copy(update={"antithetic": isinstance(estimator, Antithetic)})
     target = target_estimator(estimator, simulated)
     asks_simulation = given != Reference(name=given.name)
     if given.name == "exact" and not _has_formula(estimator):
@@ -101,10 +108,12 @@ def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Refere
             f"proposal={estimator.title} has none: use reference=qmc."
         )
     if given.name == "exact" and asks_simulation:
-        raise LrvError("reference=exact has no samples or level to set: use reference=qmc or mc.")
+        log.warning("reference=exact simulates nothing, so its other keys have no effect.")
     if given.name in ("qmc", "mc"):
         return simulated
-    if given.name == "exact" or (_has_formula(estimator) and recipe.use_formula and not asks_simulation):
+    if given.name == "exact" or (
+        _has_formula(estimator) and recipe.use_formula and not asks_simulation
+    ):
         return Reference(name="exact")
     return simulated.model_copy(update={"name": "qmc" if fits_sobol(target) else "mc"})
 
@@ -124,7 +133,9 @@ def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimi
 def _check_sobol(estimator: Estimator, settings: Settings) -> None:
     users = [("init=sobol", "init=random", estimator)] if settings.init.name == "sobol" else []
     if settings.reference.name == "qmc":
-        users += [("reference=qmc", "reference=mc", target_estimator(estimator, settings.reference))]
+        users += [
+            ("reference=qmc", "reference=mc", target_estimator(estimator, settings.reference))
+        ]
     users += [(f"baselines=[{x}]", "none", estimator) for x in settings.baselines if "_sobol" in x]
     for choice, remedy, user in users:
         if not fits_sobol(user):

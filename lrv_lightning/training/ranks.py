@@ -71,7 +71,7 @@ class _OneMachine(LightningEnvironment):
 
 @contextmanager
 def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
-    """Rank 0 for this process, while `work` runs as each of the other ranks. They share the cores."""
+    """Rank 0 for this process, while `work` runs as each other rank. They share the cores."""
     with socket.socket() as probe:
         probe.bind((_OneMachine.main_address, 0))
         team = Team(per_node=size, port=probe.getsockname()[1])

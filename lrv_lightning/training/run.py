@@ -72,7 +72,11 @@ def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
 
 
 def _follow(
-    problem: Problem, settings: Settings, own: type[Estimator] | None, state: Checkpoint, team: ranks.Team
+    problem: Problem,
+    settings: Settings,
+    own: type[Estimator] | None,
+    state: Checkpoint,
+    team: ranks.Team,
 ) -> None:
     """The work of a spawned rank."""
     with Signals() as signals:
@@ -133,7 +137,7 @@ def _train(
             watch.close()
     signals.release()
     samples = proposal.samples.detach().to(device)
-    return truth and Trained(start, str(design), samples, stream, truth, board)
+    return None if truth is None else Trained(start, str(design), samples, stream, truth, board)
 
 
 def _held_out(plan: Plan) -> Truth:

@@ -7,8 +7,8 @@ from torch import Tensor
 from lrv_lightning.estimators.sampler import (
     Sampler,
     candidates,
-    closest_design,
     squared_error,
+    trial_error,
     trials,
 )
 from lrv_lightning.evaluation.truth import find_truth
@@ -31,8 +31,12 @@ def find_start(plan: Plan, pilot: Tensor) -> tuple[Tensor, Design]:
     if plan.settings.init.name == "random":
         return Sampler(estimator, Design(), seed, "start").samples(), Design()
     formula = reference.name == "exact"
-    truth = find_truth(estimator, pilot, formula, reference.level, _PILOT_RATIO, seed, "pilot").values
-    _, design = closest_design(estimator, candidates(estimator), pilot, truth, seed, "start")
+    truth = find_truth(
+        estimator, pilot, formula, reference.level, _PILOT_RATIO, seed, "pilot"
+    ).values
+    design = min(
+        candidates(estimator), key=lambda x: trial_error(estimator, x, pilot, truth, seed, "start")
+    )
     sets = [sampler.samples() for sampler in trials(estimator, design, seed, "start")]
     return min(sets, key=lambda points: squared_error(estimator.bind(points)(pilot), truth)), design
 

@@ -1,0 +1,39 @@
+# The same targets run on a laptop and in CI. The first use builds .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: run setup test lint format tensorboard bench reproduce
+
+run: $(READY)  ## train the headline pricer; ARGS="M=1024" changes it
+	$(BIN)/python -m lrv_lightning problem=worst_of_put proposal=mc M=4096 $(ARGS)
+
+setup: $(READY)
+
+$(READY): pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python scripts/install_torch.py
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+test: $(READY)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(READY)
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+
+tensorboard: $(READY)
+	$(BIN)/tensorboard --logdir outputs $(ARGS)
+
+bench: $(READY)  ## speed beside the alternatives; run it on an idle machine
+	$(BIN)/python -m scripts.bench $(ARGS)
+
+reproduce: $(READY)  ## the paper's four experiments; run it again to continue
+	$(BIN)/python -m scripts.reproduce $(ARGS)

@@ -1,0 +1,2 @@
+# Start from random draws, as the paper does.
+name: random

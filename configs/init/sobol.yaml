@@ -1,0 +1,2 @@
+# Start from the Sobol design that does best on the problem.
+name: sobol

@@ -1,0 +1,2 @@
+# The mean over M points.
+name: mc

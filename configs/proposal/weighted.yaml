@@ -1,0 +1,2 @@
+# The weighted mean over M points, with the weights learned too.
+name: weighted

@@ -1,0 +1,2 @@
+# Targets from the problem's formula.
+name: exact

@@ -1,0 +1,6 @@
+# Targets from a scrambled Sobol set, shifted anew each step.
+name: qmc
+samples: null  # the M of a target; pairs if antithetic
+antithetic: null  # whichever proves steadier
+level: null  # for euler, mlmc and mlp: the level of a target
+shared: true  # false draws anew for each contract, as the paper does

@@ -1,0 +1,3 @@
+# The rate stays.
+name: constant
+warmup: null  # steps of linear rise; 20 by default

@@ -1,0 +1,76 @@
+"""A table of contracts, with the way it was saved."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from tqdm import tqdm
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.pricing.columns import canonical
+
+MOST_COLUMNS = 16_384
+MOST_CELL_CHARACTERS = 1_000_000
+HEADER_WITHIN = 100  # rows from the top
+ROWS_AT_ONCE = 16_384
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str = ","
+    decimal: str = "."
+    encoding: str = "utf-8"
+    has_bom: bool = False
+    newline: str = "\n"
+    has_sep_line: bool = False
+
+
+@dataclass(frozen=True)
+class Book:
+    """Cells stay as they were saved: text in a text file, typed in the other formats."""
+
+    headers: list[str]
+    columns: list[Any]  # Arrow arrays
+    lines: np.ndarray  # each row's number in its file
+    dialect: Dialect | None = None  # of a text file
+    # The original cells of a workbook's column that mixes types. Its array has them as text.
+    mixed: dict[int, list[Any]] = field(default_factory=dict)
+    # Columns of text that have been read as numbers, for the formats that have types.
+    numbers: dict[int, np.ndarray] = field(default_factory=dict)
+    faults: dict[int, str] = field(default_factory=dict)  # rows that cannot be trusted, and why
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+
+def is_text(column: Any) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def likeness(row: Sequence[object], names: Sequence[str]) -> tuple[int, int]:
+    """How much `row` looks like the header: the parameters it names, then its filled cells."""
+    cells = [canonical(cell) for cell in row[:MOST_COLUMNS]]
+    return len(set(cells) & set(map(canonical, names))), sum(map(bool, cells))
+
+
+def check_width(columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise LrvError(f"the book has {columns:,} columns, over the limit of {MOST_COLUMNS:,}.")
+
+
+def cell_too_long(where: str) -> LrvError:
+    return LrvError(f"{where} has a cell over the limit of {MOST_CELL_CHARACTERS:,} characters.")
+
+
+def chunks(rows: int, activity: str, size: int = ROWS_AT_ONCE) -> Iterable[slice]:
+    """Slices that cover `rows`, with a progress bar if they take a while."""
+    with progress(activity, rows) as bar:
+        for start in range(0, rows, size):
+            yield slice(start, min(start + size, rows))
+            bar.update(min(size, rows - start))
+
+
+def progress(activity: str, rows: int | None = None) -> tqdm:
+    return tqdm(desc=activity, total=rows, unit=" rows", unit_scale=True, delay=1, mininterval=1)

@@ -1,0 +1,111 @@
+"""Numbers as people type them. What is accepted is read rightly; the rest becomes NaN.
+
+Each cell is read twice, with a decimal point and with a decimal comma. A cell that only one
+reading accepts is evidence for it, and the evidence settles cells such as `1,234`.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lrv_lightning.books.book import Book, is_text
+from lrv_lightning.errors import LrvError
+
+MARKS = {".": ",", ",": "."}  # each decimal mark, and the thousands separator that goes with it
+_SPACES = " \t\xa0\u202f\u2009"
+_DOMINANCE = 10  # a mark rules where it has this many times the other's evidence
+
+
+def number_pattern(mark: str) -> str:
+    separators = (f"[{MARKS[mark]}]", f"[{_SPACES}]", "['\u2019]")
+    grouped = "|".join(rf"[1-9]\d{{0,2}}(?:{separator}\d{{3}})+" for separator in separators)
+    digits = rf"(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    return rf"^[{_SPACES}]*[+\-{chr(0x2212)}]?{digits}[{_SPACES}]*%?[{_SPACES}]*$"
+
+
+def read_with(cells: Any, mark: str) -> np.ndarray:
+    """An Arrow array of text, read with this decimal mark."""
+    if mark == ".":
+        with suppress(pa.ArrowInvalid):  # the usual case, and ten times as quick
+            return _floats(cells)
+    values = np.full(len(cells), np.nan)
+    accepted = pc.match_substring_regex(cells, number_pattern(mark)).fill_null(False)
+    cells = cells.filter(accepted)
+    divisor = np.where(pc.match_substring(cells, "%"), 100, 1)
+    cells = pc.replace_substring_regex(cells, f"[{MARKS[mark]}{_SPACES}'\u2019%+]", "")
+    cells = pc.replace_substring(pc.replace_substring(cells, "\u2212", "-"), mark, ".")
+    values[np.asarray(accepted)] = _floats(cells) / divisor
+    return values
+
+
+def _floats(cells: Any) -> np.ndarray:
+    values = np.array(cells.cast(pa.float64(), safe=False).fill_null(np.nan))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+@dataclass(frozen=True)
+class _Readings:
+    by_mark: Mapping[str, np.ndarray]
+
+    @property
+    def evidence(self) -> Counter[str]:
+        failed = {mark: np.isnan(values) for mark, values in self.by_mark.items()}
+        return Counter({mark: int((failed[MARKS[mark]] & ~failed[mark]).sum()) for mark in MARKS})
+
+
+def read_columns(
+    book: Book, positions: list[int], decimal: str | None
+) -> tuple[list[np.ndarray], str]:
+    """The numbers in these columns, and the decimal mark that the book uses."""
+    readings = [_read_twice(book, position) for position in positions]
+    evidence = sum((reading.evidence for reading in readings), Counter[str]())
+    columns = []
+    for position, reading in zip(positions, readings, strict=True):
+        mark = decimal or _ruling(+reading.evidence or evidence)
+        columns.append(
+            reading.by_mark[mark] if mark else _unsettled(book, position, reading, evidence)
+        )
+    is_continental = book.dialect is not None and book.dialect.delimiter == ";"
+    return columns, decimal or _ruling(evidence) or ("," if is_continental else ".")
+
+
+def _read_twice(book: Book, position: int) -> _Readings:
+    column = book.columns[position]
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if not is_text(column):
+        kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
+        is_number = any(is_kind(column.type) for is_kind in kinds)
+        values = _floats(column) if is_number else np.full(len(column), np.nan)
+        return _Readings(dict.fromkeys(MARKS, values))
+    by_mark = {mark: read_with(column, mark) for mark in MARKS}
+    for row, cell in enumerate(book.mixed.get(position, ())):
+        if cell is not None and not isinstance(cell, str):
+            by_mark["."][row] = by_mark[","][row] = cell if type(cell) in (int, float) else np.nan
+    return _Readings(by_mark)
+
+
+def _ruling(evidence: Counter[str]) -> str | None:
+    return next((m for m in MARKS if evidence[m] > _DOMINANCE * evidence[MARKS[m]]), None)
+
+
+def _unsettled(book: Book, position: int, reading: _Readings, evidence: Counter[str]) -> np.ndarray:
+    """Each cell by the one reading that it has. Where commas part the cells, `1.234` is plain."""
+    point, comma = reading.by_mark["."], reading.by_mark[","]
+    has_commas_between = book.dialect is not None and book.dialect.delimiter == ","
+    is_plain = (abs(point) < abs(comma)) & (has_commas_between and not evidence[","])
+    ambiguous = np.flatnonzero((abs(point - comma) > 0) & ~is_plain)
+    if len(ambiguous):
+        row = int(ambiguous[0])
+        raise LrvError(
+            f"row {book.lines[row]}, column {book.headers[position].strip()!r}: "
+            f"{book.columns[position][row].as_py()!r} is {point[row]:g} with --decimal point and "
+            f"{comma[row]:g} with --decimal comma. Give one of these options."
+        )
+    return np.where(np.isnan(point), comma, point)

@@ -1,0 +1,32 @@
+"""The command line. Results go to standard output, progress and errors to standard error."""
+
+import os
+import signal
+import sys
+from importlib import import_module
+
+from lrv_lightning.cli.common import REFUSED, complain, start_logging
+from lrv_lightning.errors import LrvError
+
+SUBCOMMANDS = ("price", "report")
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    name = arguments[0] if arguments and arguments[0] in SUBCOMMANDS else "train"
+    start_logging()
+    try:
+        command = import_module(f"{__name__}.{name}")
+        status: int = command.main(arguments if name == "train" else arguments[1:])
+        sys.stdout.flush()
+    except LrvError as error:
+        complain(error)
+        return REFUSED
+    except SystemExit as stop:  # the way out of a job that Hydra adds no words to
+        return stop.code if isinstance(stop.code, int) else 0
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status

@@ -1,0 +1,40 @@
+"""What the commands share."""
+
+import logging
+import os
+import pkgutil
+import sys
+from pathlib import Path
+from typing import Any
+
+from lrv_lightning.errors import LrvError, first_line
+
+PROGRAM = "python -m lrv_lightning"
+INCOMPLETE, REFUSED = 1, 2
+
+
+def start_logging() -> None:
+    log = logging.getLogger("lrv_lightning")
+    log.handlers, log.propagate = [logging.StreamHandler(sys.stderr)], False
+    log.setLevel(logging.INFO)
+
+
+def complain(error: LrvError) -> None:
+    print(f"error: {error}", file=sys.stderr)
+
+
+def import_class(name: str) -> Any:
+    """`module.Class`, `module:Class` or `path/file.py:Class`, as the user typed it."""
+    source, _, attribute = str(name).rpartition(":")
+    folder, dotted = os.getcwd(), name
+    if source.endswith(".py"):
+        folder, dotted = str(Path(source).resolve().parent), f"{Path(source).stem}:{attribute}"
+    if folder not in sys.path:
+        sys.path.insert(0, folder)
+    try:
+        return pkgutil.resolve_name(dotted)
+    except Exception as error:  # importing runs the user's module
+        raise LrvError(
+            f"cannot import {name} ({type(error).__name__}: {first_line(error)}). Write "
+            "module.Class, for a module that is installed or in the current folder."
+        ) from error

@@ -1,0 +1,119 @@
+"""The plan of a job: from its config, or from the checkpoint that it resumes."""
+
+from contextlib import suppress
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from lrv_lightning.cli.common import import_class
+from lrv_lightning.errors import LrvError, choose
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.problems import PROBLEMS, make_problem
+from lrv_lightning.proposals import PROPOSALS
+from lrv_lightning.settings import Settings
+from lrv_lightning.training import ranks
+from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.training.plan import Plan, make_plan
+from lrv_lightning.training.run import first_checkpoint
+
+_HARMLESS = ("progress", "checkpoint_seconds")  # the keys of `trainer` that leave the result alone
+
+
+def new_plan(values: dict[str, Any]) -> Plan:
+    problem = _section(values, "problem")
+    if "_target_" not in problem:
+        raise LrvError("the problem's YAML must name its class, as `_target_: module.Class`.")
+    kind = import_class(problem.pop("_target_"))
+    proposal = {k: v for k, v in _section(values, "proposal").items() if k != "_target_"}
+    given = {key: value for key, value in values.items() if key != "problem"}
+    settings = _for_team(Settings.check(given | {"proposal": proposal}))
+    return make_plan(make_problem(kind, problem), settings, _own_estimator(values))
+
+
+def resumed_plan(
+    state: Checkpoint, values: dict[str, Any], overrides: list[str], whole: bool
+) -> Plan:
+    """The checkpoint's plan. The overrides may repeat its settings, in part or as a `whole`."""
+    named = _section(values, "problem").get("_target_", "")
+    title, own_estimator = state.problem["name"], _own_estimator(values)
+    if state.problem["built_in"]:
+        kind = choose("problem", title, PROBLEMS)
+    elif (kind := import_class(named)).__name__ != title or kind in PROBLEMS.values():
+        raise _must_be_named("problem", title)
+    if state.settings["proposal"]["name"] not in PROPOSALS and own_estimator is None:
+        raise _must_be_named("proposal", state.settings["proposal"]["name"])
+    changes = [x for x in overrides if _changes(x, state, values)]
+    if (changes or whole) and not _is_same_run(state, values):
+        raise LrvError(
+            f"{changes[0] if changes else 'this command'} would change the run, which was "
+            f"`{state.command}`: resume without it, or start a new run."
+        )
+    keys = [override.partition("=")[0] for override in overrides]
+    trainer = {key: values["trainer"][key] for key in _HARMLESS if f"trainer.{key}" in keys}
+    settings = Settings.check(state.settings | {"trainer": state.settings["trainer"] | trainer})
+    if (team := ranks.torchrun_team()) and team.size != settings.trainer.devices:
+        raise LrvError(f"the run had {settings.trainer.devices} processes: resume with as many.")
+    problem = make_problem(kind, state.problem["settings"] | {"domain": state.problem["domain"]})
+    return make_plan(problem, settings, own_estimator)
+
+
+def _section(values: dict[str, Any], group: str) -> dict[str, Any]:
+    if not isinstance(values.get(group), dict):
+        raise LrvError(f"{group}={values.get(group)} is not allowed: choose one from --help.")
+    return dict(values[group])
+
+
+def _own_estimator(values: dict[str, Any]) -> type[Estimator] | None:
+    name = _section(values, "proposal").get("_target_")
+    kind = import_class(name) if name else None
+    if kind and not (isinstance(kind, type) and issubclass(kind, Estimator)):
+        raise LrvError(
+            f"proposal._target_={name} is no estimator: subclass lrv_lightning.Estimator."
+        )
+    return kind
+
+
+def _for_team(settings: Settings) -> Settings:
+    """Under torchrun, `trainer.devices` records the number of processes that it started."""
+    team, devices = ranks.torchrun_team(), settings.trainer.devices
+    if team is None:
+        return settings
+    if devices not in (1, team.per_node, team.size):
+        raise LrvError(
+            f"trainer.devices={devices}, but torchrun started {team.size}: leave it out."
+        )
+    trainer = settings.trainer.model_copy(update={"devices": team.size})
+    return settings.model_copy(update={"trainer": trainer})
+
+
+def _must_be_named(role: str, title: str) -> LrvError:
+    return LrvError(
+        f"this run has a {role} of your own, {title!r}, and a run's files never run code: "
+        f"name it again, with the --config-dir and {role}= that started the run."
+    )
+
+
+def _changes(override: str, state: Checkpoint, values: dict[str, Any]) -> bool:
+    key = override.partition("=")[0]
+    if key in ("resume", *(f"trainer.{name}" for name in _HARMLESS)):
+        return False
+    group = key.removesuffix("._target_")
+    if group in ("problem", "proposal") and "_target_" in values[group]:
+        kind = import_class(values[group]["_target_"])
+        saved = state.problem if group == "problem" else state.settings[group]
+        return saved["name"] not in (kind.__name__, getattr(kind, "name", None))
+    if isinstance(values.get(key), dict):
+        key += ".name"
+    problem = state.problem["settings"] | {"domain": state.problem["domain"]}
+    before = OmegaConf.select(OmegaConf.create(state.settings | {"problem": problem}), key)
+    now = OmegaConf.select(OmegaConf.create(values), key, default=NotImplemented)
+    return bool(before != now)
+
+
+def _is_same_run(state: Checkpoint, values: dict[str, Any]) -> bool:
+    def essence(run: Checkpoint) -> object:
+        return run.problem, run.settings | {"trainer": run.settings["trainer"]["devices"]}
+
+    with suppress(LrvError):
+        return essence(first_checkpoint(new_plan(values), "")) == essence(state)
+    return False

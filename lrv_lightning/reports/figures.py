@@ -1,0 +1,129 @@
+"""The reports' pictures."""
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from lrv_lightning.reports.evidence import Evidence
+
+LEARNED, SOBOL, PLAIN, INK = "#1d5fbf", "#d9730d", "#7b8494", "#1c2430"
+_SERIES = (LEARNED, "#13937a", "#8a45c2", "#c2356f", "#3aa7d9", "#6b7d16")
+_BINS, _PANELS = 8, 6
+
+Series = Mapping[str, Sequence[tuple[float, float]]]  # by label, points (M, error)
+
+
+def canvas(
+    width: float, height: float, columns: int = 1, rows: int = 1, **sharing: Any
+) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **sharing).flatten()
+    for axes in grid:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.spines[["left", "bottom"]].set_color("#b8bec9")
+        axes.tick_params(which="both", color="#b8bec9", labelcolor=INK, labelsize=9)
+        axes.grid(color="#e9ecf1", linewidth=0.8)
+        axes.set_axisbelow(True)
+    return figure, grid
+
+
+def learning_curve(run: Evidence) -> Figure:
+    figure, (axes,) = canvas(9, 3.3)
+    step, l2, largest, _ = run.curve.T
+    baselines = run.header.metrics.baselines
+    axes.plot(step, l2, color=LEARNED, linewidth=2.2, label="learned points, L2")
+    axes.plot(step, largest, color=LEARNED, linewidth=1, alpha=0.45, label="learned points, max")
+    axes.axhline(
+        baselines["sobol"].l2, color=SOBOL, linestyle="--", label="best untrained Sobol, L2"
+    )
+    axes.axhline(baselines["mc"].l2, color=PLAIN, linestyle=":", label="plain Monte Carlo, L2")
+    axes.set(xlabel="step", ylabel="error on unseen contracts", xlim=(0, step[-1]))
+    axes.set_yscale("log" if l2.min() > 0 else "linear")
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    return figure
+
+
+def error_map(run: Evidence) -> Figure:
+    """The error along each of the parameters that it depends on most."""
+    squares, profiles = run.distances**2, []
+    for (name, (low, high)), column in zip(run.header.box.items(), run.params.T, strict=True):
+        counts, edges = np.histogram(column, _BINS, (low, high))
+        sums, _ = np.histogram(column, edges, weights=squares)
+        profiles.append((name, edges, np.sqrt(sums / np.maximum(counts, 1)), low < high))
+    profiles.sort(key=lambda profile: (profile[3], np.ptp(profile[2])), reverse=True)
+    shown = [profile for profile in profiles if profile[3]][:_PANELS] or profiles[:1]
+    figure, grid = canvas(9, 2.5, len(shown), sharey=True)
+    for axes, (name, edges, errors, _) in zip(grid, shown, strict=True):
+        axes.bar(edges[:-1], errors, 0.88 * np.diff(edges), align="edge", color=LEARNED, alpha=0.85)
+        axes.axhline(run.header.metrics.errors.l2, color=INK, linewidth=0.8, linestyle="--")
+        axes.set_xlabel(name, parse_math=False)
+        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.grid(False, axis="x")
+    grid[0].set_ylabel("L2 error")
+    grid[0].ticklabel_format(axis="y", style="sci", scilimits=(-2, 3))
+    return figure
+
+
+def points(run: Evidence) -> Figure:
+    """Two coordinates before and after, and how far each point moved."""
+    figure, (first, second, moves) = canvas(9, 3.1, 3)
+    is_line = run.before.shape[1] == 1
+    size = float(np.clip(3000 / len(run.before), 1.5, 22))
+    second.sharex(first)
+    second.sharey(first)
+    for axes, title, at, colour in (
+        (first, "before", run.before, SOBOL),
+        (second, "after", run.after, LEARNED),
+    ):
+        height = (at[:, 0].argsort().argsort() + 0.5) / len(at) if is_line else at[:, 1]
+        axes.scatter(at[:, 0], height, size, colour, linewidths=0, alpha=0.75)
+        axes.set(title=title, xlabel="coordinate 1")
+    first.set_ylabel("share of points below" if is_line else "coordinate 2")
+    moves.scatter(
+        run.before[:, 0], (run.after - run.before)[:, 0], size, INK, linewidths=0, alpha=0.6
+    )
+    moves.set(title="movement", xlabel="coordinate 1, before", ylabel="after minus before")
+    return figure
+
+
+def slope(series: Sequence[tuple[float, float]]) -> float | None:
+    """Of the least-squares line through log error against log M."""
+    usable = np.array([point for point in series if point[1] > 0]).reshape(-1, 2)
+    if len(set(usable[:, 0])) < 2:
+        return None
+    return float(np.polyfit(np.log(usable[:, 0]), np.log(usable[:, 1]), 1)[0])
+
+
+def convergence(learned: Series, rivals: Series) -> Figure:
+    """Error against M on log axes, with each fitted slope in the legend."""
+    figure, (axes,) = canvas(9, 4)
+    solid = [(colour, "-", "o") for colour in _SERIES]
+    dashed = [(SOBOL, "--", "s"), (PLAIN, ":", "^"), (INK, "-.", "D")]
+    sizes = set()
+    for group, styles in ((learned, solid), (rivals, dashed)):
+        for (label, series), (colour, line, marker) in zip(group.items(), cycle(styles)):
+            xs, ys = np.array(series).T
+            distinct, fitted = np.unique(xs), slope(series)
+            label += "" if fitted is None else f"\nslope {fitted:.2f}"
+            means = [np.sqrt(np.mean(ys[xs == x] ** 2)) for x in distinct]
+            axes.plot(
+                distinct,
+                means,
+                color=colour,
+                linestyle=line,
+                marker=marker,
+                markersize=4.5,
+                label=label,
+            )
+            sizes |= set(distinct)
+    axes.set(xscale="log", yscale="log", xlabel="M", ylabel="L2 error")
+    axes.set_xticks(sorted(sizes), [f"{size:.0f}" for size in sorted(sizes)])
+    axes.xaxis.set_minor_locator(NullLocator())
+    legend = figure.legend(loc="outside right center", frameon=False, fontsize=9, labelspacing=0.9)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure

@@ -1,0 +1,49 @@
+"""A run's `report.html`: what a model validator needs, on one page."""
+
+import io
+import math
+from pathlib import Path
+
+import numpy as np
+from matplotlib.image import imread
+
+from lrv_lightning.reports import figures, text
+from lrv_lightning.reports.evidence import Evidence
+from lrv_lightning.reports.page import as_png, write_page
+
+_WORST = 5
+
+
+def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
+    """Writes the page, and returns its pictures as (height, width, channels)."""
+    metrics, distances = run.header.metrics, run.distances
+    drawings = (figures.learning_curve, figures.error_map, figures.points)
+    pictures = {draw.__name__: as_png(draw(run)) for draw in drawings}
+    rows = text.error_rows(metrics)
+    worst = distances.argsort()[::-1][:_WORST]
+    write_page(
+        "run.html",
+        folder,
+        header=run.header,
+        run=metrics,
+        rows=zip(rows, _bar_lengths([errors.l2 for _, errors in rows]), strict=True),
+        verdict=text.verdict(metrics),
+        beats_sobol=text.beats_sobol(metrics),
+        gain=text.gain(metrics),
+        notes=text.reference_notes(metrics),
+        pictures=pictures,
+        percentiles=np.percentile(distances, (50, 99)),
+        worst={
+            "distances": distances[worst],
+            "values": run.values[worst],
+            "truth": run.truth[worst],
+            "params": run.params[worst].T,
+        },
+    )
+    return {name: imread(io.BytesIO(png)) for name, png in pictures.items()}
+
+
+def _bar_lengths(errors: list[float]) -> list[int]:
+    """Percentages on a log scale that starts a decade below the least."""
+    logs = [math.log10(error + 1e-30) for error in errors]
+    return [round(100 * (x - min(logs) + 1) / (max(logs) - min(logs) + 1)) for x in logs]

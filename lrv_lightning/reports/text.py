@@ -1,0 +1,109 @@
+"""Results as words and plain tables."""
+
+from collections.abc import Sequence
+
+from lrv_lightning.pricing.metrics import Errors, Metrics
+from lrv_lightning.reports.sweep import Job, labels
+
+LEARNED, INITIAL = "learned points", "before training"
+BASELINES = {
+    "sobol": "best untrained Sobol",
+    "mc": "plain Monte Carlo",
+    "antithetic_mc": "antithetic Monte Carlo",
+    "plain_sobol": "plain Sobol",
+    "antithetic_sobol": "antithetic Sobol",
+    "network": "GELU network",
+}
+SWEEP_HEADERS = ("job", "run", "M", "L2", "max", "Sobol L2", "MC L2", "gain", "tests", "seconds")
+
+
+def table(rows: Sequence[Sequence[str]], words: int = 1) -> str:
+    """The first `words` columns are aligned left, and the others right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligned = [
+        [x.ljust(widths[i]) if i < words else x.rjust(widths[i]) for i, x in enumerate(row)]
+        for row in rows
+    ]
+    return "\n".join("  ".join(row).rstrip() for row in aligned)
+
+
+def error_rows(metrics: Metrics) -> list[tuple[str, Errors]]:
+    baselines = [
+        (label, metrics.baselines[x]) for x, label in BASELINES.items() if x in metrics.baselines
+    ]
+    return [(LEARNED, metrics.errors), (INITIAL, metrics.initial_errors), *baselines]
+
+
+def gain(metrics: Metrics) -> float:
+    """The best untrained L2 error over the learned one."""
+    return (metrics.baselines["sobol"].l2 + 1e-300) / (metrics.errors.l2 + 1e-300)
+
+
+def beats_sobol(metrics: Metrics) -> bool:
+    """By more than one scramble differs from the next."""
+    return gain(metrics) >= 1.05
+
+
+def verdict(metrics: Metrics) -> str:
+    if not beats_sobol(metrics):
+        return "Training did not beat the best untrained Sobol set of equal cost."
+    return f"The L2 error is {gain(metrics):.1f} times below the best untrained Sobol set's."
+
+
+def reference_notes(metrics: Metrics) -> list[str]:
+    reference = metrics.reference
+    own = f" Its own error is {reference.error:.1e}." if reference.error else ""
+    notes = [f"Reference: {reference.description}.{own}"]
+    if reference.limits_errors:
+        notes.append("The learned error is limited by the reference's: the true one may be lower.")
+    if reference.scheme_bias is not None:
+        counted = "count it" if reference.kind == "exact" else "leave it out"
+        notes.append(
+            f"Untrained, the scheme is biased by {reference.scheme_bias:.1e} (L2). "
+            f"The errors here {counted}."
+        )
+    return notes
+
+
+def run_summary(metrics: Metrics) -> str:
+    rows = [
+        (label, *(f"{value:.2e}" for _, value in errors)) for label, errors in error_rows(metrics)
+    ]
+    lines = [
+        f"{metrics.problem} by {metrics.proposal}: M={metrics.M} {metrics.meaning_of_m}, "
+        f"{metrics.evaluations:,} evaluations a price, trained in {metrics.train_seconds:.0f} s",
+        table([(f"Error on {metrics.test_size:,} unseen parameters", "L1", "L2", "max"), *rows]),
+        *reference_notes(metrics),
+        verdict(metrics),
+    ]
+    return "\n".join(lines)
+
+
+def accuracy(metrics: Metrics) -> str:
+    errors, reference = metrics.errors, metrics.reference
+    line = (
+        f"Measured errors in the box, at its scale: L1 {errors.l1:.1e}, L2 {errors.l2:.1e}, "
+        f"max {errors.linf:.1e} over {metrics.test_size:,} unseen contracts."
+    )
+    return line if reference.kind == "exact" else "\n".join([line, *reference_notes(metrics)])
+
+
+def sweep_rows(jobs: Sequence[Job]) -> list[tuple[str, ...]]:
+    rows = []
+    for job, label in zip(jobs, labels(jobs), strict=True):
+        if run := job.metrics:
+            errors = (
+                run.errors.l2,
+                run.errors.linf,
+                run.baselines["sobol"].l2,
+                run.baselines["mc"].l2,
+            )
+            rest = f"{gain(run):.1f}", f"{run.test_size:,}", f"{run.train_seconds:.0f}"
+            rows.append((job.name, label, str(run.M), *(f"{x:.2e}" for x in errors), *rest))
+    return rows
+
+
+def sweep_summary(jobs: Sequence[Job]) -> str:
+    rows = sweep_rows(jobs)
+    troubles = [f"Job {job.name} {job.trouble}" for job in jobs if job.trouble]
+    return "\n".join([table([SWEEP_HEADERS, *rows], words=2)] * bool(rows) + troubles)

@@ -1,0 +1,26 @@
+"""Speed beside the alternatives, as Markdown. Run it on an idle machine."""
+
+import argparse
+import platform
+from importlib import metadata
+
+import torch
+
+from lrv_lightning.kernels.processor import host
+from scripts.bench import equal_error, kernels, latency, scaling
+
+PARTS = {"kernels": kernels, "equal_error": equal_error, "latency": latency, "scaling": scaling}
+
+parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)
+parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all by default")
+chosen = parser.parse_args().parts or PARTS
+if not set(chosen) <= set(PARTS):
+    parser.error(f"choose from {', '.join(PARTS)}")
+
+versions = ", ".join(f"{x} {metadata.version(x)}" for x in ("torch", "llvmlite", "QuantLib"))
+print(
+    f"Processor {host().name}, {8 * host().vector_bytes}-bit vectors, {torch.get_num_threads()} "
+    f"threads. Python {platform.python_version()}, {versions}.\n"
+)
+for name in chosen:
+    print(f"## {name.replace('_', ' ').capitalize()}\n\n{PARTS[name].report()}", flush=True)

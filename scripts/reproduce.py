@@ -1,0 +1,150 @@
+"""The paper's four experiments with our recipe, and an ablation. Run it again to continue.
+
+Writes outputs/reproduce/README.md with its plots. With --publish they go to docs/ too.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from lrv_lightning.pricing.metrics import Metrics
+from lrv_lightning.reports import evidence, figures, text
+from scripts import markdown, paper
+
+FOLDER, DOCS = Path("outputs/reproduce"), Path(__file__).parents[1] / "docs"
+RIVALS = "baselines=[antithetic_mc,plain_sobol,antithetic_sobol,network]"
+RIVALS_AT = 1024
+
+ABLATION_SECONDS = 30
+_SMALL_BATCHES = ["init=random", "optimizer=adam", "batch_size=128"]
+ABLATION = {
+    "the paper's recipe": ["experiment=paper_worst_of_put"],
+    "+ batches of 128, rate 0.01, quadratic decay": [
+        *_SMALL_BATCHES,
+        *("reference=mc", "reference.samples=8192", "reference.shared=false"),
+    ],
+    "+ Sobol targets, shared by the batch": _SMALL_BATCHES,
+    "+ Sobol start": _SMALL_BATCHES[1:],
+    "+ Gauss-Newton: our recipe": [],
+}
+
+
+def train(*arguments: str) -> None:
+    command = [sys.executable, "-m", "lrv_lightning", *arguments, "resume=true"]
+    if status := subprocess.run(command, stdout=sys.stderr).returncode:
+        sys.exit(status)
+
+
+def overrides(problem: str, M: int) -> tuple[str, ...]:
+    """All that differs from the defaults."""
+    tests = ["test_size=128000"] if problem in ("european_call", "worst_of_put") else []
+    shorter = ["steps=100"] if problem == "lorenz" and M > RIVALS_AT else []
+    return *tests, *shorter, *[RIVALS] * (M == RIVALS_AT)
+
+
+def sweep(problem: str) -> dict[int, Metrics]:
+    for extra in dict.fromkeys(overrides(problem, M) for M in paper.SIZES):
+        sizes = ",".join(str(M) for M in paper.SIZES if overrides(problem, M) == extra)
+        place = f"hydra.sweep.dir={FOLDER / problem}", "hydra.sweep.subdir=${M}"
+        train("-m", f"problem={problem}", f"M={sizes}", *extra, *place)
+    return {M: evidence.read_metrics(FOLDER / problem / str(M)) for M in paper.SIZES}
+
+
+def section(problem: str, runs: dict[int, Metrics]) -> str:
+    theirs, rows = paper.RESULTS[problem], []
+    for (M, run), l2, linf, seconds in zip(
+        runs.items(), theirs.l2, theirs.linf, theirs.seconds, strict=True
+    ):
+        marks = {
+            "L2 above the paper's": run.errors.l2 > l2,
+            "max above the paper's": run.errors.linf > linf,
+        }
+        marks |= {"Sobol does as well": not text.beats_sobol(run)}
+        marks |= {"limited by the reference": run.reference.limits_errors}
+        errors = run.errors.l2, l2, run.baselines["sobol"].l2, run.errors.linf, linf
+        note = "; ".join(words for words, applies in marks.items() if applies)
+        rows.append(
+            [M, *map(markdown.error, errors), f"{run.train_seconds:.0f}", f"{seconds:,}", note]
+        )
+    rivals = {
+        "the paper": list(zip(paper.SIZES, theirs.l2, strict=True)),
+        **{
+            text.BASELINES[name]: [(M, run.baselines[name].l2) for M, run in runs.items()]
+            for name in ("sobol", "mc")
+        },
+    }
+    ours = {text.LEARNED: [(M, run.errors.l2) for M, run in runs.items()]}
+    order = [text.BASELINES["sobol"], text.BASELINES["mc"], "the paper"]
+    plot = figures.convergence(ours, {label: rivals[label] for label in order})
+    plot.suptitle(problem)
+    plot.savefig(FOLDER / "images" / f"{problem}.png", dpi=110)
+    headers = [
+        "M",
+        "L2",
+        "paper's L2",
+        "Sobol's L2",
+        "max",
+        "paper's max",
+        "seconds",
+        "paper's seconds",
+        "",
+    ]
+    compared = runs[RIVALS_AT]
+    others = ", ".join(
+        f"{text.BASELINES[x]} {markdown.error(y.l2)}" for x, y in compared.baselines.items()
+    )
+    return (
+        f"## {problem}\n\n![L2 error against M](images/{problem}.png)\n\n{markdown.table(headers, rows)}\n"
+        f"Maxima: ours over {compared.test_size:,} contracts, the paper's over {theirs.test_size:,}. "
+        f"L2 of the baselines at M={RIVALS_AT}: {others}.\n"
+    )
+
+
+def ablation() -> str:
+    """A short run times each recipe, and the real one gets the steps that fill the same time."""
+    rows = []
+    for number, (label, recipe) in enumerate(ABLATION.items()):
+        timing, folder = (FOLDER / "ablation" / f"{kind}{number}" for kind in ("timing", "run"))
+        few = 4 if number == 0 else 400
+        train(*recipe, "baselines=[]", f"steps={few}", "test_size=16", f"hydra.run.dir={timing}")
+        steps = round(few * ABLATION_SECONDS / evidence.read_metrics(timing).train_seconds)
+        train(*recipe, "baselines=[]", f"steps={steps}", f"hydra.run.dir={folder}")
+        run = evidence.read_metrics(folder)
+        errors = map(markdown.error, (run.initial_errors.l2, run.errors.l2, run.errors.linf))
+        rows.append([label, *errors, f"{steps:,}", f"{run.train_seconds:.0f}"])
+    table = markdown.table(["", "L2 at the start", "L2", "max", "steps", "seconds"], rows)
+    return (
+        f"## Where the gain comes from\n\nThe worst-of put at M=4096, with about {ABLATION_SECONDS} "
+        f"seconds of training each. Each row keeps the changes above it. The paper's recipe is made "
+        f"for 30,000 steps on a GPU, so this shows its cost on a CPU, not its best.\n\n{table}"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m scripts.reproduce", description=__doc__)
+    parser.add_argument(
+        "--publish", action="store_true", help="replace docs/paper.md and its plots"
+    )
+    options = parser.parse_args()
+    (FOLDER / "images").mkdir(parents=True, exist_ok=True)
+    runs = {problem: sweep(problem) for problem in paper.RESULTS}
+    versions = ", ".join(f"{x} {y}" for x, y in runs["lorenz"][32].versions.items())
+    introduction = (
+        "# Beside the paper\n\nWritten by `make reproduce`: default settings and seed 0, except that "
+        f"Lorenz takes 100 steps above M={RIVALS_AT}. Our seconds are those of the training loop "
+        f"({versions}); the paper's are on an RTX 4090. Sobol is the best untrained set of equal "
+        "cost. A maximum grows with the number of test contracts, so maxima compare only at equal "
+        "counts.\n"
+    )
+    page = "\n".join([introduction, *(section(*item) for item in runs.items()), ablation()])
+    (FOLDER / "README.md").write_text(page)
+    if options.publish:
+        (DOCS / "paper.md").write_text(page)
+        shutil.copytree(FOLDER / "images", DOCS / "images", dirs_exist_ok=True)
+    print(page)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""Short ways to build what many tests need."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+
+import lrv_lightning
+from lrv_lightning.domain import Draws
+from lrv_lightning.estimators import Mean
+from lrv_lightning.evaluation.truth import SimulatedTruth
+from lrv_lightning.kernels import Backend
+from lrv_lightning.sampling import seeds
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "lrv_lightning"]
+
+CALL = {"spot": 100, "maturity": 1, "rate": 0.05, "vol": 0.2, "strike": 100}
+BASKET = {
+    **{f"spot{i}": 100 for i in (1, 2, 3)},
+    "maturity": 1,
+    "rate": 0.05,
+    **{f"dividend{i}": 0 for i in (1, 2, 3)},
+    **{f"vol{i}": 0.2 for i in (1, 2, 3)},
+    "rho12": 0.5,
+    "rho13": 0.5,
+    "rho23": 0.5,
+    "strike": 100,
+}
+
+
+def generator(*key):
+    return seeds.generator("cpu", "tests", *key)
+
+
+def draw(product, count):
+    return Draws(product.domain)(count, generator("contracts"))
+
+
+def row(product, values):
+    return torch.tensor([[values[name] for name in product.domain.names]], dtype=torch.float64)
+
+
+def formula(product, params):
+    return product.exact(product.domain.view(params))
+
+
+def simulate(product, params, points=2**16):
+    """The true payoff's expectation and its standard error, from 16 scrambles."""
+    estimator = Mean(product.unsmoothed(), points, Backend(dtype=product.dtype))
+    truth = SimulatedTruth(estimator, params, "tests")
+    truth._add(12)
+    return truth.values[:, 0], truth.error
+
+
+def fit(problem, M=None, **settings):
+    quiet = {"progress": False} | settings.pop("trainer", {})
+    return lrv_lightning.fit(
+        problem, M, trainer=quiet, **{"test_size": 256, "device": "cpu"} | settings
+    )
+
+
+def shell(*arguments, **options):
+    """The command in a process of its own."""
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

@@ -1,0 +1,134 @@
+"""What every problem and every proposal promises."""
+
+import pickle
+from dataclasses import replace
+
+import pytest
+import torch
+from lightning import LightningDataModule, LightningModule
+from torch.testing import assert_close
+
+import lrv_lightning
+from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.kernels import Backend
+from lrv_lightning.problems import PROBLEMS
+from lrv_lightning.problems.base import Stream
+from lrv_lightning.problems.targets import make_targets
+from lrv_lightning.products import PRODUCTS
+from lrv_lightning.proposals import PROPOSALS
+from lrv_lightning.sampling.design import Design
+from lrv_lightning.settings import Settings
+from lrv_lightning.training.plan import make_plan
+from tests.helpers import ROOT, draw, fit, generator
+
+PICARD = {"M": 2, "proposal": {"name": "mlp", "level": 2}}
+CASES = {
+    **{name: PICARD if name.startswith("semilinear") else {"M": 24} for name in PROBLEMS},
+    "worst_of_put antithetic": {"M": 24, "proposal": "antithetic"},
+    "asian_call weighted": {"M": 24, "proposal": "weighted"},
+    "european_call euler": {"M": 24, "proposal": {"name": "euler", "steps": 8}},
+    "ornstein_uhlenbeck mlmc": {"M": 24, "proposal": {"name": "mlmc", "level": 3}},
+}
+
+
+@pytest.fixture(params=CASES)
+def plan(request):
+    problem = PROBLEMS[request.param.split()[0]]()
+    return make_plan(problem, Settings.check(CASES[request.param] | {"device": "cpu"}))
+
+
+def test_every_problem_and_proposal_is_covered_and_has_its_config():
+    def options(group):
+        return {path.stem for path in (ROOT / "configs" / group).glob("*.yaml")} - {"auto"}
+
+    assert options("problem") == set(PROBLEMS) == set(PRODUCTS)
+    covered = {Settings.check(case).proposal.name for case in CASES.values()} - {"auto"}
+    assert options("proposal") == set(PROPOSALS) == covered | {"mc"}
+
+
+def test_one_parameter_tensor_in_lightnings_classes(plan):
+    module = plan.proposal_class(
+        plan.estimator, torch.zeros(plan.estimator.shape), plan.settings, 0.1
+    )
+    assert isinstance(plan.problem, LightningDataModule) and isinstance(module, LightningModule)
+    assert [name for name, _ in module.named_parameters()] == ["samples"]
+
+
+def test_the_backends_agree_in_value_and_gradient(plan):
+    fused, params = plan.estimator, draw(plan.problem, 6)
+    oracle = fused.like(backend=Backend("torch", dtype=torch.float64))
+    samples = Sampler(fused, Design(), "tests").samples()
+    assert fused.backend_name == "fused"
+
+    def results(estimator, dtype):
+        contracts, points = (
+            params.clone().requires_grad_(),
+            samples.to(dtype, copy=True).requires_grad_(),
+        )
+        values = estimator(contracts, points)
+        by_row = estimator.unravel(estimator.linearize(params, points).jacobian.sum(0)[0])
+        return values, by_row, *torch.autograd.grad(values.sum(), (points, contracts))
+
+    expected = results(oracle, torch.float64)
+    assert_close(expected[1], expected[2])
+    for found, wanted in zip(results(fused, samples.dtype), expected, strict=True):
+        assert_close(found.double(), wanted, rtol=0, atol=1e-4 * wanted.abs().max().item())
+
+
+def test_a_batch_is_a_function_of_seed_rank_and_step(plan):
+    reference = plan.settings.reference.model_copy(update={"samples": plan.settings.M})
+    targets = make_targets(plan.estimator, reference, draw(plan.problem, 2), 0)
+    stream = Stream(plan.draws, targets, 4, 0, range(3), torch.device("cpu"))
+    batches = list(plan.problem.streaming(stream).train_dataloader())
+    assert_close(next(iter(replace(stream, steps=range(2, 3)))), batches[2], rtol=0, atol=0)
+    for other in (batches[1], replace(stream, rank=1).batch(2), replace(stream, seed=1).batch(2)):
+        assert not torch.equal(other.params, batches[2].params)
+
+
+def test_a_declared_scaling_holds(plan):
+    params, money = draw(plan.problem, 6), plan.problem.money_columns
+    values = plan.estimator.bind(Sampler(plan.estimator, Design(), "tests").samples())
+    scaled = params.clone()
+    scaled[:, money] *= 45
+    assert_close(values(scaled), values(params) * (45 if money else 1), rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_training_lowers_the_error_and_the_saved_pricer_prices_the_same(case, tmp_path):
+    name = case.split()[0]
+    pricer = fit(name, **CASES[case], init="random", steps=150, batch_size=32, test_size=64)
+    assert pricer.metrics.errors.l2 < 0.7 * pricer.metrics.initial_errors.l2
+    pricer.save(tmp_path)
+    params = draw(PRODUCTS[name](), 16)
+    for copy in (lrv_lightning.load(tmp_path), pickle.loads(pickle.dumps(pricer))):
+        assert torch.equal(copy(params), pricer(params))
+    greeks = pricer.greeks(params)
+    assert all(values.isfinite().all() for values in greeks.values())
+    assert list(greeks)[: len(pricer.box)] == [f"d_{name}" for name in pricer.parameter_names]
+
+
+@pytest.mark.parametrize("backend", ["torch", "auto"])
+def test_no_tensor_is_made_on_the_default_device(plan, backend):
+    """With a GPU, such a tensor would be on the CPU. Here it would be on `meta`, and fail."""
+    estimator = plan.estimator.like(backend=replace(plan.estimator.backend, name=backend))
+    reference = plan.settings.reference.model_copy(update={"samples": 2 * plan.settings.M})
+    random = generator()
+    with torch.device("meta"):
+        params = plan.draws(3, random)
+        targets = make_targets(estimator, reference, params, 0)(params, random)
+        samples = Sampler(estimator, Design("sobol", "bridge", "cell means"), "tests").samples()
+        jacobian = estimator.linearize(params, samples).jacobian
+        separate = Sampler(estimator, Design(), "tests").separate(params)
+    assert all(x.is_cpu and x.isfinite().all() for x in (targets, jacobian, separate))
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.parametrize("case", CASES)
+def test_training_on_a_gpu(case, tmp_path):
+    name = case.split()[0]
+    pricer = fit(name, **CASES[case], init="random", steps=150, batch_size=32, device="cuda")
+    assert pricer.metrics.errors.l2 < 0.7 * pricer.metrics.initial_errors.l2
+    pricer.save(tmp_path)
+    params = draw(PRODUCTS[name](), 16)
+    on_gpu = lrv_lightning.load(tmp_path, device="cuda")(params.cuda())
+    assert_close(on_gpu.cpu(), pricer(params), rtol=1e-4, atol=1e-4)
