@@ -96,8 +96,10 @@ def section(problem: str, runs: dict[int, Metrics]) -> str:
         f"{text.BASELINES[x]} {markdown.error(y.l2)}" for x, y in compared.baselines.items()
     )
     return (
-        f"## {problem}\n\n![L2 error against M](images/{problem}.png)\n\n{markdown.table(headers, rows)}\n"
-        f"Maxima: ours over {compared.test_size:,} contracts, the paper's over {theirs.test_size:,}. "
+        f"## {problem}\n\n![L2 error against "
+        f"M](images/{problem}.png)\n\n{markdown.table(headers, rows)}\n"
+        f"Maxima: ours over {compared.test_size:,} contracts, the paper's over "
+        f"{theirs.test_size:,}. "
         f"L2 of the baselines at M={RIVALS_AT}: {others}.\n"
     )
 
@@ -116,8 +118,10 @@ def ablation() -> str:
         rows.append([label, *errors, f"{steps:,}", f"{run.train_seconds:.0f}"])
     table = markdown.table(["", "L2 at the start", "L2", "max", "steps", "seconds"], rows)
     return (
-        f"## Where the gain comes from\n\nThe worst-of put at M=4096, with about {ABLATION_SECONDS} "
-        f"seconds of training each. Each row keeps the changes above it. The paper's recipe is made "
+        "## Where the gain comes from\n\nThe worst-of put at M=4096, with about "
+        f"{ABLATION_SECONDS} "
+        "seconds of training each. Each row keeps the changes above it. The paper's "
+        "recipe is made "
         f"for 30,000 steps on a GPU, so this shows its cost on a CPU, not its best.\n\n{table}"
     )
 
@@ -132,7 +136,8 @@ def main() -> None:
     runs = {problem: sweep(problem) for problem in paper.RESULTS}
     versions = ", ".join(f"{x} {y}" for x, y in runs["lorenz"][32].versions.items())
     introduction = (
-        "# Beside the paper\n\nWritten by `make reproduce`: default settings and seed 0, except that "
+        "# Beside the paper\n\nWritten by `make reproduce`: default settings and seed "
+        "0, except that "
         f"Lorenz takes 100 steps above M={RIVALS_AT}. Our seconds are those of the training loop "
         f"({versions}); the paper's are on an RTX 4090. Sobol is the best untrained set of equal "
         "cost. A maximum grows with the number of test contracts, so maxima compare only at equal "

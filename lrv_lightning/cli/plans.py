@@ -101,7 +101,7 @@ def _changes(override: str, state: Checkpoint, values: dict[str, Any]) -> bool:
     if group in ("problem", "proposal") and "_target_" in values[group]:
         kind = import_class(values[group]["_target_"])
         saved = state.problem if group == "problem" else state.settings[group]
-        return saved["name"] not in (kind.__name__, getattr(kind, "name", None))
+        return saved["name"] not in (kind.__name__, getattr(kind, "option", None))
     if isinstance(values.get(key), dict):
         key += ".name"
     problem = state.problem["settings"] | {"domain": state.problem["domain"]}

@@ -15,7 +15,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         f"{PROGRAM} price",
         description="Price a book of contracts: every row gets a price or a reason.",
-        epilog="Exit status: 0 if all rows have a price, 1 if some have none, 2 if nothing was done.",
+        epilog="Exits with 0 if all rows have a price, 1 if some have none, 2 on an error.",
     )
     add = parser.add_argument
     add("run", help="a run's folder, or its pricer.safetensors")

@@ -26,9 +26,12 @@ def correlated_assets(names: Container[str]) -> int:
 
 def correlate(p: Parameters, w: Tensor) -> Tensor:
     """Independent normals (..., assets) as ones with the correlations of `p`, even perfect ones."""
-    if correlated_assets(p) == 1:
-        return w
-    return w @ _cholesky(p)[0].T
+    return w if correlated_assets(p) == 1 else w @ correlation_factor(p).T
+
+
+def correlation_factor(p: Parameters) -> Tensor:
+    """The lower Cholesky factor."""
+    return _cholesky(p)[0]
 
 
 def is_correlation_matrix(p: Parameters) -> Tensor:

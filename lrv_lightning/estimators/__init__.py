@@ -9,4 +9,4 @@ from lrv_lightning.estimators.picard import Picard
 from lrv_lightning.estimators.weighted import Weighted
 
 _BUILT_IN: list[type[Estimator]] = [Mean, Antithetic, Euler, Multilevel, Picard, Weighted]
-ESTIMATORS = {estimator.name: estimator for estimator in _BUILT_IN}
+ESTIMATORS = {estimator.option: estimator for estimator in _BUILT_IN}

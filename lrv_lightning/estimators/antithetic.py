@@ -10,7 +10,7 @@ from lrv_lightning.estimators.mean import Mean
 class Antithetic(Mean):
     """`mean((payoff(p, w) + payoff(p, -w)) / 2)` over M points."""
 
-    name = "antithetic"
+    option = "antithetic"
     meaning_of_m = "antithetic pairs"
 
     def terms(self) -> list[Term]:

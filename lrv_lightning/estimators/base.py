@@ -36,7 +36,7 @@ class Estimator:
     that a subclass's constructor adds are its settings, kept under the same names.
     """
 
-    name: ClassVar[str] = ""  # of a built-in estimator
+    option: ClassVar[str] = ""  # the name of a built-in estimator
     meaning_of_m: ClassVar[str] = "sample points"
     estimates_price: ClassVar[bool] = False  # so that the product's formula can judge it
 
@@ -106,7 +106,7 @@ class Estimator:
 
     @property
     def title(self) -> str:
-        return self.name if self.is_built_in else type(self).__name__
+        return self.option if self.is_built_in else type(self).__name__
 
     @property
     def is_built_in(self) -> bool:

@@ -47,7 +47,7 @@ def check_steps(product: Diffusion, steps: int, setting: str) -> None:
 class Euler(Estimator):
     """M paths of `steps` steps."""
 
-    name = "euler"
+    option = "euler"
     meaning_of_m = "Euler paths"
     estimates_price = True
     product: Diffusion

@@ -11,7 +11,7 @@ from lrv_lightning.products.base import Product
 class Mean(Estimator):
     """`mean(payoff(p, w))` over M points."""
 
-    name = "mc"
+    option = "mc"
     estimates_price = True
 
     @classmethod

@@ -21,7 +21,7 @@ class Multilevel(Estimator):
     first that the product can bear.
     """
 
-    name = "mlmc"
+    option = "mlmc"
     meaning_of_m = "paths on the coarsest level, halving with each finer one"
     estimates_price = True
     product: Diffusion

@@ -33,7 +33,7 @@ class Picard(Estimator):
     The last coordinate of a draw is the normal quantile of its uniform time.
     """
 
-    name = "mlp"
+    option = "mlp"
     meaning_of_m = "as the base of the Picard levels"
     estimates_price = True
     product: Semilinear

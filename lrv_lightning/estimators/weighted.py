@@ -13,7 +13,7 @@ from lrv_lightning.estimators.mean import Mean
 class Weighted(Mean):
     """`sum(weight * payoff(p, w)) / sum(weight)`. A sample is a point, then its log weight."""
 
-    name = "weighted"
+    option = "weighted"
     meaning_of_m = "weighted sample points"
 
     def terms(self) -> list[Term]:

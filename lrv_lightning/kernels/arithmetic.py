@@ -54,6 +54,7 @@ class Arithmetic:
         self.builder, self.bits, self.lanes = builder, bits, lanes
         self.element = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.type = ir.VectorType(self.element, lanes) if lanes else self.element
+        self._masks: dict[int, ir.Value] = {}  # behind each comparison's 0 or 1
 
     def constant(self, value: float) -> ir.Constant:
         if self.bits == 32:
@@ -66,7 +67,10 @@ class Arithmetic:
         if op in _INSTRUCTIONS:
             return getattr(builder, _INSTRUCTIONS[op])(*x, flags=("contract",))
         if op in _COMPARE:
-            return builder.select(self.compare(_COMPARE[op], *x), *map(self.constant, (1, 0)))
+            mask = self.compare(_COMPARE[op], *x)
+            result = builder.select(mask, self.constant(1), self.constant(0))
+            self._masks[id(result)] = mask
+            return result
         if op in _INTRINSICS:
             return self.intrinsic(_INTRINSICS[op], *x)
         if hasattr(self, f"_{op}"):
@@ -106,6 +110,8 @@ class Arithmetic:
         return x
 
     def _where(self, condition: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
+        if id(condition) in self._masks:
+            return self.builder.select(self._masks[id(condition)], a, b)
         return self.builder.select(self.compare("==", condition, self.constant(0)), b, a)
 
     def _min(self, a: ir.Value, b: ir.Value) -> ir.Value:

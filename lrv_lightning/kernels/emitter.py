@@ -32,7 +32,7 @@ Job = job_type(
 
 @dataclass(frozen=True)
 class Program:
-    """`means` are averaged over samples. `slopes` are stored for each, divided by their number."""
+    """`means` are averaged over samples. `slopes` are stored for each."""
 
     parameters: int
     coordinates: int
@@ -61,7 +61,6 @@ class Emitter(Scaffold):
     def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
         builder, count = self.builder, len(self.program.means)
         shared = self._contract_values(row)
-        weight = self._broadcast(self.weight)
         zeros = [self.wide.constant(0)] * count
         with self.loop(first_tile, end_tile, _TILES_PER_BLOCK, zeros) as (first, totals):
             end = self.least(builder.add(first, INT64(_TILES_PER_BLOCK)), end_tile)
@@ -70,7 +69,7 @@ class Emitter(Scaffold):
                 source = self.offset(row, self.job["tiles_between_rows"], tile)
                 values = self._sample_values(source, shared)
                 for position, node in enumerate(self.program.slopes):
-                    self._store_slope(row, position, tile, builder.fmul(values[node], weight))
+                    self._store_slope(row, position, tile, values[node])
                 state[:count] = map(builder.fadd, state[:count], state[count:])
                 state[count:] = [values[node] for node in self.program.means]
             real = self._real_lanes(builder.sub(end, INT64(1)))
@@ -90,6 +89,8 @@ class Emitter(Scaffold):
         for node in self.nodes:
             if node.op == "constant":
                 values[node] = self.scalars.constant(node.value)
+            elif node.op == "share":
+                values[node] = self.weight
             elif node.op == "parameter":
                 offset = self.offset(row, self.program.parameters, int(node.value))
                 values[node] = self.load("params", DOUBLE, offset)

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.emitter import Emitter, Job, Program
-from lrv_lightning.kernels.graph import COMPARISONS, ON_SAMPLE, Node, needed
+from lrv_lightning.kernels.graph import COMPARISONS, ON_SAMPLE, Node, Scalar, needed
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.processor import MachineCode, Processor, host
 from lrv_lightning.kernels.tracer import Trace
 
-_SHORT = 64  # operations a sample, below which a loop waits on latency and wants more lanes
+_SHORT, _LONG = 64, 500  # operations a sample
+_CHAIN_WIDTH = 3  # operations that can run at once, on average
 _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next ones are read
 _WORK_PER_THREAD = 400_000  # scalar operations that repay waking a thread
 
@@ -33,8 +34,7 @@ class FusedKernel(Kernel):
         self.outputs = len(trace.outputs)
         varying = [node for node in needed(trace.outputs) if node.depends & ON_SAMPLE]
         self.may_jump = any(node.op in (*COMPARISONS, "floor", "detach") for node in varying)
-        width = self._processor.vector_bytes // dtype.itemsize
-        self._lanes = width * (4 if len(varying) < _SHORT else 1)
+        self._lanes = _lanes(varying, self._processor.vector_bytes // dtype.itemsize)
         self._loops: dict[Callable[[Trace], Program], _Loop] = {}
         self._slopes = torch.empty(0, device="cpu")
 
@@ -87,28 +87,45 @@ class FusedKernel(Kernel):
         return self._loops[write]
 
 
+def _lanes(nodes: list[Node], width: int) -> int:
+    """How many samples go through the loop together, where a register holds `width`.
+
+    A short integrand, or one long chain of steps, would leave the processor waiting on latency.
+    """
+    if len(nodes) < _SHORT:
+        return min(4 * width, 32)
+    depths: dict[Node, int] = {}
+    for node in nodes:
+        depths[node] = 1 + max((depths.get(x, 0) for x in node.inputs), default=0)
+    is_chain = len(nodes) < min(_LONG, _CHAIN_WIDTH * max(depths.values()))
+    return 4 * width if is_chain else width
+
+
 def _value(trace: Trace) -> Program:
     return Program(len(trace.parameters), len(trace.sample), trace.outputs)
 
 
 def _jacobian(trace: Trace) -> Program:
-    return replace(_value(trace), slopes=_derivatives(trace, trace.sample))
+    return replace(_value(trace), slopes=_derivatives(trace, trace.sample, trace.graph.share()))
 
 
 def _sensitivities(trace: Trace) -> Program:
-    return replace(_value(trace), means=_derivatives(trace, trace.parameters))
+    return replace(_value(trace), means=_derivatives(trace, trace.parameters, 1))
 
 
 def _pullback(trace: Trace) -> Program:
     """The weights ride along as extra parameters."""
     count = len(trace.parameters)
-    seeds = [(y, trace.graph.parameter(count + i)) for i, y in enumerate(trace.outputs)]
+    seeds = [
+        (y, trace.graph.parameter(count + i) * trace.graph.share())
+        for i, y in enumerate(trace.outputs)
+    ]
     slopes = trace.graph.gradient(seeds, trace.sample)
     return Program(count + len(seeds), len(trace.sample), (), slopes, sums_rows=True)
 
 
-def _derivatives(trace: Trace, leaves: list[Node]) -> list[Node]:
-    return [slope for y in trace.outputs for slope in trace.graph.gradient([(y, 1)], leaves)]
+def _derivatives(trace: Trace, leaves: list[Node], scale: Scalar) -> list[Node]:
+    return [slope for y in trace.outputs for slope in trace.graph.gradient([(y, scale)], leaves)]
 
 
 class _Loop:
@@ -133,7 +150,7 @@ class _Loop:
             units = tiles if program.sums_rows else rows
             useful = 1 + rows * tiles * self._work_per_tile // _WORK_PER_THREAD
             team = min(torch.get_num_threads(), units, useful)
-            share = -(-units // (team * (2 if program.sums_rows else 16)))
+            share = -(-units // (team * (1 if program.sums_rows else 16)))
             buffers = [0 if x is None else x.data_ptr() for x in (params, points, means, slopes)]
             job = Job(0, share, units, rows, tiles, samples, tiles if sets else 0, *buffers)
             threads.run(self._code, job, team)

@@ -80,13 +80,17 @@ class Graph:
         self.zero = self.constant(0.0)
 
     def constant(self, value: float) -> Node:
-        return self._share("constant", (), float(value) + 0.0, 0)
+        return self._node("constant", (), float(value) + 0.0, 0)
 
     def parameter(self, position: int) -> Node:
-        return self._share("parameter", (), position, ON_CONTRACT)
+        return self._node("parameter", (), position, ON_CONTRACT)
+
+    def share(self) -> Node:
+        """One over the number of samples, which is known only when the loop runs."""
+        return self._node("share", (), 0, ON_CONTRACT)
 
     def sample(self, position: int) -> Node:
-        return self._share("sample", (), position, ON_SAMPLE)
+        return self._node("sample", (), position, ON_SAMPLE)
 
     def apply(self, op: str, *operands: Scalar) -> Node:
         inputs = tuple(x if isinstance(x, Node) else self.constant(x) for x in operands)
@@ -95,7 +99,7 @@ class Graph:
         depends = 0
         for node in inputs:
             depends |= node.depends
-        return _shortcut(op, *inputs) or self._share(op, inputs, 0, depends)
+        return _shortcut(op, *inputs) or self._node(op, inputs, 0, depends)
 
     def gradient(self, seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> list[Node]:
         """The derivative of `sum(weight * output)` over `seeds` in each of `leaves`."""
@@ -112,7 +116,7 @@ class Graph:
                     adjoints[source] = adjoints.get(source, self.zero) + share
         return [adjoints.get(leaf, self.zero) for leaf in leaves]
 
-    def _share(self, op: str, inputs: tuple[Node, ...], value: float, depends: int) -> Node:
+    def _node(self, op: str, inputs: tuple[Node, ...], value: float, depends: int) -> Node:
         key = (op, inputs, value)
         if key not in self._known:
             self._known[key] = Node(self, len(self.nodes), op, inputs, value, depends)

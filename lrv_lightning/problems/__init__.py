@@ -67,7 +67,7 @@ class Autocallable(products.Autocallable, Problem):
     recipe = Recipe(target_ratio=16)
 
 
-PROBLEMS = {problem.name: problem for problem in Problem.__subclasses__()}
+PROBLEMS = {problem.option: problem for problem in Problem.__subclasses__()}
 
 
 def make_problem(kind: object, settings: Mapping[str, Any]) -> Problem:

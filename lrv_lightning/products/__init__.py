@@ -24,4 +24,4 @@ _BUILT_IN: list[type[Product]] = [
     HestonCall,
     Autocallable,
 ]
-PRODUCTS = {product.name: product for product in _BUILT_IN}
+PRODUCTS = {product.option: product for product in _BUILT_IN}

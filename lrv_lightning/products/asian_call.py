@@ -6,13 +6,13 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.errors import whole_number
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.basket import log_returns
+from lrv_lightning.products.maths import root
 
 
 class AsianCall(Product):
     """Pays `(mean S - strike)+` over equally spaced fixings, from after time 0 to maturity."""
 
-    name = "asian_call"
+    option = "asian_call"
     box = {
         "spot": (90, 110),
         "maturity": (0.1, 2),
@@ -29,7 +29,9 @@ class AsianCall(Product):
         super().__init__(domain)
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        growth = log_returns(p, w, p.maturity / self.fixings).cumsum(0).exp()
+        step = p.maturity / self.fixings
+        returns = (p.rate - p.dividend - p.vol**2 / 2) * step + p.vol * root(step) * w
+        growth = returns.cumsum(0).exp()
         return torch.exp(-p.rate * p.maturity) * torch.relu(p.spot * growth.mean() - p.strike)
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:

@@ -7,7 +7,7 @@ from lrv_lightning.domain import Parameters
 from lrv_lightning.domain.correlation import correlation_names
 from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.basket import log_returns
+from lrv_lightning.products.basket import log_steps
 from lrv_lightning.products.maths import numbered, root
 
 
@@ -19,7 +19,7 @@ class Autocallable(Product):
     the worst asset when that ends below `barrier`.
     """
 
-    name = "autocallable"
+    option = "autocallable"
     box = {
         **numbered("spot", 3, (90, 110)),
         "maturity": (1, 3),
@@ -37,7 +37,7 @@ class Autocallable(Product):
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
         period = p.maturity / len(w)
-        worst = (p.spot.log() + log_returns(p, w, period).cumsum(0)).amin(1)
+        worst = (p.spot.log() + log_steps(p, w, period).cumsum(0)).amin(1)
         deviation = root(p.vol.square().mean() * period)
         called = self.step((worst - p.autocall.log()) / deviation)
         protected = self.step((worst[-1] - p.barrier.log()) / deviation)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.basket import basket_box, log_returns
+from lrv_lightning.products.basket import basket_box, log_steps
 
 
 class BarrierPut(Product):
@@ -15,7 +15,7 @@ class BarrierPut(Product):
     does is only bounded, and the paper takes the middle of the bounds (`BSaverageBarrier:eq5.3`).
     """
 
-    name = "barrier_put"
+    option = "barrier_put"
     box = basket_box(3, maturity=(0.5, 1)) | {"barrier": (70, 80)}
     noise_shape = (10, 3)
     scales_with = ("strike", "spot", "barrier")
@@ -23,7 +23,7 @@ class BarrierPut(Product):
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
         step = p.maturity / len(w)
         start = torch.log(p.spot / p.barrier)
-        path = torch.cat([start[None], log_returns(p, w, step)]).cumsum(0)
+        path = torch.cat([start[None], log_steps(p, w, step)]).cumsum(0)
         room = path.relu()
         touch = torch.exp(room[:-1] * room[1:] * (-2 / (p.vol**2 * step).clamp(min=1e-16)))
         survival = (1 - touch.amax(1)).prod() + (1 - touch.sum(1)).relu().prod()

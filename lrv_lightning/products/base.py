@@ -24,7 +24,7 @@ class Product:
     passes `domain`, the user's changes to the box, on to this one.
     """
 
-    name: str = ""  # of a built-in product; a user's goes by its class
+    option = ""  # the name of a built-in product; a user's goes by its class
     box: Ranges
     noise_shape: tuple[int, ...]
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
@@ -108,7 +108,7 @@ class Product:
 
     @property
     def title(self) -> str:
-        return self.name if self.is_built_in else type(self).__name__
+        return self.option if self.is_built_in else type(self).__name__
 
     @property
     def is_built_in(self) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
-from lrv_lightning.domain.correlation import correlate, correlation_names
+from lrv_lightning.domain.correlation import correlation_factor, correlation_names
 from lrv_lightning.products.maths import numbered, root
 
 
@@ -22,7 +22,13 @@ def basket_box(assets: int, maturity: Sequence[float]) -> dict[str, Sequence[flo
     }
 
 
-def log_returns(p: Parameters, w: Tensor, duration: Tensor) -> Tensor:
-    """Exact steps of the log prices over `duration` each, from normals (..., assets)."""
-    drift = (p.rate - p.dividend - p.vol**2 / 2) * duration
-    return drift + p.vol * root(duration) * correlate(p, w)
+def log_steps(p: Parameters, w: Tensor, duration: Tensor, start: Tensor | float = 0) -> Tensor:
+    """`start` plus exact steps of the log prices over `duration`, from normals (..., assets).
+
+    All that the contract fixes is gathered first, leaving one multiply-add for each loading.
+    """
+    moved = start + (p.rate - p.dividend - p.vol**2 / 2) * duration
+    loadings = (p.vol * root(duration))[:, None] * correlation_factor(p)
+    for noise, loading in zip(w.unbind(-1), loadings.T, strict=True):
+        moved = moved + noise[..., None] * loading
+    return moved

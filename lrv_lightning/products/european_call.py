@@ -11,7 +11,7 @@ from lrv_lightning.products.maths import black_call, root
 class EuropeanCall(Diffusion):
     """Pays `(S_T - strike)+`."""
 
-    name = "european_call"
+    option = "european_call"
     box = {
         "spot": (90, 110),
         "maturity": (0.01, 1),

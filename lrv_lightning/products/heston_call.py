@@ -18,7 +18,7 @@ _NODES = 128
 class HestonCall(Product):
     """Only the variance is simulated: given its path, the spot is lognormal (Romano and Touzi)."""
 
-    name = "heston_call"
+    option = "heston_call"
     box = {
         "spot": (90, 110),
         "maturity": (0.1, 1),

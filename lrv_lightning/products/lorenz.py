@@ -12,7 +12,7 @@ from lrv_lightning.products.maths import numbered, root
 class Lorenz(Diffusion):
     """The mean squared norm after 25 steps of Heun's scheme."""
 
-    name = "lorenz"
+    option = "lorenz"
     box = {
         "time": (0.01, 1),
         "alpha1": (9, 11),

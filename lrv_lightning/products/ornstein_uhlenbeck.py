@@ -13,7 +13,7 @@ from lrv_lightning.products.maths import numbered, root
 class OrnsteinUhlenbeck(Diffusion):
     """The mean squared norm of `dX = -X dt + sigma dW`."""
 
-    name = "ornstein_uhlenbeck"
+    option = "ornstein_uhlenbeck"
     meanings = USUAL_MEANINGS | {"sigma": NON_NEGATIVE}
 
     def __init__(self, dimension: int = 2, domain: Ranges | None = None) -> None:

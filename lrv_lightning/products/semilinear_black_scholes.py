@@ -42,7 +42,7 @@ EQUATIONS = {
 class SemilinearBlackScholes(Semilinear):
     """Independent geometric Brownian motions, each with its own drift and vol."""
 
-    name = "semilinear_black_scholes"
+    option = "semilinear_black_scholes"
 
     def __init__(
         self, dimension: int = 10, equation: str = "default_risk", domain: Ranges | None = None

@@ -32,7 +32,7 @@ class SemilinearHeat(Semilinear):
     The Laplacian is the full one, as in the published test cases; the paper's example has half.
     """
 
-    name = "semilinear_heat"
+    option = "semilinear_heat"
 
     def __init__(
         self, dimension: int = 10, equation: str = "allen_cahn", domain: Ranges | None = None

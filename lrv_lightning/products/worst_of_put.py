@@ -6,7 +6,7 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.errors import whole_number
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.basket import basket_box, log_returns
+from lrv_lightning.products.basket import basket_box, log_steps
 from lrv_lightning.products.trivariate import trivariate_cdf
 
 # A trace of independent noise in each asset settles ties, at zero vol or correlation 1.
@@ -16,7 +16,7 @@ _JITTER = 1e-14
 class WorstOfPut(Product):
     """Pays `(strike - min S_T)+`."""
 
-    name = "worst_of_put"
+    option = "worst_of_put"
     scales_with = ("strike", "spot")
 
     def __init__(self, assets: int = 3, domain: Ranges | None = None) -> None:
@@ -26,7 +26,7 @@ class WorstOfPut(Product):
         super().__init__(domain)
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        worst = (torch.log(p.spot / p.strike) + log_returns(p, w, p.maturity)).amin()
+        worst = log_steps(p, w, p.maturity, start=torch.log(p.spot / p.strike)).amin()
         return p.strike * torch.exp(-p.rate * p.maturity) * torch.relu(1 - worst.exp())
 
     @property

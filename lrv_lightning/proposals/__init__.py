@@ -43,4 +43,4 @@ class Weighted(Proposal):
     estimator_class = estimators.Weighted
 
 
-PROPOSALS = {proposal.estimator_class.name: proposal for proposal in Proposal.__subclasses__()}
+PROPOSALS = {proposal.estimator_class.option: proposal for proposal in Proposal.__subclasses__()}

@@ -15,7 +15,7 @@ _BITS = 30
 class SobolSet:
     """The first `count` points, scrambled by `generator`.
 
-    With no generator it is the paper's plain sequence, which leaves out the origin.
+    With no generator it is the plain sequence, which leaves out the origin.
     """
 
     def __init__(
@@ -28,7 +28,7 @@ class SobolSet:
             )
         seed = None if generator is None else int(_integers((), generator))
         engine = qmc.Sobol(dimensions, scramble=seed is not None, bits=_BITS, rng=seed)
-        if seed is None:  # SciPy counts in Gray code, and the paper in plain binary
+        if seed is None:  # SciPy counts in Gray code, which leaves a worse last point
             points = torch.from_numpy(engine.random_base2(count.bit_length()))
             order = torch.arange(len(points), device="cpu")
             points = points[(order ^ (order >> 1)).argsort()[1 : count + 1]]

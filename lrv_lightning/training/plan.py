@@ -81,8 +81,8 @@ def _estimator(
             raise LrvError(f"{problem.title} needs a method payoff(self, p, w).")
         problems = [name for name, other in PROBLEMS.items() if kind.suits(other())]
         raise LrvError(
-            f"proposal={kind.name} does not suit problem={problem.title}, which takes "
-            f"{listing(proposals)}. {kind.name} suits {listing(problems)}."
+            f"proposal={kind.option} does not suit problem={problem.title}, which takes "
+            f"{listing(proposals)}. {kind.option} suits {listing(problems)}."
         )
     options, known = settings.proposal.model_extra or {}, setting_names(kind, Estimator)
     for key in options.keys() - set(known):

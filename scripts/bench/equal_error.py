@@ -61,8 +61,10 @@ def report() -> str:
         )
     return "\n".join(
         [
-            f"Books of {_BOOK:,} contracts; errors over {_TESTS}. Sobol's size is interpolated to the "
-            "learned error. Monte Carlo's time is scaled from Sobol's, so drawing is free for it.\n",
+            f"Books of {_BOOK:,} contracts; errors over {_TESTS}. Sobol's size is "
+            "interpolated to the "
+            "learned error. Monte Carlo's time is scaled from Sobol's, so drawing is "
+            "free for it.\n",
             markdown.table(["", "method", "time / learned", "µs a price", "L2 error"], rows),
             markdown.table(
                 ["", "prices that repay the training, against Sobol", "training, s"], paybacks
@@ -109,10 +111,10 @@ def _others(problem: Problem, book: Tensor, points: int) -> list[Entrant]:
     if problem.has_formula:
         own = seconds(lambda: by_formula(problem, book)) / _BOOK
         entrants.append(Entrant("our closed form", own, None))
-    if analytic := getattr(quantlib, problem.name, None):
+    if analytic := getattr(quantlib, problem.title, None):
         theirs = seconds(lambda: [analytic(*contract) for contract in few]) / len(few)
         entrants.append(Entrant("QuantLib's closed form, from Python", theirs, None))
-    if problem.name == "worst_of_put":
+    if problem.title == "worst_of_put":
         p = problem.domain.view(book[0])
         theirs = seconds(lambda: quantlib.basket_put(p, points, sobol=True))
         entrants.append(Entrant(f"QuantLib's Sobol engine, {points:,} points", theirs, math.inf))

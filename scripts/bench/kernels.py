@@ -14,7 +14,8 @@ from scripts import markdown
 from scripts.bench import handwritten
 from scripts.bench.shared import NAMES, contracts, seconds
 
-CONTRACTS, SAMPLES = 512, 4096
+SAMPLES = 4096
+CONTRACTS = dict(zip(NAMES, (2048, 2048, 256, 256), strict=True))
 
 
 def with_gradient(function: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
@@ -25,7 +26,7 @@ def with_gradient(function: Callable[[Tensor], Tensor], samples: Tensor) -> Tens
 def report() -> str:
     rows = []
     for name in NAMES:
-        problem, params = PROBLEMS[name](), contracts(name, CONTRACTS)
+        problem, params = PROBLEMS[name](), contracts(name, CONTRACTS[name])
         estimator = Mean(problem, SAMPLES, Backend())
         samples = torch.randn(estimator.shape, generator=seeds.generator("cpu", "bench samples"))
         function, coefficients = getattr(handwritten, name)(problem.domain.view(params))
@@ -38,11 +39,12 @@ def report() -> str:
         values = [f(w).flatten().float() for f, w in entrants]
         torch.testing.assert_close(values[1:], [values[0]] * 2, rtol=1e-4, atol=1e-4)
         for task, run in (("value", lambda f, w: f(w)), ("gradient", with_gradient)):
-            speeds = [CONTRACTS * SAMPLES / seconds(partial(run, *x)) / 1e6 for x in entrants]
+            speeds = [len(params) * SAMPLES / seconds(partial(run, *x)) / 1e6 for x in entrants]
             ratios = [f"{speeds[0] / other:.1f}" for other in speeds[1:]]
             rows.append([name, task, *ratios, *map(markdown.figure, speeds)])
     headers = ["", "", "fused / compiled", "fused / eager", "fused", "compiled", "eager"]
     return (
-        f"Million samples a second, on {CONTRACTS} contracts by {SAMPLES:,} samples. A gradient is "
-        f"the value, then a loss's derivative in the samples.\n\n{markdown.table(headers, rows)}"
+        f"Million samples a second, with {SAMPLES:,} samples on 2,048 contracts (256 for the path "
+        "products). A gradient is the value, then a loss's derivative in the samples.\n\n"
+        + markdown.table(headers, rows)
     )

@@ -28,7 +28,8 @@ def report() -> str:
         "first price, s",
     ]
     return (
-        "`pricer(params)` with its checks: on 200,000 contracts (20,000 for the two path products), "
+        "`pricer(params)` with its checks: on 200,000 contracts (20,000 for the two "
+        "path products), "
         "on one, and from the start of a new process.\n\n"
         f"{markdown.table(headers, map(_row, NAMES))}\n{_step_shares()}"
     )

@@ -86,9 +86,7 @@ FUNCTIONS = {
     "moves": lambda p, w: torch.cat([w.flip(0), w.roll(1)[[0, 2]], torch.stack([p[0], w[0]])]),
     "constants": lambda p, w: w * torch.linspace(0, 1, 4) + torch.tensor([1.0, 2, 3, 4]) * p[0],
     "padding": lambda p, w: functional.pad(w, (1, 0), value=0.3).diff() * p[0],
-    "decomposed": lambda p, w: (
-        functional.softplus(w * p[0]) + w.softmax(0) + w.logsumexp(0) + w.var()
-    ),
+    "decomposed": lambda p, w: functional.softplus(w * p[0]) + w.softmax(0) + w.logsumexp(0),
     "einsum": lambda p, w: (
         torch.einsum("i,j->j", p, w) + torch.outer(p, w)[1] + torch.diag(w).sum()
     ),

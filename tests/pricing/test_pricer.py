@@ -120,8 +120,8 @@ def test_perfect_and_impossible_correlations(worst_of):
 
 def test_the_slope_in_a_perfect_correlation(worst_of):
     product, contract = WorstOfPut(), BASKET | {"rho12": 1, "vol2": 0.4}
-    edge, inside = (formula(product, row(product, contract | {"rho12": x})) for x in (1, 0.999))
-    slope = (edge - inside).item() / 0.001
+    edge, inside = (formula(product, row(product, contract | {"rho12": x})) for x in (1, 0.962))
+    slope = (edge - inside).item() / 0.038  # the one-sided bump: 2% of the box
     assert worst_of.greeks(contract)["d_rho12"] == pytest.approx(slope, rel=0.15)
 
 

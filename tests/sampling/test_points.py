@@ -65,3 +65,9 @@ def test_matched_points_have_exact_first_and_second_moments():
 def test_too_many_dimensions_are_refused():
     with pytest.raises(LrvError, match="21,201"):
         SobolSet(4, 21_202, CPU, generator())
+
+
+def test_the_plain_sequence_begins_as_van_der_corputs():
+    normals = points(Design("unscrambled sobol"), 6, (1,))(generator())
+    expected = stats.norm.ppf([1 / 2, 1 / 4, 3 / 4, 1 / 8, 5 / 8, 3 / 8])
+    assert normals[:, 0].tolist() == pytest.approx(expected, abs=1e-6)
