@@ -3,6 +3,7 @@
 import os
 import sys
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import IO, Any
 
@@ -90,13 +91,20 @@ def _write_text(book: Book, dialect: Dialect, file: IO[bytes]) -> None:
         + dialect.newline
     )
     for rows in chunks(len(book), "Writing"):
-        cells = [_cells(column[rows], dialect) for column in book.columns]
+        cells = [
+            _cells(
+                column[rows],
+                dialect,
+                i in book.numbers and not np.isnan(book.numbers[i][rows]).any(),
+            )
+            for i, column in enumerate(book.columns)
+        ]
         lines = pc.binary_join_element_wise(*cells, dialect.delimiter)
         put(dialect.newline.join(lines.to_pylist()) + dialect.newline)
     file.flush()
 
 
-def _cells(column: Any, dialect: Dialect) -> Any:
+def _cells(column: Any, dialect: Dialect, all_numbers: bool = False) -> Any:
     """Cells as text, quoted where needed. An apostrophe keeps a would-be formula text."""
     try:
         text = column.cast(pa.string()).fill_null("")
@@ -106,13 +114,15 @@ def _cells(column: Any, dialect: Dialect) -> Any:
         )
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         text = pc.replace_substring(text, ".", dialect.decimal)
-    elif pc.any(suspect := pc.match_substring_regex(text, _FORMULA)).as_py():
+    elif not all_numbers and pc.any(suspect := pc.match_substring_regex(text, _FORMULA)).as_py():
         formula = pc.and_not(suspect, pc.match_substring_regex(text, _NUMBER))
         text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
     # Other delimiters are quoted too, since a spreadsheet in another locale splits at them.
-    others = "".join({";", "\t"} - {dialect.delimiter})
-    special = pc.match_substring_regex(text, f'["\r\n{others}\\x{{{ord(dialect.delimiter):x}}}]')
-    if pc.any(special).as_py():
+    specials = {'"', "\r", "\n", ";", "\t", dialect.delimiter}
+    text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
+    content = bytes(text.buffers()[2] or b"")
+    if present := [x for x in specials if x.encode() in content]:
+        special = reduce(pc.or_, (pc.match_substring(text, x) for x in present))
         quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
         text = pc.if_else(special, quoted, text)
     return text

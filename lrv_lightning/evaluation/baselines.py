@@ -43,7 +43,9 @@ def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrain
         for rival in estimator.rivals()
         for design in (candidates(rival) if fits_sobol(rival) else random)
     ]
-    entries.sort(key=lambda entry: trial_error(entry[0], entry[1], params, values, seed, "baseline trial"))
+    entries.sort(
+        key=lambda entry: trial_error(entry[0], entry[1], params, values, seed, "baseline trial")
+    )
     finalists = [_averaged(*entry, truth, seed) for entry in entries[:_FINALISTS]]
     return min(finalists, key=lambda finalist: finalist.errors.l2)
 

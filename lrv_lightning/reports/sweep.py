@@ -12,7 +12,15 @@ from lrv_lightning.pricing.metrics import Metrics
 from lrv_lightning.reports import evidence
 
 _GROUPS = ("optimizer", "reference", "init", "schedule")
-_NO_SERIES = ("M", "seed", "problem", "proposal", "trainer.progress", "trainer.checkpoint_seconds", "baselines")
+_NO_SERIES = (
+    "M",
+    "seed",
+    "problem",
+    "proposal",
+    "trainer.progress",
+    "trainer.checkpoint_seconds",
+    "baselines",
+)
 
 
 @dataclass(frozen=True)

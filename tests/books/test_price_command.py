@@ -7,7 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from lrv_lightning.books import writing
+from lrv_lightning.books import delimited, writing
 from tests.helpers import ROOT, shell
 
 HEADER = "id,spot,maturity,rate,vol,strike"
@@ -163,6 +163,16 @@ def test_formulas_stay_text(price):
 
 def test_quotes_and_line_breaks_in_cells_survive(price):
     assert rows(price(CLEAN.replace("007", '"a ""b"",\nc"')).out)[0]["id"] == 'a "b",\nc'
+
+
+def test_blocks_of_lines_may_end_anywhere(price, monkeypatch):
+    body = CLEAN.split("\n", 1)[1]
+    book = CLEAN + body.replace("007", '"a\n\nb"') + "\n,,,,,\n" + body + "x,1,2,3,4,5,6\n" + body
+    whole = price(book).out
+    assert len(rows(whole)) == 9
+    for lines in (2, 3, 4):
+        monkeypatch.setattr(delimited, "_CELLS_AT_ONCE", 6 * lines)
+        assert price(book).out == whole
 
 
 def test_a_book_without_rows(price):
