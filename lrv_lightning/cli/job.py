@@ -80,11 +80,11 @@ class _Job:
                 claim(self.folder, state, overwrite)
                 self._save_config()
         self._is_claimed = self._leads
-        own = ["problem"] * (not plan.problem.is_built_in)
-        own += ["proposal"] * (not plan.estimator.is_built_in)
-        self._own = [
-            x for x in self._overrides if x.partition("=")[0].removesuffix("._target_") in own
-        ]
+        for group, is_built_in in (
+            ("problem", plan.problem.is_built_in),
+            ("proposal", plan.estimator.is_built_in),
+        ):
+            self._own += [] if is_built_in else [f"{group}._target_={values[group]['_target_']}"]
         run(plan, state, self.folder)
         return self._print_result()
 
@@ -113,9 +113,7 @@ class _Job:
 
     def say_how_to_resume(self) -> None:
         if self._is_claimed:
-            again = shlex.join(
-                [f"resume={self.folder}", *self._own, *self._flags * bool(self._own)]
-            )
+            again = shlex.join([f"resume={self.folder}", *self._own])
             print(
                 f"Stopped, with a checkpoint saved. Continue with:\n{PROGRAM} {again}",
                 file=sys.stderr,

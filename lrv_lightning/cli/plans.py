@@ -89,7 +89,7 @@ def _for_team(settings: Settings) -> Settings:
 def _must_be_named(role: str, title: str) -> LrvError:
     return LrvError(
         f"this run has a {role} of your own, {title!r}, and a run's files never run code: "
-        f"name it again, with the --config-dir and {role}= that started the run."
+        f"name it again, as {role}._target_=module.{title} or with its YAML."
     )
 
 

@@ -68,8 +68,12 @@ class Estimator:
         return self.like(M=M, product=self.product.unsmoothed())
 
     def enlarged(self, ratio: int) -> int:
-        """The M of a target that is this many times as large."""
+        """The M at which the same scheme has this many times the samples."""
         return self.M * ratio
+
+    def target_size(self, ratio: int) -> int:
+        """The M of a target that is about this many times as large."""
+        return self.enlarged(ratio)
 
     def rivals(self) -> list["Estimator"]:
         """What else an expert could run, untrained, at the same cost. Plain Monte Carlo first."""

@@ -13,7 +13,7 @@ from lrv_lightning.products.base import Product
 from lrv_lightning.products.maths import normal_cdf
 from lrv_lightning.products.semilinear import Semilinear
 
-_HIGHEST_LEVEL = 10
+_HIGHEST_LEVEL, _TARGET_BASE = 10, 3
 
 
 @cache
@@ -60,8 +60,12 @@ class Picard(Estimator):
         return _EvenPicard(self.product, M, self.backend, level)
 
     def enlarged(self, ratio: int) -> int:
-        """The base stays: the higher level alone makes a target large."""
+        """Another base would be another scheme."""
         return self.M
+
+    def target_size(self, ratio: int) -> int:
+        """The higher level alone makes a target large, and a greater base would make it huge."""
+        return min(self.M, _TARGET_BASE)
 
     def scheme(self) -> str:
         return f"Picard level {self.level}, base {self.M}"

@@ -27,10 +27,10 @@ def measure(values: Tensor, truth: Tensor) -> Errors:
 class Truth:
     """`values` (batch, k) at `params`, with their own root mean square `error`."""
 
-    kind, description, error = "exact", "the formula, the true model", 0.0
+    kind, error = "exact", 0.0
 
-    def __init__(self, params: Tensor, values: Tensor) -> None:
-        self.params, self.values = params, values
+    def __init__(self, params: Tensor, values: Tensor, description: str) -> None:
+        self.params, self.values, self.description = params, values, description
 
     def refine(self, goal: float) -> None:
         """Brings `error` down to `goal`, as far as is affordable."""
@@ -95,10 +95,12 @@ def find_truth(
     if formula:
         values = by_formula(estimator.product, params)
         require_finite(estimator.product, params, values, "the formula")
-        return Truth(params, values)
-    while ratio > 1 and estimator.target(estimator.enlarged(ratio), level).numbers > _MOST_NUMBERS:
+        return Truth(params, values, f"the true model, by {estimator.product.formula}")
+    while (
+        ratio > 1 and estimator.target(estimator.target_size(ratio), level).numbers > _MOST_NUMBERS
+    ):
         ratio //= 2
-    return SimulatedTruth(estimator.target(estimator.enlarged(ratio), level), params, *key)
+    return SimulatedTruth(estimator.target(estimator.target_size(ratio), level), params, *key)
 
 
 def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | None:

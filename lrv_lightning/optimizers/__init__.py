@@ -15,6 +15,7 @@ from lrv_lightning.settings import Optimizer
 
 GAUSS_NEWTON = "gauss_newton"
 _TINY = 1e-15  # gradients shrink as 1/M, far below the usual epsilon
+_CLOSE = 1e4  # rates shrink once moving each point by 1 / this could undo the whole error
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ OPTIMIZERS = {
 
 
 def complete(choice: Optimizer, tuning: Mapping[str, float]) -> Optimizer:
-    """Fills in the problem's `tuning`, then the defaults. A rate set by curvature stays open."""
+    """Fills in the problem's `tuning`, then the defaults. A first-order rate stays open."""
     kind = choose("optimizer", choice.name, OPTIMIZERS)
     given = choice.model_dump(exclude={"name"}, exclude_none=True)
     for key in given.keys() - kind.defaults.keys():
@@ -46,18 +47,27 @@ def complete(choice: Optimizer, tuning: Mapping[str, float]) -> Optimizer:
             f"optimizer.{key}={given[key]}: {choice.name} has no such setting, "
             f"only {listing(kind.defaults)}."
         )
-    defaults = {k: v for k, v in kind.defaults.items() if k != "lr" or not kind.follows_gradient}
+    defaults = {k: v for k, v in kind.defaults.items() if k != "lr" or choice.name == GAUSS_NEWTON}
     return Optimizer(name=choice.name, **{**defaults, **tuning, **given})
 
 
-def base_rate(choice: Optimizer, estimator: Estimator, params: Tensor, samples: Tensor) -> float:
-    """The rate before the schedule: as chosen, or from the largest curvature at the start."""
+def base_rate(
+    choice: Optimizer, estimator: Estimator, samples: Tensor, params: Tensor, targets: Tensor
+) -> float:
+    """The rate before the schedule: as chosen, or else the default scaled to the start."""
     if choice.lr is not None:
         return choice.lr
-    system = gram(estimator.linearize(params, samples).jacobian.flatten(0, 1))
+    kind, linear = OPTIMIZERS[choice.name], estimator.linearize(params, samples)
+    jacobian = linear.jacobian.flatten(0, 1)
+    system = gram(jacobian)
     with threads.single():
-        curvature = 2 * float(torch.linalg.eigvalsh(system)[-1]) / len(params)
-    return OPTIMIZERS[choice.name].defaults["lr"] / max(curvature, _TINY)
+        if kind.follows_gradient:
+            curvature = 2 * float(torch.linalg.eigvalsh(system)[-1]) / len(params)
+            return kind.defaults["lr"] / max(curvature, _TINY)
+        # The others step by the rate whatever the gradient, which would wreck a very good start.
+        error = float((linear.values - targets).square().mean().sqrt())
+        reach = float(torch.linalg.vector_norm(jacobian, 1)) / len(jacobian)
+    return kind.defaults["lr"] * min(1, _CLOSE * error / max(reach, _TINY))
 
 
 def make(choice: Optimizer, lr: float, estimator: Estimator, samples: Tensor) -> optim.Optimizer:

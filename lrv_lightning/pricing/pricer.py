@@ -174,7 +174,7 @@ def load(
         pricer = Pricer(saved, product, estimator_class, where)
     except TypeError:
         raise storage.damaged(path, "its settings do not fit its proposal") from None
-    if not (product.is_built_in and header.proposal.built_in):
+    if problem is not None or proposal is not None:
         _check_probes(pricer, header.probes)
     return pricer
 

@@ -30,6 +30,7 @@ class Product:
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
+    formula = "its formula"  # what `exact` is, in words
     dtype: torch.dtype = torch.float32  # of the samples, and of the work done for each
 
     def __init__(self, domain: Ranges | None = None) -> None:

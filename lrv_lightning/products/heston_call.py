@@ -31,6 +31,7 @@ class HestonCall(Product):
         "strike": (90, 110),
     }
     scales_with = ("strike", "spot")
+    formula = "its Fourier integral"
     meanings = USUAL_MEANINGS | {
         "v0": _VARIANCE,
         "theta": _VARIANCE,

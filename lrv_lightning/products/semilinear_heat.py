@@ -33,6 +33,7 @@ class SemilinearHeat(Semilinear):
     """
 
     option = "semilinear_heat"
+    formula = "finite differences in the radius, whose own small error is not counted"
 
     def __init__(
         self, dimension: int = 10, equation: str = "allen_cahn", domain: Ranges | None = None

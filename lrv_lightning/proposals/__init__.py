@@ -36,7 +36,7 @@ class Picard(Proposal):
 
     @classmethod
     def adapt(cls, recipe: Recipe) -> Recipe:
-        return replace(recipe, M=3, steps=1500, batch_size=64, least_target=1)
+        return replace(recipe, M=3, steps=600, batch_size=64, least_target=1)
 
 
 class Weighted(Proposal):

@@ -64,7 +64,6 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     settings = Settings.check(dict(settings) | filled)
     _check_sobol(estimator, settings)
     _check_memory(estimator, settings)
-    problem.settings  # noqa: B018 (raises if they could not be saved)
     return Plan(problem, estimator, proposal_class, settings, Draws(problem.domain))
 
 
@@ -96,7 +95,7 @@ def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Refere
     level = given.level
     if level is None and isinstance(estimator, Multilevel) and not recipe.finer_targets:
         level = estimator.level
-    samples = given.samples or max(estimator.enlarged(recipe.target_ratio), recipe.least_target)
+    samples = given.samples or max(estimator.target_size(recipe.target_ratio), recipe.least_target)
     simulated = given.model_copy(update={"samples": samples, "level": level})
     if given.name == "mc" and given.antithetic is None:
         simulated = simulated.model_copy(update={"antithetic": isinstance(estimator, Antithetic)})
@@ -136,7 +135,8 @@ def _check_sobol(estimator: Estimator, settings: Settings) -> None:
         users += [
             ("reference=qmc", "reference=mc", target_estimator(estimator, settings.reference))
         ]
-    users += [(f"baselines=[{x}]", "none", estimator) for x in settings.baselines if "_sobol" in x]
+    rivals = [name for name in settings.baselines if name.endswith("_sobol")]
+    users += [(f"baselines=[{name}]", "baselines=[]", estimator) for name in rivals]
     for choice, remedy, user in users:
         if not fits_sobol(user):
             raise LrvError(
@@ -160,8 +160,9 @@ def _check_memory(estimator: Estimator, settings: Settings) -> None:
     needed, present = sum(needs.values()), _memory(estimator.backend.device)
     if needed > present:
         raise LrvError(
-            f"M={settings.M} with batch_size={batch} needs about {needed // 10**9:,} GB of memory, "
-            f"and there are {present / 1e9:.0f}: lower {max(needs, key=needs.__getitem__)}."
+            f"M={settings.M} {estimator.meaning_of_m} with batch_size={batch} needs about "
+            f"{needed // 10**9:,} GB of memory, and there are {present / 1e9:.0f}: "
+            f"lower {max(needs, key=needs.__getitem__)}."
         )
 
 

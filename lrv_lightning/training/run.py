@@ -111,7 +111,8 @@ def _train(
     targets = make_targets(estimator, settings.reference, trial, seed)
     steps = range(state.global_step, settings.steps)
     stream = Stream(plan.draws, targets, settings.batch_size, seed, steps, device, team.rank)
-    rate = optimizers.base_rate(settings.optimizer, estimator, trial, start)
+    aims = targets(trial, seeds.generator(device, seed, "pilot targets"))
+    rate = optimizers.base_rate(settings.optimizer, estimator, start, trial, aims)
     proposal = plan.proposal_class(estimator, start, settings, rate)
     if state.global_step:
         if state.state_dict["samples"].shape != start.shape:

@@ -43,7 +43,9 @@ def interrupted(cli, monkeypatch):
 
         with monkeypatch.context() as patch:
             patch.setattr(Proposal, "training_step", signalling)
-            assert cli(*arguments).status == 143
+            result = cli(*arguments)
+        assert result.status == 143
+        return shlex.split(result.err.splitlines()[-1])[3:]
 
     return run
 
@@ -110,9 +112,10 @@ def test_a_users_class_is_named_again(cli, interrupted):
     Path("conf/problem").mkdir(parents=True)
     Path("conf/problem/mine.yaml").write_text("_target_: mine.Mine")
     named = ("--config-dir", "conf", "problem=mine")
-    interrupted(*RUN, *named)
+    printed = interrupted(*RUN, *named)
     assert "'Mine'" in cli("resume=run").err
-    assert cli("resume=run", *named).status == 0
+    assert cli(*printed).status == 0
+    assert "finished already" in cli("resume=run", *named).err
 
 
 def test_a_damaged_checkpoint_is_refused(cli, interrupted):

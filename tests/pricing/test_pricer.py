@@ -11,6 +11,7 @@ import torch
 import lrv_lightning
 from lrv_lightning import LrvError, OutsideBoxWarning
 from lrv_lightning.problems import BarrierPut, EuropeanCall, WorstOfPut
+from scripts.greek_errors import greek_errors
 from tests.helpers import BASKET, CALL, draw, fit, formula, row
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrv_lightning.OutsideBoxWarning")
@@ -147,22 +148,8 @@ def test_the_calls_greeks(call):
 
 
 def test_the_worst_of_greeks_against_the_formula(worst_of):
-    product = WorstOfPut()
-    params = draw(product, 1024)
-    greeks = worst_of.greeks(params)
-
-    def bumped(name, bump):
-        step = torch.eye(15, dtype=torch.float64)[product.domain.names.index(name)] * bump
-        return formula(product, params + step), formula(product, params - step)
-
-    for i in (1, 2, 3):
-        (up, down), (more, less) = bumped(f"spot{i}", 0.01), bumped(f"vol{i}", 1e-4)
-        for name, true, bound in [
-            (f"d_spot{i}", (up - down) / 0.02, 1.5e-3),
-            (f"d_vol{i}", (more - less) / 2e-4, 0.1),
-            (f"d2_spot{i}", (up + down - 2 * formula(product, params)) / 1e-4, 1e-3),
-        ]:
-            assert (greeks[name] - true).square().mean().sqrt() < bound, name
+    errors = greek_errors(worst_of)
+    assert errors["delta"] < 1.5e-3 and errors["vega"] < 0.1 and errors["gamma"] < 1e-3
 
 
 def test_a_tensor_result_is_differentiable_once(call):

@@ -79,6 +79,11 @@ def test_every_optimizer_learns_at_its_default_rate(name):
     assert metrics.errors.l2 < metrics.initial_errors.l2 / 3
 
 
+def test_adam_does_not_wreck_a_very_good_start():
+    metrics = fit("lorenz", steps=150, optimizer="adam", test_size=64).metrics
+    assert metrics.errors.l2 < metrics.initial_errors.l2
+
+
 @pytest.mark.parametrize(
     "reference",
     ["qmc", "mc", {"name": "mc", "samples": 512, "antithetic": True, "shared": False}],
