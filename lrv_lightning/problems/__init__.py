@@ -26,7 +26,8 @@ class BarrierPut(products.BarrierPut, Problem):
     recipe = Recipe(
         steps=8000,
         optimizer="adam",
-        tuning={"adam": {"lr": 0.007}},
+        # Fewer points have further to move.
+        tuning={"adam": {"lr": lambda M: 0.007 * max(4096 / M, 1) ** 0.4}},
         target_ratio=2,
         least_target=4096,
     )

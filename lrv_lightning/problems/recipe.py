@@ -1,6 +1,6 @@
 """A problem's training defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 
@@ -13,7 +13,8 @@ class Recipe:
     steps: int = 2500
     batch_size: int = 128
     optimizer: str = "gauss_newton"
-    tuning: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # keys by optimizer
+    # Keys by optimizer, each a number or a function of M.
+    tuning: Mapping[str, Mapping[str, float | Callable[[int], float]]] = field(default_factory=dict)
     use_formula: bool = True  # for targets, where there is one
     target_ratio: int = 8  # a simulated target has this many times M samples,
     least_target: int = 8192  # and at least this many

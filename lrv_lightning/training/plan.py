@@ -126,7 +126,10 @@ def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimi
             f"optimizer={name} lowers squared error only, and {estimator.title} has a cost of "
             "its own: use optimizer=adam."
         )
-    return optimizers.complete(given.model_copy(update={"name": name}), recipe.tuning.get(name, {}))
+    tuning = {
+        k: x(estimator.M) if callable(x) else x for k, x in recipe.tuning.get(name, {}).items()
+    }
+    return optimizers.complete(given.model_copy(update={"name": name}), tuning)
 
 
 def _check_sobol(estimator: Estimator, settings: Settings) -> None:
