@@ -18,7 +18,7 @@ RIVALS = "baselines=[antithetic_mc,plain_sobol,antithetic_sobol,network]"
 RIVALS_AT = 1024
 
 ABLATION_SECONDS = 30
-_SMALL_BATCHES = ["init=random", "optimizer=adam", "batch_size=128"]
+_SMALL_BATCHES = ["init=random", "optimizer=adam", "optimizer.lr=0.01", "batch_size=128"]
 ABLATION = {
     "the paper's recipe": ["experiment=paper_worst_of_put"],
     "+ batches of 128, rate 0.01, quadratic decay": [
@@ -118,11 +118,10 @@ def ablation() -> str:
         rows.append([label, *errors, f"{steps:,}", f"{run.train_seconds:.0f}"])
     table = markdown.table(["", "L2 at the start", "L2", "max", "steps", "seconds"], rows)
     return (
-        "## Where the gain comes from\n\nThe worst-of put at M=4096, with about "
-        f"{ABLATION_SECONDS} "
-        "seconds of training each. Each row keeps the changes above it. The paper's "
-        "recipe is made "
-        f"for 30,000 steps on a GPU, so this shows its cost on a CPU, not its best.\n\n{table}"
+        "## Where the gain comes from\n\nThe worst-of put at M=4096. A short timing run sets each "
+        f"row's steps to fill {ABLATION_SECONDS} seconds, and the last column has what they took. "
+        "Each row keeps the changes above it. The paper's recipe is made for 30,000 steps on a "
+        f"GPU, so this shows its cost on a CPU, not its best.\n\n{table}"
     )
 
 

@@ -29,7 +29,7 @@ _TESTS, _BOOK, _MOST_POINTS = 512, 4096, 1 << 17
 class Entrant:
     method: str
     seconds: float  # a price
-    error: float | None  # None for a formula
+    error: float | str
 
 
 def report() -> str:
@@ -74,8 +74,7 @@ def report() -> str:
 
 
 def _cells(entrant: Entrant, learned: float) -> list[str]:
-    error = "a formula" if entrant.error is None else markdown.error(entrant.error)
-    error = "as Sobol, at best" if entrant.error == math.inf else error
+    error = entrant.error if isinstance(entrant.error, str) else markdown.error(entrant.error)
     return [
         markdown.figure(entrant.seconds / learned),
         markdown.figure(1e6 * entrant.seconds),
@@ -110,12 +109,14 @@ def _others(problem: Problem, book: Tensor, points: int) -> list[Entrant]:
     entrants, few = [], book[:100].tolist()
     if problem.has_formula:
         own = seconds(lambda: by_formula(problem, book)) / _BOOK
-        entrants.append(Entrant("our closed form", own, None))
+        entrants.append(Entrant("our closed form", own, "a formula"))
     if analytic := getattr(quantlib, problem.title, None):
         theirs = seconds(lambda: [analytic(*contract) for contract in few]) / len(few)
-        entrants.append(Entrant("QuantLib's closed form, from Python", theirs, None))
+        entrants.append(Entrant("QuantLib's closed form, from Python", theirs, "a formula"))
     if problem.title == "worst_of_put":
         p = problem.domain.view(book[0])
         theirs = seconds(lambda: quantlib.basket_put(p, points, sobol=True))
-        entrants.append(Entrant(f"QuantLib's Sobol engine, {points:,} points", theirs, math.inf))
+        entrants.append(
+            Entrant(f"QuantLib's Sobol engine, {points:,} points", theirs, "not measured")
+        )
     return entrants
