@@ -18,8 +18,8 @@ from lrv_lightning.kernels import operators
 from lrv_lightning.kernels.graph import Graph, Node, Untraceable
 from lrv_lightning.kernels.kernel import Integrand
 
-# Past this, compiling takes longer than a short run on the torch backend.
-MOST_NODES = 16_000
+# Past these, compiling takes minutes: longer than a run on the torch backend.
+MOST_NODES, MOST_COORDINATES = 16_000, 2_000
 _PRODUCTS = ("dot", "mv", "mm", "bmm")
 
 
@@ -35,8 +35,8 @@ class Trace:
 
 def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
     """Traces `integrand`. The values of the two example vectors leave no mark on the graph."""
-    if len(contract) + len(sample) > MOST_NODES:
-        raise Untraceable(_too_large())
+    if len(sample) > MOST_COORDINATES:
+        raise Untraceable(f"one sample has more than {MOST_COORDINATES:,} coordinates")
     tracer = _Tracer()
     graph = tracer.graph
     parameters = [graph.parameter(position) for position in range(len(contract))]
@@ -49,10 +49,6 @@ def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
             result = integrand(contract, sample)
         outputs = tracer.nodes(tracer.shadow(result))
     return Trace(graph, parameters, coordinates, outputs)
-
-
-def _too_large() -> str:
-    return f"one sample takes more than {MOST_NODES:,} scalar operations"
 
 
 def _numbers(nodes: Sequence[Node]) -> Tensor:
@@ -93,7 +89,7 @@ class _Tracer(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if len(self.graph.nodes) > MOST_NODES:
-            raise Untraceable(_too_large())
+            raise Untraceable(f"one sample takes more than {MOST_NODES:,} scalar operations")
         full_name = func.overloadpacket.__name__
         name = full_name.removesuffix("_")
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]

@@ -248,6 +248,11 @@ def test_what_the_tracer_lacks_falls_back_with_one_line(function, reason, caplog
         Backend("fused").kernel(vector(function), PARAMS[0], normals(4))
 
 
+def test_a_very_wide_sample_is_not_compiled(caplog):
+    kernel = Backend().kernel(vector(lambda p, w: w[0]), PARAMS[0], normals(2525))
+    assert kernel.backend == "torch" and "2,000 coordinates" in caplog.text
+
+
 def test_the_compiled_torch_path_agrees_or_says_why_not(caplog):
     samples = normals(33, 4)
     assert_agree(TorchKernel(vector(basket), 1, compiled=True), basket, samples)
