@@ -171,9 +171,11 @@ class Float32Vectors(Arithmetic):
         return result
 
     def _exp(self, x: ir.Value) -> ir.Value:
-        """2^n * 2^f, for the whole number n nearest to x / ln 2 and the rest f."""
+        return self._exp2(self.builder.fmul(x, self.constant(1 / math.log(2))))
+
+    def _exp2(self, power: ir.Value) -> ir.Value:
+        """2^n * 2^f, for the nearest whole number n and the rest f."""
         builder = self.builder
-        power = builder.fmul(x, self.constant(1 / math.log(2)))
         if not self._has_scalef:  # at these ends the exponent's bits spell 0 and infinity
             power = self._min(self._max(power, self.constant(-127)), self.constant(128))
         whole = self.intrinsic("rint", power)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from llvmlite import ir
 
 from lrv_lightning.kernels.arithmetic import INT32, Arithmetic, Float32Vectors, splat
+from lrv_lightning.kernels.factors import in_base_two, split_factor
 from lrv_lightning.kernels.graph import ON_SAMPLE, Node, needed
 from lrv_lightning.kernels.processor import Processor
 from lrv_lightning.kernels.scaffold import INT64, Scaffold, job_type
@@ -26,7 +27,7 @@ Job = job_type(
     "params",  # address of float64 (rows, parameters)
     "points",  # address of (tiles, coordinates, lanes)
     "means",  # address of float64 (rows, means)
-    "slopes",  # address of (rows or 1, slopes, tiles, lanes)
+    "slopes",  # address of (rows, slopes, tiles, lanes), or of their sum in the shape of the points
 )
 
 
@@ -48,8 +49,11 @@ class Emitter(Scaffold):
         self.scalars = Arithmetic(builder, 64)
         self.wide = Arithmetic(builder, 64, lanes)
         self.vectors = Float32Vectors(builder, lanes, processor) if bits == 32 else self.wide
-        self.nodes = needed([*program.means, *program.slopes])
-        self.weight = builder.fdiv(DOUBLE(1), builder.sitofp(self.job["samples"], DOUBLE))
+        split = [split_factor(node) for node in program.means]
+        varying = in_base_two([*(rest for _, rest in split), *program.slopes])
+        self.factors = [factor * factor.graph.share() for factor, _ in split]
+        self.summands, self.slopes = varying[: len(split)], varying[len(split) :]
+        self.nodes = needed([*self.factors, *varying])
 
     def work(self, first: ir.Value, end: ir.Value) -> None:
         rows, tiles = (first, end), (INT64(0), self.job["tiles"])
@@ -59,8 +63,9 @@ class Emitter(Scaffold):
             self._contract(row, *tiles)
 
     def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
-        builder, count = self.builder, len(self.program.means)
-        shared = self._contract_values(row)
+        builder, count = self.builder, len(self.summands)
+        scalars = self._contract_values(row)
+        shared = self._spread(scalars)
         zeros = [self.wide.constant(0)] * count
         with self.loop(first_tile, end_tile, _TILES_PER_BLOCK, zeros) as (first, totals):
             end = self.least(builder.add(first, INT64(_TILES_PER_BLOCK)), end_tile)
@@ -68,10 +73,10 @@ class Emitter(Scaffold):
             with self.loop(first, end, 1, [self.vectors.constant(0)] * 2 * count) as (tile, state):
                 source = self.offset(row, self.job["tiles_between_rows"], tile)
                 values = self._sample_values(source, shared)
-                for position, node in enumerate(self.program.slopes):
+                for position, node in enumerate(self.slopes):
                     self._store_slope(row, position, tile, values[node])
                 state[:count] = map(builder.fadd, state[:count], state[count:])
-                state[count:] = [values[node] for node in self.program.means]
+                state[count:] = [values[node] for node in self.summands]
             real = self._real_lanes(builder.sub(end, INT64(1)))
             for position in range(count):
                 last = builder.select(real, state[count + position], self.vectors.constant(0))
@@ -79,26 +84,31 @@ class Emitter(Scaffold):
                 if self.vectors is not self.wide:
                     block = builder.fpext(block, self.wide.type)
                 totals[position] = builder.fadd(totals[position], block)
-        for position, total in enumerate(totals):
-            mean = builder.fmul(self.wide.total(total), self.weight)
+        for position, factor in enumerate(self.factors):
+            mean = builder.fmul(self.wide.total(totals[position]), scalars[factor])
             self.store("means", mean, self.offset(row, count, position))
 
     def _contract_values(self, row: ir.Value) -> dict[Node, ir.Value]:
-        """Computes what is the same for all samples, and spreads it over the lanes."""
+        """What is the same for all samples."""
         values: dict[Node, ir.Value] = {}
         for node in self.nodes:
             if node.op == "constant":
                 values[node] = self.scalars.constant(node.value)
             elif node.op == "share":
-                values[node] = self.weight
+                count = self.builder.sitofp(self.job["samples"], DOUBLE)
+                values[node] = self.builder.fdiv(DOUBLE(1), count)
             elif node.op == "parameter":
                 offset = self.offset(row, self.program.parameters, int(node.value))
                 values[node] = self.load("params", DOUBLE, offset)
             elif not node.depends & ON_SAMPLE:
                 values[node] = self.scalars.apply(node.op, *(values[x] for x in node.inputs))
+        return values
+
+    def _spread(self, scalars: dict[Node, ir.Value]) -> dict[Node, ir.Value]:
+        """Those that the samples need, on every lane."""
         used = [x for node in self.nodes if node.depends & ON_SAMPLE for x in node.inputs]
-        used = list(dict.fromkeys([*used, *self.program.means, *self.program.slopes]))
-        return {node: self._broadcast(values[node]) for node in used if node in values}
+        used = list(dict.fromkeys([*used, *self.summands, *self.slopes]))
+        return {node: self._broadcast(scalars[node]) for node in used if node in scalars}
 
     def _sample_values(self, tile: ir.Value, shared: dict[Node, ir.Value]) -> dict[Node, ir.Value]:
         values = dict(shared)
@@ -112,12 +122,14 @@ class Emitter(Scaffold):
         for node in self.nodes:
             if node.depends & ON_SAMPLE and node.inputs:
                 values[node] = self.vectors.apply(node.op, *map(value, node.inputs))
-        return {node: value(node) for node in (*self.program.means, *self.program.slopes)}
+        return {node: value(node) for node in (*self.summands, *self.slopes)}
 
     def _store_slope(self, row: ir.Value, position: int, tile: ir.Value, slope: ir.Value) -> None:
-        sums_rows = self.program.sums_rows
-        line = self.offset(INT64(0) if sums_rows else row, len(self.program.slopes), position)
-        self.store("slopes", slope, self.offset(line, self.job["tiles"], tile), add=sums_rows)
+        if self.program.sums_rows:  # tile by tile, since far-apart lines would evict each other
+            self.store("slopes", slope, self.offset(tile, len(self.slopes), position), add=True)
+        else:
+            line = self.offset(row, len(self.slopes), position)
+            self.store("slopes", slope, self.offset(line, self.job["tiles"], tile))
 
     def _real_lanes(self, tile: ir.Value) -> ir.Value:
         left = self.offset(tile, -self.lanes, self.job["samples"])

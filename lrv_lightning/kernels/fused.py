@@ -54,9 +54,9 @@ class FusedKernel(Kernel):
 
     def pullback(self, params: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
         points = self._pack(samples)
-        slopes = points.new_zeros(samples.shape[1], len(points) * self._lanes)
+        slopes = torch.zeros_like(points)
         self._loop(_pullback)(torch.cat([params, weights], 1), points, len(samples), slopes)
-        return slopes[:, : len(samples)].T
+        return slopes.mT.flatten(0, 1)[: len(samples)]
 
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
         means = self._bind(self._loop(_sensitivities), samples)(params)
