@@ -18,7 +18,6 @@ from lrv_lightning.kernels.scaffold import INT64, Scaffold, job_type
 
 _BLOCK_BYTES = 4096  # of each row at a time, so that all rows stay in the cache
 _SLABS = 8  # partial products, and so the most threads that can share the work
-_MOST_ROWS = 1024
 _SIDE = 4
 
 Job = job_type("rows", "vectors", "vectors_per_slab", "matrix", "slabs")
@@ -27,7 +26,7 @@ Job = job_type("rows", "vectors", "vectors_per_slab", "matrix", "slabs")
 def gram(matrix: Tensor) -> Tensor:
     """`matrix @ matrix.T`, in float64."""
     rows, columns = matrix.shape
-    if not matrix.is_cpu or rows > _MOST_ROWS:
+    if not matrix.is_cpu:
         return (matrix @ matrix.T).double()
     processor = host()
     lanes = processor.vector_bytes // matrix.itemsize

@@ -5,15 +5,39 @@ Known as SPRING (Goldshlager, Abrahamsen and Lin, 2024). With residuals `r` and 
     G = J J^T + damping * mean(diag(J J^T)) * I
     d <- momentum * d + J^T G^-1 (r - momentum * J d)
     samples <- samples - lr * d
+
+The solve is cubic in the rows of `J`, so a large batch corrects `d` one block after another, as in
+Kaczmarz's method. Time is then linear in the batch, and memory that of one block.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.gram import gram
+
+BLOCK_SIZE = 128  # contracts
+
+
+class Block(NamedTuple):
+    residuals: Tensor  # (rows,)
+    jacobian: Tensor  # (rows, numbers)
+
+
+def linearized(
+    estimator: Estimator, samples: Tensor, params: Tensor, targets: Tensor
+) -> Iterator[Block]:
+    """A batch in blocks of near equal size. Each may overwrite the one before."""
+    count = -(-len(params) // BLOCK_SIZE)
+    for contracts, aims in zip(
+        params.tensor_split(count), targets.tensor_split(count), strict=True
+    ):
+        linear = estimator.linearize(contracts, samples)
+        yield Block((linear.values - aims).flatten(), linear.jacobian.flatten(0, 1))
 
 
 class GaussNewton(torch.optim.Optimizer):
@@ -35,11 +59,10 @@ class GaussNewton(torch.optim.Optimizer):
         self,
         closure: Callable[[], object] | None = None,
         *,
-        residuals: Tensor,
-        jacobian: Tensor,
-        average: Callable[[Tensor], Tensor] = lambda step: step,
-    ) -> None:
-        """`residuals` is (rows,) and `jacobian` (rows, numbers). `average` joins several ranks."""
+        blocks: Iterable[Block],
+        average: Callable[[Tensor], Tensor] = lambda direction: direction,
+    ) -> Tensor:
+        """Returns the sum of the squared residuals. `average` joins several ranks."""
         if closure is not None:
             closure()
         (group,) = self.param_groups
@@ -47,15 +70,23 @@ class GaussNewton(torch.optim.Optimizer):
         state = self.state[samples]
         if not state:
             state["direction"] = samples.new_zeros(samples.numel())
-        direction = state["direction"].mul_(group["momentum"])
-        system = gram(jacobian)
-        with threads.single():
-            diagonal = system.diagonal()
-            diagonal += (group["damping"] * diagonal.mean()).clamp(min=1e-30)
-            factor, failed = torch.linalg.cholesky_ex(system)
-            unexplained = residuals - jacobian @ direction
-            solution = torch.cholesky_solve(unexplained[:, None], factor)[:, 0]
-            solution = solution.masked_fill(failed > 0, torch.nan)  # the run stops on it
-            correction = solution.to(jacobian.dtype) @ jacobian
-        direction += average(correction)
+        direction, squares = state["direction"].mul_(group["momentum"]), []
+        for block in blocks:
+            direction += _correction(block, direction, group["damping"])
+            squares.append(block.residuals.square().sum())
+        direction.copy_(average(direction))
         samples -= group["lr"] * self._unravel(direction)
+        return torch.stack(squares).sum()
+
+
+def _correction(block: Block, direction: Tensor, damping: float) -> Tensor:
+    residuals, jacobian = block
+    system = gram(jacobian)
+    with threads.single():
+        diagonal = system.diagonal()
+        diagonal += (damping * diagonal.mean()).clamp(min=1e-30)
+        factor, failed = torch.linalg.cholesky_ex(system)
+        unexplained = residuals - jacobian @ direction
+        solution = torch.cholesky_solve(unexplained[:, None], factor)[:, 0]
+        solution = solution.masked_fill(failed > 0, torch.nan)  # the run stops on it
+        return solution.to(jacobian.dtype) @ jacobian

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lrv_lightning import optimizers
 from lrv_lightning.estimators import Estimator
+from lrv_lightning.optimizers.gauss_newton import linearized
 from lrv_lightning.optimizers.schedules import rate_factor
 from lrv_lightning.problems.base import Batch
 from lrv_lightning.problems.recipe import Recipe
@@ -48,13 +49,9 @@ class Proposal(LightningModule):
         self._optimizer.param_groups[0]["lr"] = self.base_rate * factor
         optimizer: Any = self.optimizers()
         if self.settings.optimizer.name == optimizers.GAUSS_NEWTON:
-            linear = self.estimator.linearize(batch.params, self.samples)
-            loss = self.estimator.cost(linear.values, batch.targets).mean()
-            optimizer.step(
-                residuals=(linear.values - batch.targets).flatten(),
-                jacobian=linear.jacobian.flatten(0, 1),
-                average=self.trainer.strategy.reduce,
-            )
+            blocks = linearized(self.estimator, self.samples, *batch)
+            squares = optimizer.step(blocks=blocks, average=self.trainer.strategy.reduce)
+            loss = squares / len(batch.params)
         else:
             loss = self.estimator.cost(self(batch.params), batch.targets).mean()
             self.samples.grad = None

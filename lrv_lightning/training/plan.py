@@ -14,6 +14,7 @@ from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Antithetic, Estimator, Multilevel
 from lrv_lightning.estimators.sampler import fits_sobol
 from lrv_lightning.kernels import Backend, find_device
+from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.products.base import setting_names
@@ -159,7 +160,7 @@ def _check_memory(estimator: Estimator, settings: Settings) -> None:
         key = "reference.samples, reference.level or M"
         needs[key] = 32 * target_estimator(estimator, settings.reference).numbers
     if settings.optimizer.name == optimizers.GAUSS_NEWTON:
-        needs["M or batch_size, or use optimizer=adam"] = 2 * size * batch * numbers + 32 * batch**2
+        needs["M, or use optimizer=adam"] = 2 * size * min(batch, BLOCK_SIZE) * numbers
     needed, present = sum(needs.values()), _memory(estimator.backend.device)
     if needed > present:
         raise LrvError(

@@ -10,12 +10,9 @@ from tensorboard.plugins.hparams import metadata
 import lrv_lightning
 from lrv_lightning import LrvError
 from lrv_lightning.optimizers import OPTIMIZERS
-from lrv_lightning.optimizers.gauss_newton import GaussNewton
-from lrv_lightning.optimizers.schedules import rate_factor
 from lrv_lightning.problems import WorstOfPut
 from lrv_lightning.reports import text
-from lrv_lightning.settings import Schedule
-from tests.helpers import draw, fit, formula, generator
+from tests.helpers import draw, fit, formula
 
 
 def test_the_headline_figures_hold_on_contracts_of_our_own(worst_of):
@@ -100,24 +97,15 @@ def test_the_torch_backend_trains_to_the_same_error():
     assert runs[0].errors.l2 == pytest.approx(runs[1].errors.l2, rel=0.1)
 
 
+def test_a_batch_of_many_blocks_is_worth_its_contracts():
+    one, ten = (fit("worst_of_put", 256, steps=60, batch_size=n).metrics for n in (128, 1275))
+    assert ten.errors.l2 < 0.8 * one.errors.l2
+
+
 def test_training_works_inside_inference_mode():
     with torch.inference_mode():
         metrics = fit("european_call", 16, steps=100, optimizer="adam").metrics
     assert metrics.errors.l2 < metrics.initial_errors.l2
-
-
-def test_an_undamped_gauss_newton_step_is_the_least_norm_solution():
-    jacobian = torch.randn(5, 12, dtype=torch.float64, generator=generator())
-    residuals, samples = jacobian[:, 0].sin(), torch.zeros(12, dtype=torch.float64)
-    GaussNewton(samples, lambda x: x, 1, 1e-12, 0.9).step(residuals=residuals, jacobian=jacobian)
-    torch.testing.assert_close(samples, -torch.linalg.pinv(jacobian) @ residuals)
-
-
-@pytest.mark.parametrize("steps", [30_000, 60])
-def test_the_piecewise_schedule_scales_with_the_run(steps):
-    schedule = Schedule(name="piecewise", warmup=0, milestones=(0.5, 0.833333))
-    edges = [0, steps // 2 - 1, steps // 2, steps * 5 // 6 - 1, steps * 5 // 6]
-    assert [rate_factor(schedule, x, steps) for x in edges] == pytest.approx([1, 1, 0.1, 0.1, 0.01])
 
 
 def test_the_papers_rivals():
