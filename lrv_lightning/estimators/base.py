@@ -9,10 +9,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from lrv_lightning.component import Component
 from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import LrvError
 from lrv_lightning.kernels import Backend, Kernel, Linearization
-from lrv_lightning.products.base import Product, settings_of
+from lrv_lightning.products.base import Product
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,14 @@ class Term:
         return math.prod(self.shape)
 
 
-class Estimator:
+class Estimator(Component):
     """`combine` of the sum of the means of `terms`: the paper's `Psi(p, theta)`.
 
     All samples live in one tensor: (count, *shape) for one term, and flat for several. Arguments
     that a subclass's constructor adds are its settings, kept under the same names.
     """
 
-    option: ClassVar[str] = ""  # the name of a built-in estimator
+    common_arguments = ("product", "M", "backend")
     meaning_of_m: ClassVar[str] = "sample points"
     estimates_price: ClassVar[bool] = False  # so that the product's formula can judge it
 
@@ -107,18 +108,6 @@ class Estimator:
             raise LrvError(
                 f"reference.level={level}: proposal={self.title} has no levels. Omit it."
             )
-
-    @property
-    def title(self) -> str:
-        return self.option if self.is_built_in else type(self).__name__
-
-    @property
-    def is_built_in(self) -> bool:
-        return type(self).__module__.startswith("lrv_lightning.")
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return settings_of(self, Estimator)
 
     @cached_property
     def parts(self) -> list[Term]:

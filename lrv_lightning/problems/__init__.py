@@ -75,7 +75,7 @@ def make_problem(kind: object, settings: Mapping[str, Any]) -> Problem:
     """`kind(**settings)`, with plain errors for what does not fit."""
     if not (isinstance(kind, type) and issubclass(kind, Problem)):
         raise LrvError(f"{kind!r} is no problem: subclass lrv_lightning.Problem.")
-    known = ["domain", *setting_names(kind, products.Product)]
+    known = ["domain", *kind.setting_names()]
     for key in settings.keys() - set(known):
         raise unknown("key", f"problem.{key}", [f"problem.{name}" for name in known])
     return build(kind, settings)

@@ -1,13 +1,13 @@
 """The maths of a problem: a box, a noise shape and one formula. Pricing needs nothing more."""
 
 import copy
-import inspect
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
+from lrv_lightning.component import Component
 from lrv_lightning.domain import Domain, Parameters, Ranges
 from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
 from lrv_lightning.domain.parameters import USUAL_MEANINGS, Meaning, family
@@ -17,14 +17,14 @@ from lrv_lightning.products.maths import root
 Kind = TypeVar("Kind", bound="Product")
 
 
-class Product:
+class Product(Component):
     """The price is `E[payoff(p, W)]` for `p` in `box` and standard normal `W` of `noise_shape`.
 
     Arguments of a subclass's constructor are its settings. It keeps each under the same name, and
     passes `domain`, the user's changes to the box, on to this one.
     """
 
-    option = ""  # the name of a built-in product; a user's goes by its class
+    common_arguments = ("domain",)
     box: Ranges
     noise_shape: tuple[int, ...]
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
@@ -106,38 +106,6 @@ class Product:
     def settled(self, p: Parameters) -> dict[str, Tensor]:
         """Changes that keep the prices, and stop a bump of a spot from undoing a past event."""
         return {}
-
-    @property
-    def title(self) -> str:
-        return self.option if self.is_built_in else type(self).__name__
-
-    @property
-    def is_built_in(self) -> bool:
-        return type(self).__module__.startswith("lrv_lightning.")
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return settings_of(self, Product)
-
-
-def setting_names(subclass: type, base: type) -> list[str]:
-    """The named arguments that the constructor of `subclass` adds to those of `base`."""
-    inherited = inspect.signature(base).parameters
-    added = inspect.signature(subclass).parameters.values()
-    kinds = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
-    return [x.name for x in added if x.name not in inherited and x.kind in kinds]
-
-
-def settings_of(owner: object, base: type) -> dict[str, Any]:
-    """The values of those arguments, from the attributes of the same names."""
-    names = setting_names(type(owner), base)
-    for name in names:
-        if not isinstance(getattr(owner, name, ...), str | int | float | list | tuple | None):
-            raise LrvError(
-                f"{type(owner).__name__} must keep its setting as self.{name}, "
-                "a number, text or list, so that it can be saved."
-            )
-    return {name: getattr(owner, name) for name in names}
 
 
 def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:

@@ -17,7 +17,6 @@ from lrv_lightning.kernels import Backend, find_device
 from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
-from lrv_lightning.products.base import setting_names
 from lrv_lightning.proposals import PROPOSALS, Proposal
 from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
 from lrv_lightning.settings import Optimizer, Reference, Settings
@@ -84,7 +83,7 @@ def _estimator(
             f"proposal={kind.option} does not suit problem={problem.title}, which takes "
             f"{listing(proposals)}. {kind.option} suits {listing(problems)}."
         )
-    options, known = settings.proposal.model_extra or {}, setting_names(kind, Estimator)
+    options, known = settings.proposal.model_extra or {}, kind.setting_names()
     for key in options.keys() - set(known):
         raise unknown("key", f"proposal.{key}", [f"proposal.{name}" for name in known])
     dtype = getattr(torch, settings.dtype) if settings.dtype else problem.dtype
