@@ -1,19 +1,13 @@
-"""An estimator on untrained points, and trials to find the design that suits it."""
-
-import math
+"""An estimator on untrained points."""
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import FINISHES, Design, Finish, PointSet, sobol_designs
-from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
+from lrv_lightning.sampling.design import Design, PointSet
 
-_SCRAMBLES = 4
-_LONGEST_ROTATED = 1024
 _NUMBERS_AT_ONCE = 1 << 21
-_MATCHING_MUST_GAIN = 4  # in variance, since unlike the other finishes it leaves a small bias
 
 
 class Sampler:
@@ -43,49 +37,3 @@ class Sampler:
             # Small tensors kept between the large ones would fragment the heap by gigabytes.
             values += estimator.each(part, [estimator.from_normals(x) for x in normals]).tolist()
         return params.new_tensor(values)
-
-
-def fits_sobol(estimator: Estimator) -> bool:
-    return max(map(math.prod, estimator.noise_shapes)) <= MOST_DIMENSIONS
-
-
-def candidates(estimator: Estimator, finishes: tuple[Finish, ...] = FINISHES) -> list[Design]:
-    steps = max(shape[0] if shape else 1 for shape in estimator.noise_shapes)
-    return sobol_designs(steps if steps <= _LONGEST_ROTATED else 1, finishes)
-
-
-def trials(estimator: Estimator, design: Design, *key: int | str) -> list[Sampler]:
-    """A few scrambles of a design."""
-    return [Sampler(estimator, design, *key, scramble) for scramble in range(_SCRAMBLES)]
-
-
-def squared_error(values: Tensor, truth: Tensor) -> float:
-    """The mean square. Summed by NumPy, whose rounding does not depend on the threads."""
-    error = float((values - truth).square().cpu().numpy().mean())
-    return error if math.isfinite(error) else math.inf
-
-
-def trial_error(
-    estimator: Estimator, design: Design, params: Tensor, truth: Tensor, *key: int | str
-) -> float:
-    """The mean squared error of a design over a few scrambles."""
-    values = [sampler.shared(params) for sampler in trials(estimator, design, *key)]
-    return squared_error(torch.stack(values), truth)
-
-
-def steadiest_design(
-    estimator: Estimator, antithetic: bool | None, params: Tensor, *key: int | str
-) -> Design:
-    """The unbiased Sobol design that varies least between scrambles. It needs no true values."""
-    plain: tuple[Finish, ...] = ("plain",)
-    paired: tuple[Finish, ...] = ("antithetic", "matched")
-    finishes = {None: plain + paired, True: paired, False: plain}[antithetic]
-
-    def variance(design: Design) -> float:
-        values = torch.stack(
-            [sampler.shared(params) for sampler in trials(estimator, design, *key)]
-        )
-        handicap = _MATCHING_MUST_GAIN if design.finish == "matched" else 1
-        return handicap * squared_error(values, values.mean(0))
-
-    return min(candidates(estimator, finishes), key=variance)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.estimators.sampler import Sampler, candidates, fits_sobol, trial_error
+from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.trials import candidates, fits_sobol, trial_error
 from lrv_lightning.evaluation.truth import Truth, measure
 from lrv_lightning.pricing.metrics import Errors
 from lrv_lightning.sampling.design import Design

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.estimators import Estimator, Mean
-from lrv_lightning.estimators.sampler import Sampler, fits_sobol, squared_error, steadiest_design
+from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.trials import fits_sobol, squared_error, steadiest_design
 from lrv_lightning.pricing.metrics import Errors, ReferenceQuality
 from lrv_lightning.problems.targets import by_formula, require_finite
 from lrv_lightning.sampling.design import Design

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 from llvmlite import ir
 
-from lrv_lightning.kernels.arithmetic import INT32, Arithmetic, Float32Vectors, splat
+from lrv_lightning.kernels.arithmetic import INT32, Arithmetic, splat
 from lrv_lightning.kernels.factors import in_base_two, split_factor
+from lrv_lightning.kernels.functions import Float32Vectors
 from lrv_lightning.kernels.graph import ON_SAMPLE, Node, needed
 from lrv_lightning.kernels.processor import Processor
 from lrv_lightning.kernels.scaffold import INT64, Scaffold, job_type

@@ -1,14 +1,14 @@
 """What the learned points are trained towards: a formula, or a simulation on fresh points."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.estimators.sampler import Sampler, steadiest_design
+from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.trials import steadiest_design
 from lrv_lightning.products import Product
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Reference
@@ -19,7 +19,7 @@ Targets = Callable[[Tensor, torch.Generator], Tensor]
 _CONTRACTS_AT_ONCE = 1024
 
 
-def by_formula(product: Product, params: Tensor, generator: object = None) -> Tensor:
+def by_formula(product: Product, params: Tensor) -> Tensor:
     values = []
     for part in params.split(_CONTRACTS_AT_ONCE):
         try:
@@ -44,7 +44,7 @@ def target_estimator(estimator: Estimator, reference: Reference) -> Estimator:
 def make_targets(estimator: Estimator, reference: Reference, pilot: Tensor, seed: int) -> Targets:
     """Sobol targets take the design that proves steadiest on the `pilot` contracts."""
     if reference.name == "exact":
-        return partial(by_formula, estimator.product)
+        return lambda params, _: by_formula(estimator.product, params)
     target = target_estimator(estimator, reference)
     design = Design(finish="antithetic" if reference.antithetic else "plain")
     if reference.name == "qmc":

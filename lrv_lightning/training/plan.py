@@ -1,10 +1,7 @@
 """From a problem and the user's settings to a complete, checked plan, before any work."""
 
 import logging
-import os
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 
@@ -12,14 +9,13 @@ from lrv_lightning import optimizers
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Antithetic, Estimator, Multilevel
-from lrv_lightning.estimators.sampler import fits_sobol
+from lrv_lightning.estimators.trials import fits_sobol
 from lrv_lightning.kernels import Backend, find_device
-from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.proposals import PROPOSALS, Proposal
-from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
 from lrv_lightning.settings import Optimizer, Reference, Settings
+from lrv_lightning.training import limits
 
 log = logging.getLogger(__name__)
 
@@ -62,8 +58,8 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
         "baselines": tuple(dict.fromkeys(("mc", "sobol", *settings.baselines))),
     }
     settings = Settings.check(dict(settings) | filled)
-    _check_sobol(estimator, settings)
-    _check_memory(estimator, settings)
+    limits.check_sobol(estimator, settings)
+    limits.check_memory(estimator, settings)
     return Plan(problem, estimator, proposal_class, settings, Draws(problem.domain))
 
 
@@ -130,51 +126,3 @@ def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimi
         k: x(estimator.M) if callable(x) else x for k, x in recipe.tuning.get(name, {}).items()
     }
     return optimizers.complete(given.model_copy(update={"name": name}), tuning)
-
-
-def _check_sobol(estimator: Estimator, settings: Settings) -> None:
-    users = [("init=sobol", "init=random", estimator)] if settings.init.name == "sobol" else []
-    if settings.reference.name == "qmc":
-        users += [
-            ("reference=qmc", "reference=mc", target_estimator(estimator, settings.reference))
-        ]
-    rivals = [name for name in settings.baselines if name.endswith("_sobol")]
-    users += [(f"baselines=[{name}]", "baselines=[]", estimator) for name in rivals]
-    for choice, remedy, user in users:
-        if not fits_sobol(user):
-            raise LrvError(
-                f"{choice}: one sample has {max(term.coordinates for term in user.parts):,} "
-                f"coordinates, and Sobol points end at {MOST_DIMENSIONS:,}. Use {remedy}."
-            )
-
-
-def _check_memory(estimator: Estimator, settings: Settings) -> None:
-    """A rough count of the largest arrays. Making Sobol points takes several float64 copies."""
-    assert settings.batch_size is not None and settings.test_size is not None
-    batch, size = settings.batch_size, estimator.backend.dtype.itemsize
-    numbers, parameters = estimator.numbers, len(estimator.product.domain.names)
-    needs = {"M": 64 * numbers, "test_size": 32 * settings.test_size * parameters}
-    needs["batch_size"] = 32 * batch * parameters
-    if settings.reference.name != "exact":
-        key = "reference.samples, reference.level or M"
-        needs[key] = 32 * target_estimator(estimator, settings.reference).numbers
-    if settings.optimizer.name == optimizers.GAUSS_NEWTON:
-        needs["M, or use optimizer=adam"] = 2 * size * min(batch, BLOCK_SIZE) * numbers
-    needed, present = sum(needs.values()), _memory(estimator.backend.device)
-    if needed > present:
-        raise LrvError(
-            f"M={settings.M} {estimator.meaning_of_m} with batch_size={batch} needs about "
-            f"{needed // 10**9:,} GB of memory, and there are {present / 1e9:.0f}: "
-            f"lower {max(needs, key=needs.__getitem__)}."
-        )
-
-
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return float(torch.cuda.get_device_properties(device).total_memory)
-    limits = [1e12]
-    with suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):  # a container's limit
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)

@@ -4,13 +4,8 @@ import logging
 
 from torch import Tensor
 
-from lrv_lightning.estimators.sampler import (
-    Sampler,
-    candidates,
-    squared_error,
-    trial_error,
-    trials,
-)
+from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.trials import candidates, squared_error, trial_error, trials
 from lrv_lightning.evaluation.truth import find_truth
 from lrv_lightning.problems.targets import require_finite
 from lrv_lightning.sampling.design import Design
