@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from lrv_lightning.errors import LrvError as LrvError
     from lrv_lightning.estimators.base import Estimator as Estimator
     from lrv_lightning.estimators.base import Term as Term
+    from lrv_lightning.pricing.loading import load as load
     from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
     from lrv_lightning.pricing.pricer import Pricer as Pricer
-    from lrv_lightning.pricing.pricer import load as load
     from lrv_lightning.problems.base import Problem as Problem
     from lrv_lightning.products.diffusion import Diffusion as Diffusion
     from lrv_lightning.training.fit import fit as fit
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
-    "load": "pricing.pricer",
+    "load": "pricing.loading",
     "fit": "training.fit",
     "Pricer": "pricing.pricer",
     "Problem": "problems.base",

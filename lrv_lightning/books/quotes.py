@@ -12,7 +12,7 @@ import torch
 from lrv_lightning.books.book import Book, chunks
 from lrv_lightning.books.numbers import read_columns
 from lrv_lightning.pricing.columns import canonical, find_columns
-from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.screening import Screening, Verdict
 
 log = logging.getLogger(__name__)
@@ -23,10 +23,10 @@ _SHOWN_CHARACTERS = 30
 
 
 def price(
-    pricer: Pricer, book: Book, decimal: str | None, greeks: bool, extrapolate: bool
+    model: Model, book: Book, decimal: str | None, greeks: bool, extrapolate: bool
 ) -> tuple[Book, Counter[str]]:
     """The book with its new columns, and how many rows have each kind of status."""
-    domain = pricer._product.domain
+    domain = model.product.domain
     positions = find_columns(domain, book.headers)
     values, decimal = read_columns(book, list(positions.values()), decimal)
     numbers = dict(zip(positions, values, strict=True))
@@ -41,7 +41,7 @@ def price(
         known = {
             row - rows.start: faults[row] for row in range(rows.start, rows.stop) if row in faults
         }
-        columns, status = _quote(pricer, params, known, greeks, extrapolate, counts)
+        columns, status = _quote(model, params, known, greeks, extrapolate, counts)
         statuses.append(pa.array(status, pa.string()))
         for name, column in columns.items():
             added[name].append(pa.array(column, mask=np.isnan(column)))
@@ -75,7 +75,7 @@ def _faults(
 
 
 def _quote(
-    pricer: Pricer,
+    model: Model,
     params: np.ndarray,
     faults: dict[int, str],
     greeks: bool,
@@ -83,15 +83,15 @@ def _quote(
     counts: Counter[str],
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     params[list(faults)] = np.nan
-    screening, option = Screening(pricer._product, params), None if extrapolate else "--extrapolate"
+    screening, option = Screening(model.product, params), None if extrapolate else "--extrapolate"
     verdicts, status = screening.verdicts, ["ok"] * len(params)
     for row in np.flatnonzero(verdicts).tolist():
         status[row] = f"invalid: {faults[row]}" if row in faults else screening.status(row, option)
     admitted = screening.admitted(extrapolate)
     contracts = torch.from_numpy(params[admitted])
-    results = {"price": pricer._bound(contracts)} | (
-        pricer._greeks.by_name(contracts) if greeks else {}
-    )
+    results = {"price": model.values(contracts)}
+    if greeks:
+        results |= model.greeks.by_name(contracts)
     names = [
         x if y.shape[1] == 1 else f"{x}_{k + 1}"
         for x, y in results.items()

@@ -42,7 +42,7 @@ def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
     from lrv_lightning.books import quotes, reading, writing
-    from lrv_lightning.pricing import pricer, saved
+    from lrv_lightning.pricing import loading, saved
     from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)
@@ -52,12 +52,12 @@ def main(arguments: list[str]) -> int:
         )
         writing.check_destination(output)
     problem, proposal = (x and import_class(x) for x in (options.problem, options.proposal))
-    loaded = pricer.load(options.run, problem, proposal=proposal)
-    book = reading.read(options.book, loaded.parameter_names, options.encoding, options.sheet)
+    model = loading.load_model(options.run, problem, proposal)
+    book = reading.read(options.book, model.product.domain.names, options.encoding, options.sheet)
     decimal = {"point": ".", "comma": ","}.get(options.decimal, options.decimal)
-    priced, counts = quotes.price(loaded, book, decimal, options.greeks, options.extrapolate)
+    priced, counts = quotes.price(model, book, decimal, options.greeks, options.extrapolate)
     writing.write(priced, output)
-    print(_summary(counts), text.accuracy(loaded.metrics), sep="\n", file=sys.stderr)
+    print(_summary(counts), text.accuracy(model.saved.header.metrics), sep="\n", file=sys.stderr)
     return INCOMPLETE if counts[quotes.WITHHELD] or counts["invalid"] else 0
 
 

@@ -15,6 +15,7 @@ from lrv_lightning.evaluation.truth import MARGIN, Truth, measure, scheme_bias
 from lrv_lightning.kernels.processor import host
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.metrics import Errors, Metrics
+from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.problems.targets import require_finite
@@ -89,7 +90,7 @@ def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
     on_cpu = replace(estimator.backend, device=torch.device("cpu"))
     before, after = (estimator.split(points)[0] for points in (start, samples))
     return Outcome(
-        Pricer(saved, plan.problem, type(estimator), on_cpu),
+        Pricer(Model(saved, plan.problem, type(estimator), on_cpu)),
         evidence.gather(header, state.history, truth.params, truth.values, values, before, after),
     )
 

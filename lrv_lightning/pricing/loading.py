@@ -1,0 +1,98 @@
+"""From a saved file to a pricer, with the classes that it names."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.estimators import ESTIMATORS, Estimator
+from lrv_lightning.kernels import Backend, find_device
+from lrv_lightning.pricing import saved as storage
+from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.products import PRODUCTS, Product
+from lrv_lightning.products.base import build
+
+Part = TypeVar("Part", Product, Estimator)
+_PROBE_TOLERANCE = 2e-5  # of the values' size: well above what another processor's rounding gives
+
+
+def load(
+    run: str | os.PathLike[str],
+    problem: Any = None,
+    *,
+    proposal: type[Estimator] | None = None,
+    device: str = "cpu",
+    backend: str = "auto",
+    dtype: torch.dtype | None = None,
+) -> Pricer:
+    """The pricer in a run's folder, or in a file.
+
+    Nothing that the file names is imported, so a `problem` or `proposal` of your own is passed
+    here as its class. `dtype=torch.float64` prices in double precision, more slowly.
+    """
+    return Pricer(load_model(run, problem, proposal, device, backend, dtype))
+
+
+def load_model(
+    run: str | os.PathLike[str],
+    problem: Any,
+    proposal: type[Estimator] | None,
+    device: str = "cpu",
+    backend: str = "auto",
+    dtype: torch.dtype | None = None,
+) -> Model:
+    if dtype not in (None, torch.float32, torch.float64):
+        raise LrvError(f"dtype={dtype} is not allowed: use torch.float32 or torch.float64.")
+    path = storage.locate(run)
+    saved = storage.read(path)
+    header = saved.header
+    product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
+    estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
+    product = build(product_class, header.problem.settings)
+    if list(product.domain.names) != list(header.box):
+        raise LrvError(
+            f"{path} was trained on the parameters {listing(header.box)}, but {product.title} has "
+            f"{listing(product.domain.names)}: pass the class that was trained, or train again."
+        )
+    product.set_domain(header.box)
+    where = Backend(backend, find_device(device), dtype or saved.samples.dtype)
+    try:
+        model = Model(saved, product, estimator_class, where)
+    except TypeError:
+        raise storage.damaged(path, "its settings do not fit its proposal") from None
+    if problem is not None or proposal is not None:
+        _check_probes(model)
+    return model
+
+
+def _find_class(
+    role: str, part: storage.Part, given: Any, built_in: Mapping[str, type[Part]], base: type[Part]
+) -> type[Part]:
+    if given is not None:
+        kind = given if isinstance(given, type) else type(given)
+        if not issubclass(kind, base):
+            raise LrvError(f"{role}={given!r} is not allowed: pass the class {part.name!r} itself.")
+        return kind
+    if not part.built_in:
+        raise LrvError(
+            f"this pricer has a {role} of your own, {part.name!r}, and a saved file "
+            f"never runs code: use load(run, {role}=CLASS), or --{role} MODULE:CLASS."
+        )
+    if part.name not in built_in:
+        raise LrvError(f"this release has no {role} {part.name!r}: upgrade lrv_lightning.")
+    return built_in[part.name]
+
+
+def _check_probes(model: Model) -> None:
+    probes = model.saved.header.probes
+    params = torch.tensor(probes.params, dtype=torch.float64, device=model.device)
+    now, then = model.values(params).cpu().numpy(), np.array(probes.values)
+    if now.shape != then.shape or not abs(now - then).max() <= _PROBE_TOLERANCE * abs(then).max():
+        raise LrvError(
+            f"the payoff of {model.product.title} has changed since it was trained: it no longer "
+            "gives the prices saved with these points. Restore it, or train again."
+        )
