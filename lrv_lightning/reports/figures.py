@@ -49,15 +49,14 @@ def learning_curve(run: Evidence) -> Figure:
 
 def error_map(run: Evidence) -> Figure:
     """The error along each of the parameters that it depends on most."""
-    squares, profiles = run.distances**2, []
-    for (name, (low, high)), column in zip(run.header.box.items(), run.params.T, strict=True):
-        counts, edges = np.histogram(column, _BINS, (low, high))
-        sums, _ = np.histogram(column, edges, weights=squares)
-        profiles.append((name, edges, np.sqrt(sums / np.maximum(counts, 1)), low < high))
-    profiles.sort(key=lambda profile: (profile[3], np.ptp(profile[2])), reverse=True)
-    shown = [profile for profile in profiles if profile[3]][:_PANELS] or profiles[:1]
+    box = run.header.box
+    columns = dict(zip(box, run.params.T, strict=True))
+    free = [name for name, (low, high) in box.items() if low < high] or list(box)[:1]
+    profiles = {name: _profile(columns[name], box[name], run.distances) for name in free}
+    shown = sorted(profiles, key=lambda name: np.ptp(profiles[name][1]), reverse=True)[:_PANELS]
     figure, grid = canvas(9, 2.5, len(shown), sharey=True)
-    for axes, (name, edges, errors, _) in zip(grid, shown, strict=True):
+    for axes, name in zip(grid, shown, strict=True):
+        edges, errors = profiles[name]
         axes.bar(edges[:-1], errors, 0.88 * np.diff(edges), align="edge", color=LEARNED, alpha=0.85)
         axes.axhline(run.header.metrics.errors.l2, color=INK, linewidth=0.8, linestyle="--")
         axes.set_xlabel(name, parse_math=False)
@@ -66,6 +65,15 @@ def error_map(run: Evidence) -> Figure:
     grid[0].set_ylabel("L2 error")
     grid[0].ticklabel_format(axis="y", style="sci", scilimits=(-2, 3))
     return figure
+
+
+def _profile(
+    column: np.ndarray, ends: tuple[float, float], distances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of equal bins, and the L2 error in each."""
+    counts, edges = np.histogram(column, _BINS, ends)
+    sums, _ = np.histogram(column, edges, weights=distances**2)
+    return edges, np.sqrt(sums / np.maximum(counts, 1))
 
 
 def points(run: Evidence) -> Figure:
