@@ -18,6 +18,7 @@ from lrv_lightning.kernels.scaffold import INT64, Scaffold, job_type
 
 _BLOCK_BYTES = 4096  # of each row at a time, so that all rows stay in the cache
 _SLABS = 8  # partial products, and so the most threads that can share the work
+_MOST_ROWS = 1024
 _SIDE = 4
 
 Job = job_type("rows", "vectors", "vectors_per_slab", "matrix", "slabs")
@@ -26,7 +27,7 @@ Job = job_type("rows", "vectors", "vectors_per_slab", "matrix", "slabs")
 def gram(matrix: Tensor) -> Tensor:
     """`matrix @ matrix.T`, in float64."""
     rows, columns = matrix.shape
-    if not matrix.is_cpu:
+    if not matrix.is_cpu or rows > _MOST_ROWS:
         return (matrix @ matrix.T).double()
     processor = host()
     lanes = processor.vector_bytes // matrix.itemsize

@@ -30,6 +30,9 @@ class Pricer:
     def __init__(self, model: Model) -> None:
         self._model, self._has_warned = model, False
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Pricer, (self._model,)  # a copy gives its own warning
+
     def __repr__(self) -> str:
         run = self.metrics
         return f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}>"
@@ -61,9 +64,8 @@ class Pricer:
         """
         given = as_contracts(self._model.product.domain, params)
         contracts = self._admit(given, extrapolate)
-        function = (
-            self._model.greeks.differentiable if contracts.requires_grad else self._model.values
-        )
+        model = self._model
+        function = model.greeks.differentiable if contracts.requires_grad else model.values
         return _like(given, function(contracts), "price")
 
     def greeks(self, params: Any, *, extrapolate: bool = False) -> dict[str, Any]:
@@ -74,9 +76,8 @@ class Pricer:
 
     def status(self, params: Any) -> list[str]:
         """For each contract `ok`, `outside: ...` or `invalid: ...`. It prices none."""
-        screening = Screening(
-            self._model.product, _array(as_contracts(self._model.product.domain, params))
-        )
+        product = self._model.product
+        screening = Screening(product, _array(as_contracts(product.domain, params)))
         return [screening.status(row, "extrapolate=True") for row in range(len(screening.verdicts))]
 
     def save(self, path: str | os.PathLike[str]) -> None:

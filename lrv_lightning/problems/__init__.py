@@ -7,7 +7,7 @@ from lrv_lightning import products
 from lrv_lightning.errors import LrvError, unknown
 from lrv_lightning.problems.base import Problem
 from lrv_lightning.problems.recipe import Recipe
-from lrv_lightning.products.base import build, setting_names
+from lrv_lightning.products.base import build
 
 
 def _gauss_newton(lr: float, damping: float, momentum: float) -> dict[str, dict[str, float]]:

@@ -90,6 +90,7 @@ FUNCTIONS = {
     "einsum": lambda p, w: (
         torch.einsum("i,j->j", p, w) + torch.outer(p, w)[1] + torch.diag(w).sum()
     ),
+    "factors": lambda p, w: -p[0] * (p * w[:3] - p[1] * w[3] * w[0] / 4).amax().neg().exp() / p[2],
     "in place": in_place,
 }
 
