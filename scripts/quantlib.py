@@ -1,4 +1,4 @@
-"""Our contracts in QuantLib's terms, for the tests and the benchmarks. A year has 360 days."""
+"""Our contracts in QuantLib's terms, for the tests and the benchmarks."""
 
 import math
 from itertools import combinations
@@ -7,12 +7,12 @@ import QuantLib as ql
 
 from lrv_lightning.domain import Parameters
 
-TODAY, DAYS = ql.Date(2, 1, 2025), ql.Actual360()
+TODAY, DAYS, YEAR = ql.Date(2, 1, 2025), ql.Actual360(), 360
 ql.Settings.instance().evaluationDate = TODAY
 
 
 def exercise(years: float) -> ql.Exercise:
-    return ql.EuropeanExercise(TODAY + round(360 * years))
+    return ql.EuropeanExercise(TODAY + round(YEAR * years))
 
 
 def curve(rate: float) -> ql.YieldTermStructureHandle:

@@ -1,7 +1,9 @@
 """The time per price of each alternative, at the error of the learned pricer."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -20,51 +22,42 @@ from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Network, Settings
 from lrv_lightning.training.plan import make_plan
 from scripts import markdown, quantlib
-from scripts.bench.shared import NAMES, contracts, default_pricer, seconds
+from scripts.bench.shared import NAMES, contracts, default_pricer, race
 
 _TESTS, _BOOK, _MOST_POINTS = 512, 4096, 1 << 17
+_QUANTLIB_TESTS, _QUANTLIB_BOOK = 128, 16
+# Untrained points keep a grid's bias, which learned ones absorb, so they may take a finer one.
+_GRIDS = {"heston_call": [{"time_steps": steps} for steps in (16, 32, 48, 64, 96)]}
 
 
 @dataclass(frozen=True)
 class Entrant:
     method: str
-    seconds: float  # a price
-    error: float | str
+    error: float | None  # a formula has none
+    work: Callable[[], object]
+    prices: float = _BOOK  # that the work is worth
 
 
 def report() -> str:
     rows, paybacks = [], []
     for name in NAMES:
-        pricer, problem, book = default_pricer(name), PROBLEMS[name](), contracts(name, _BOOK)
-        run = pricer.metrics
-        estimator = Mean(problem, run.M, Backend())
-        truth = find_truth(estimator, book[:_TESTS], problem.has_formula, None, 256, "bench")
-        error = measure(pricer(truth.params)[:, None], truth.values).l2
-        learned = seconds(lambda pricer=pricer, book=book: pricer(book)) / _BOOK
-        points, reached = _sobol_points(estimator, truth, error)
-        values = Mean(problem, points, Backend())
-        bound = values.bind(Sampler(values, Design("sobol"), "bench").samples())
-        sobol = seconds(lambda bound=bound, book=book: bound(book)) / _BOOK
-        draws = run.M * (run.baselines["mc"].l2 / error) ** 2
-        entrants = [
-            Entrant(f"learned, {run.M:,} points", learned, error),
-            Entrant(f"best untrained Sobol, {points:,} points", sobol, reached),
-            Entrant(f"plain Monte Carlo, {draws:.0e} draws", sobol * draws / points, error),
-            _network(problem, truth, book),
-            *_others(problem, book, points),
-        ]
-        rows += [
-            [name if x is entrants[0] else "", x.method, *_cells(x, learned)] for x in entrants
-        ]
+        entrants = _entrants(name)
+        times = race([entrant.work for entrant in entrants])
+        costs = [time / entrant.prices for time, entrant in zip(times, entrants, strict=True)]
+        for entrant, cost in zip(entrants, costs, strict=True):
+            figures = map(markdown.figure, (cost / costs[0], 1e6 * cost))
+            error = "a formula" if entrant.error is None else markdown.error(entrant.error)
+            rows.append([name * (entrant is entrants[0]), entrant.method, *figures, error])
+        training = default_pricer(name).metrics.train_seconds
         paybacks.append(
-            [name, f"{run.train_seconds / (sobol - learned):,.0f}", f"{run.train_seconds:.0f}"]
+            [name, markdown.figure(training / (costs[1] - costs[0])), f"{training:.0f}"]
         )
     return "\n".join(
         [
-            f"Books of {_BOOK:,} contracts; errors over {_TESTS}. Sobol's size is "
-            "interpolated to the "
-            "learned error. Monte Carlo's time is scaled from Sobol's, so drawing is "
-            "free for it.\n",
+            f"Books of {_BOOK:,} contracts; errors over {_TESTS} ({_QUANTLIB_TESTS} for QuantLib). "
+            "Sobol sizes are interpolated to the learned error, and on Heston they take the "
+            "cheapest time grid that reaches it. Monte Carlo's time is scaled from Sobol's, so it "
+            "pays nothing for drawing, nor for a grid's bias.\n",
             markdown.table(["", "method", "time / learned", "µs a price", "L2 error"], rows),
             markdown.table(
                 ["", "prices that repay the training, against Sobol", "training, s"], paybacks
@@ -73,23 +66,54 @@ def report() -> str:
     )
 
 
-def _cells(entrant: Entrant, learned: float) -> list[str]:
-    error = entrant.error if isinstance(entrant.error, str) else markdown.error(entrant.error)
-    return [
-        markdown.figure(entrant.seconds / learned),
-        markdown.figure(1e6 * entrant.seconds),
-        error,
+def _entrants(name: str) -> list[Entrant]:
+    """The learned pricer first, then untrained Sobol, then the others."""
+    pricer, problem, book = default_pricer(name), PROBLEMS[name](), contracts(name, _BOOK)
+    run = pricer.metrics
+    estimator = Mean(problem, run.M, Backend())
+    truth = find_truth(estimator, book[:_TESTS], problem.has_formula, None, 256, "bench")
+    goal = measure(pricer(truth.params)[:, None], truth.values).l2
+    sobol, reached = _cheapest_sobol(estimator, truth, goal)
+    on_points = partial(sobol.bind(Sampler(sobol, Design("sobol"), "bench").samples()), book)
+    grid = f" of {sobol.shape[1]} steps" if name in _GRIDS else ""
+    draws = run.M * (run.baselines["mc"].l2 / goal) ** 2
+    entrants = [
+        Entrant(f"learned, {run.M:,} points", goal, partial(pricer, book)),
+        Entrant(f"best untrained Sobol, {sobol.M:,} points{grid}", reached, on_points),
+        Entrant(f"plain Monte Carlo, {draws:.0e} draws", goal, on_points, _BOOK * sobol.M / draws),
+        _network(problem, truth, book),
     ]
+    if problem.has_formula:
+        entrants.append(Entrant("our closed form", None, partial(by_formula, problem, book)))
+    if analytic := getattr(quantlib, name, None):
+        few = book[:_QUANTLIB_BOOK].tolist()
+        method = "QuantLib's closed form, from Python"
+        entrants.append(Entrant(method, None, lambda: [analytic(*x) for x in few], len(few)))
+    if name == "worst_of_put":
+        entrants.append(_quantlib_sobol(problem, book, goal))
+    return entrants
 
 
-def _sobol_points(estimator: Mean, truth: Truth, goal: float) -> tuple[int, float]:
-    """How many points reach `goal`; or the most that are tried, with their error."""
-    sizes, errors = [], []
-    while not errors or (errors[-1] > goal and sizes[-1] < _MOST_POINTS):
-        sizes.append(min(4 * sizes[-1], _MOST_POINTS) if sizes else estimator.M)
-        errors.append(best_untrained(estimator.like(M=sizes[-1]), truth, 0).errors.l2)
-    size = np.interp(-math.log(goal), -np.log(errors), np.log(sizes))
-    return round(math.exp(size)), max(goal, errors[-1])
+def _size_for(goal: float, size: int, error_at: Callable[[int], float]) -> tuple[int, float]:
+    """The points, from `size` on, that reach `goal`, or else the most tried; and their error."""
+    sizes, errors = [size], [error_at(size)]
+    while errors[-1] > goal and sizes[-1] < _MOST_POINTS:
+        sizes.append(min(2 * sizes[-1], _MOST_POINTS))
+        errors.append(error_at(sizes[-1]))
+    log_size = np.interp(-math.log(goal), -np.log(errors[-2:]), np.log(sizes[-2:]))
+    return round(math.exp(log_size)), max(goal, errors[-1])
+
+
+def _cheapest_sobol(learned: Mean, truth: Truth, goal: float) -> tuple[Mean, float]:
+    def sized(estimator: Mean) -> tuple[Mean, float]:
+        size, error = _size_for(
+            goal, estimator.M, lambda M: best_untrained(estimator.like(M=M), truth, 0).errors.l2
+        )
+        return estimator.like(M=size), error
+
+    kind = type(learned.product)
+    rivals = [learned.like(product=kind(**grid)) for grid in _GRIDS.get(kind.option, [{}])]
+    return min(map(sized, rivals), key=lambda found: (found[1], found[0].numbers))
 
 
 def _network(problem: Problem, truth: Truth, book: Tensor) -> Entrant:
@@ -100,23 +124,19 @@ def _network(problem: Problem, truth: Truth, book: Tensor) -> Entrant:
     stream = Stream(plan.draws, targets, settings.batch_size, 0, steps, device)
     network = train_network(problem.domain, stream, Network())
     error = measure(network(truth.params), truth.values).l2
-    return Entrant(
-        "GELU network, on the same stream", seconds(lambda: network(book)) / _BOOK, error
-    )
+    return Entrant("GELU network, on the same stream", error, partial(network, book))
 
 
-def _others(problem: Problem, book: Tensor, points: int) -> list[Entrant]:
-    entrants, few = [], book[:100].tolist()
-    if problem.has_formula:
-        own = seconds(lambda: by_formula(problem, book)) / _BOOK
-        entrants.append(Entrant("our closed form", own, "a formula"))
-    if analytic := getattr(quantlib, problem.title, None):
-        theirs = seconds(lambda: [analytic(*contract) for contract in few]) / len(few)
-        entrants.append(Entrant("QuantLib's closed form, from Python", theirs, "a formula"))
-    if problem.title == "worst_of_put":
-        p = problem.domain.view(book[0])
-        theirs = seconds(lambda: quantlib.basket_put(p, points, sobol=True))
-        entrants.append(
-            Entrant(f"QuantLib's Sobol engine, {points:,} points", theirs, "not measured")
-        )
-    return entrants
+def _quantlib_sobol(problem: Problem, book: Tensor, goal: float) -> Entrant:
+    params = book[:_QUANTLIB_TESTS].clone()
+    maturity = problem.domain.view(params).maturity
+    maturity.copy_((maturity * quantlib.YEAR).round() / quantlib.YEAR)
+
+    def prices(contracts: Tensor, points: int) -> Tensor:
+        views = map(problem.domain.view, contracts)
+        return params.new_tensor([quantlib.basket_put(p, points, sobol=True)[:1] for p in views])
+
+    truth = by_formula(problem, params)
+    points, error = _size_for(goal, 1 << 14, lambda n: measure(prices(params, n), truth).l2)
+    work = partial(prices, params[:_QUANTLIB_BOOK], points)
+    return Entrant(f"QuantLib's Sobol engine, {points:,} points", error, work, _QUANTLIB_BOOK)

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 
-Prepared = tuple[
-    Callable[[Tensor, Tensor], Tensor], Tensor
-]  # function(coefficients, w), coefficients
+# function(coefficients, w), and the coefficients
+Prepared = tuple[Callable[[Tensor, Tensor], Tensor], Tensor]
 
 
 def _columns(*parts: Tensor) -> Tensor:
@@ -80,9 +79,8 @@ def heston_call(p: Parameters) -> Prepared:
         total = driven = 0
         for noise in w:
             before = pull + decay * variance
-            shock = (before - kick**2 / 8).clamp(min=1e-24).sqrt() * noise + kick / 4 * (
-                noise**2 - 1
-            )
+            spread = (before - kick**2 / 8).clamp(min=1e-24).sqrt()
+            shock = spread * noise + kick / 4 * (noise**2 - 1)
             after = before + kick * shock
             total, driven, variance = total + before + after, driven + shock, pull + decay * after
         total = total * (step / 2)

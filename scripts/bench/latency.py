@@ -6,58 +6,52 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 from unittest import mock
 
 import lrv_lightning
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.fused import FusedKernel, _Loop
-from lrv_lightning.optimizers.gauss_newton import GaussNewton
+from lrv_lightning.optimizers import gauss_newton
 from lrv_lightning.sampling.design import PointSet
 from lrv_lightning.training import run
 from scripts import markdown
-from scripts.bench.shared import FOLDER, NAMES, contracts, default_pricer, seconds
+from scripts.bench.shared import FOLDER, NAMES, contracts, default_pricer, race
+
+_HEADERS = [
+    "",
+    "all threads / one",
+    "million samples a second",
+    "one contract, µs",
+    "first price, s",
+]
 
 
 def report() -> str:
-    headers = [
-        "",
-        "all threads / one",
-        "million samples a second",
-        "one contract, µs",
-        "first price, s",
-    ]
     return (
-        "`pricer(params)` with its checks: on 200,000 contracts (20,000 for the two "
-        "path products), "
-        "on one, and from the start of a new process.\n\n"
-        f"{markdown.table(headers, map(_row, NAMES))}\n{_step_shares()}"
+        "`pricer(params)` with its checks: on 200,000 contracts (20,000 for the two path "
+        "products), on one, and from the start of a new process.\n\n"
+        f"{markdown.table(_HEADERS, map(_row, NAMES))}\n{_step_shares()}"
     )
 
 
 def _row(name: str) -> list[str]:
     pricer = default_pricer(name)
     book = contracts(name, 200_000 if name in NAMES[:2] else 20_000).numpy()
-    together = seconds(lambda: pricer(book), 1.5)
-    with threads.single():
-        alone = seconds(lambda: pricer(book), 1.5)
+    whole = partial(pricer, book)
+    together, alone, one = race([whole, threads.single()(whole), partial(pricer, book[:1])])
     script = f"import lrv_lightning; lrv_lightning.load({str(FOLDER / name)!r})({book[0].tolist()})"
-    first = seconds(lambda: subprocess.run([sys.executable, "-c", script], check=True))
-    speed, one = len(book) * pricer.metrics.M / together / 1e6, seconds(lambda: pricer(book[:1]))
-    return [
-        name,
-        f"{alone / together:.2f}",
-        markdown.figure(speed),
-        f"{1e6 * one:.0f}",
-        f"{first:.1f}",
-    ]
+    (first,) = race([partial(subprocess.run, [sys.executable, "-c", script], check=True)], 3)
+    speed = markdown.figure(len(book) * pricer.metrics.M / together / 1e6)
+    return [name, f"{alone / together:.2f}", speed, f"{1e6 * one:.0f}", f"{first:.1f}"]
 
 
 def _step_shares() -> str:
     spent, steps = Counter[str](), 1000
     parts = [
         ("the kernels", _Loop, "__call__"),
-        ("the solve", GaussNewton, "step"),
+        ("the solve", gauss_newton, "_correction"),
         ("making the targets' points", PointSet, "__call__"),
         ("making the targets' points", FusedKernel, "_pack"),
     ]

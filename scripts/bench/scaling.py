@@ -14,12 +14,12 @@ import pyarrow.csv
 from scripts import markdown
 from scripts.bench.shared import FOLDER, NAMES, contracts, default_pricer
 
-_STEPS = 100
+_STEPS = 300
 
 # A process inherits its parent's peak, so a small one starts the command and reports on it.
 _MEASURE = (
-    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, "
-    "capture_output=True);"
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
 

@@ -2,7 +2,8 @@
 
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 
 from torch import Tensor
@@ -14,13 +15,20 @@ from lrv_lightning.sampling import seeds
 
 NAMES = ("european_call", "worst_of_put", "barrier_put", "heston_call")
 FOLDER = Path("outputs/bench")
+_TURN_SECONDS = 0.1
 
 
-def seconds(work: Callable[[], object], at_least: float = 0.5) -> float:
-    """The median time of a call, after one that warms up."""
-    work()
+def race(works: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
+    """The median time of each call. They take turns, so that a busy moment slows all alike."""
+    for work in works:
+        work()
+    turns = [[_turn(work) for work in works] for _ in range(rounds)]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
+
+
+def _turn(work: Callable[[], object]) -> float:
     times: list[float] = []
-    while len(times) < 3 or sum(times) < at_least:
+    while sum(times) < _TURN_SECONDS:
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
@@ -31,8 +39,7 @@ def contracts(name: str, count: int) -> Tensor:
     return Draws(PROBLEMS[name]().domain)(count, seeds.generator("cpu", "bench"))
 
 
+@cache
 def default_pricer(name: str) -> lrv_lightning.Pricer:
-    """Trained on first use, and kept."""
-    if not (FOLDER / name / "metrics.json").exists():
-        lrv_lightning.fit(name, folder=FOLDER / name, overwrite=True, device="cpu")
-    return lrv_lightning.load(FOLDER / name)
+    """Trained anew in each sitting, so that its time compares with the others."""
+    return lrv_lightning.fit(name, folder=FOLDER / name, overwrite=True, device="cpu")
