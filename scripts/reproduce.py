@@ -17,7 +17,10 @@ FOLDER, DOCS = Path("outputs/reproduce"), Path(__file__).parents[1] / "docs"
 RIVALS = "baselines=[antithetic_mc,plain_sobol,antithetic_sobol,network]"
 RIVALS_AT = 1024
 
-ABLATION_SECONDS = 30
+HEADERS = ["M", "L2", "paper's L2", "Sobol's L2", "max", "paper's max"]
+HEADERS += ["seconds", "paper's seconds", ""]
+
+ABLATION_SECONDS, TIME_TOLERANCE, MOST_TRIES = 30, 0.05, 6
 _SMALL_BATCHES = ["init=random", "optimizer=adam", "optimizer.lr=0.01", "batch_size=128"]
 ABLATION = {
     "the paper's recipe": ["experiment=paper_worst_of_put"],
@@ -53,75 +56,72 @@ def sweep(problem: str) -> dict[int, Metrics]:
 
 
 def section(problem: str, runs: dict[int, Metrics]) -> str:
-    theirs, rows = paper.RESULTS[problem], []
-    for (M, run), l2, linf, seconds in zip(
-        runs.items(), theirs.l2, theirs.linf, theirs.seconds, strict=True
-    ):
-        marks = {
-            "L2 above the paper's": run.errors.l2 > l2,
-            "max above the paper's": run.errors.linf > linf,
-        }
-        marks |= {"Sobol does as well": not text.beats_sobol(run)}
-        marks |= {"limited by the reference": run.reference.limits_errors}
-        errors = run.errors.l2, l2, run.baselines["sobol"].l2, run.errors.linf, linf
-        note = "; ".join(words for words, applies in marks.items() if applies)
-        rows.append(
-            [M, *map(markdown.error, errors), f"{run.train_seconds:.0f}", f"{seconds:,}", note]
-        )
-    rivals = {
-        "the paper": list(zip(paper.SIZES, theirs.l2, strict=True)),
-        **{
-            text.BASELINES[name]: [(M, run.baselines[name].l2) for M, run in runs.items()]
-            for name in ("sobol", "mc")
-        },
-    }
-    ours = {text.LEARNED: [(M, run.errors.l2) for M, run in runs.items()]}
-    order = [text.BASELINES["sobol"], text.BASELINES["mc"], "the paper"]
-    plot = figures.convergence(ours, {label: rivals[label] for label in order})
-    plot.suptitle(problem)
-    plot.savefig(FOLDER / "images" / f"{problem}.png", dpi=110)
-    headers = [
-        "M",
-        "L2",
-        "paper's L2",
-        "Sobol's L2",
-        "max",
-        "paper's max",
-        "seconds",
-        "paper's seconds",
-        "",
-    ]
-    compared = runs[RIVALS_AT]
+    theirs, compared = paper.RESULTS[problem], runs[RIVALS_AT]
+    plot(problem, runs)
+    rows = map(row, runs.values(), theirs.l2, theirs.linf, theirs.seconds)
     others = ", ".join(
         f"{text.BASELINES[x]} {markdown.error(y.l2)}" for x, y in compared.baselines.items()
     )
     return (
-        f"## {problem}\n\n![L2 error against "
-        f"M](images/{problem}.png)\n\n{markdown.table(headers, rows)}\n"
+        f"## {problem}\n\n![L2 error against M](images/{problem}.png)\n\n"
+        f"{markdown.table(HEADERS, rows)}\n"
         f"Maxima: ours over {compared.test_size:,} contracts, the paper's over "
-        f"{theirs.test_size:,}. "
-        f"L2 of the baselines at M={RIVALS_AT}: {others}.\n"
+        f"{theirs.test_size:,}. L2 of the baselines at M={RIVALS_AT}: {others}.\n"
     )
 
 
+def row(run: Metrics, l2: float, linf: float, seconds: int) -> list[object]:
+    """A run beside the paper's figures."""
+    marks = {
+        "L2 above the paper's": run.errors.l2 > l2,
+        "max above the paper's": run.errors.linf > linf,
+        "Sobol does as well": not text.beats_sobol(run),
+        "limited by the reference": run.reference.limits_errors,
+    }
+    errors = run.errors.l2, l2, run.baselines["sobol"].l2, run.errors.linf, linf
+    note = "; ".join(words for words, applies in marks.items() if applies)
+    return [run.M, *map(markdown.error, errors), f"{run.train_seconds:.0f}", f"{seconds:,}", note]
+
+
+def plot(problem: str, runs: dict[int, Metrics]) -> None:
+    ours = {text.LEARNED: [(M, run.errors.l2) for M, run in runs.items()]}
+    rivals = {
+        text.BASELINES[name]: [(M, run.baselines[name].l2) for M, run in runs.items()]
+        for name in ("sobol", "mc")
+    }
+    rivals["the paper"] = list(zip(paper.SIZES, paper.RESULTS[problem].l2, strict=True))
+    figure = figures.convergence(ours, rivals)
+    figure.suptitle(problem)
+    figure.savefig(FOLDER / "images" / f"{problem}.png", dpi=110)
+
+
+def timed_run(recipe: list[str], steps: int, folder: Path) -> Metrics:
+    """Trains again with rescaled steps until the time is right. Errors play no part in that."""
+
+    def miss(run: Metrics) -> float:
+        return abs(run.train_seconds / ABLATION_SECONDS - 1)
+
+    runs: list[Metrics] = []
+    while len(runs) < MOST_TRIES and not (runs and miss(runs[-1]) <= TIME_TOLERANCE):
+        place = folder / str(len(runs))
+        train(*recipe, "baselines=[]", f"steps={steps}", f"hydra.run.dir={place}")
+        runs.append(evidence.read_metrics(place))
+        steps = max(round(steps * ABLATION_SECONDS / runs[-1].train_seconds), 1)
+    return min(runs, key=miss)
+
+
 def ablation() -> str:
-    """A short run times each recipe, and the real one gets the steps that fill the same time."""
     rows = []
     for number, (label, recipe) in enumerate(ABLATION.items()):
-        timing, folder = (FOLDER / "ablation" / f"{kind}{number}" for kind in ("timing", "run"))
-        few = 4 if number == 0 else 400
-        train(*recipe, "baselines=[]", f"steps={few}", "test_size=16", f"hydra.run.dir={timing}")
-        steps = round(few * ABLATION_SECONDS / evidence.read_metrics(timing).train_seconds)
-        train(*recipe, "baselines=[]", f"steps={steps}", f"hydra.run.dir={folder}")
-        run = evidence.read_metrics(folder)
+        run = timed_run(recipe, 1000 if number else 10, FOLDER / "ablation" / str(number))
         errors = map(markdown.error, (run.initial_errors.l2, run.errors.l2, run.errors.linf))
-        rows.append([label, *errors, f"{steps:,}", f"{run.train_seconds:.0f}"])
+        rows.append([label, *errors, f"{run.settings['steps']:,}", f"{run.train_seconds:.0f}"])
     table = markdown.table(["", "L2 at the start", "L2", "max", "steps", "seconds"], rows)
     return (
-        "## Where the gain comes from\n\nThe worst-of put at M=4096. A short timing run sets each "
-        f"row's steps to fill {ABLATION_SECONDS} seconds, and the last column has what they took. "
-        "Each row keeps the changes above it. The paper's recipe is made for 30,000 steps on a "
-        f"GPU, so this shows its cost on a CPU, not its best.\n\n{table}"
+        "## Where the gain comes from\n\nThe worst-of put at M=4096, with as many steps as fill "
+        f"{ABLATION_SECONDS} seconds. Each row keeps the changes above it. The paper's recipe is "
+        "made for 30,000 steps on a GPU, so this shows its cost on a CPU, not its best."
+        f"\n\n{table}"
     )
 
 
@@ -135,12 +135,11 @@ def main() -> None:
     runs = {problem: sweep(problem) for problem in paper.RESULTS}
     versions = ", ".join(f"{x} {y}" for x, y in runs["lorenz"][32].versions.items())
     introduction = (
-        "# Beside the paper\n\nWritten by `make reproduce`: default settings and seed "
-        "0, except that "
-        f"Lorenz takes 100 steps above M={RIVALS_AT}. Our seconds are those of the training loop "
-        f"({versions}); the paper's are on an RTX 4090. Sobol is the best untrained set of equal "
-        "cost. A maximum grows with the number of test contracts, so maxima compare only at equal "
-        "counts.\n"
+        "# Beside the paper\n\nWritten by `make reproduce`: default settings and seed 0, except "
+        f"that Lorenz takes 100 steps above M={RIVALS_AT}. Our seconds are those of the training "
+        f"loop ({versions}); the paper's are on an RTX 4090. Sobol is the best untrained set of "
+        "equal cost. A maximum grows with the number of test contracts, so maxima compare only at "
+        "equal counts.\n"
     )
     page = "\n".join([introduction, *(section(*item) for item in runs.items()), ablation()])
     (FOLDER / "README.md").write_text(page)

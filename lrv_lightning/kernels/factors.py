@@ -44,7 +44,7 @@ def in_base_two(outputs: Sequence[Node]) -> list[Node]:
     for node in nodes:
         if not (node.inputs and node.depends & ON_SAMPLE):
             new[node] = node
-        elif node.op == "exp" and (power := scaled(*node.inputs)):
+        elif node.op == "exp" and (power := scaled(node.inputs[0])):
             new[node] = power.apply("exp2")
         else:
             new[node] = node.graph.apply(node.op, *(new[x] for x in node.inputs))

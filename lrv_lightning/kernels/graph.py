@@ -136,7 +136,7 @@ def needed(outputs: Iterable[Node]) -> list[Node]:
 
 
 def _shortcut(op: str, *inputs: Node) -> Node | None:
-    """An existing node with the same value. Structural zeros vanish here."""
+    """A cheaper node with the same value. Structural zeros vanish here."""
     first, last = inputs[0], inputs[-1]
     if op == "where" and first.op == "constant":
         return inputs[1] if first.value else last
@@ -146,11 +146,20 @@ def _shortcut(op: str, *inputs: Node) -> Node | None:
         return last
     if (op in ("add", "sub") and last.equals(0)) or (op in ("mul", "div") and last.equals(1)):
         return first
-    if op == "neg" and first.op == "neg":
-        return first.inputs[0]
+    if op == "neg":
+        return _negative(first)
     if op == "div" and first.depends & ON_SAMPLE and not last.depends & ON_SAMPLE:
         return first * (1 / last)  # one division a contract, not one a sample
     return None
+
+
+def _negative(node: Node) -> Node | None:
+    if node.op == "constant":
+        return node.graph.constant(-node.value)
+    if node.op == "where" and not any(x.depends & ON_SAMPLE for x in node.inputs[1:]):
+        condition, a, b = node.inputs
+        return condition.where(-a, -b)  # once a contract
+    return node.inputs[0] if node.op == "neg" else None
 
 
 def _route(condition: Node, adjoint: Node) -> tuple[Node, Node]:

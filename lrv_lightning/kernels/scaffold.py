@@ -92,8 +92,9 @@ class Scaffold:
         return self.builder.load(self._at(array, kind, offset), typ=kind, align=4)
 
     def store(self, array: str, value: ir.Value, offset: ir.Value, add: bool = False) -> None:
-        if add:
-            value = self.builder.fadd(value, self.load(array, value.type, offset))
+        if add:  # a sum of products may then start from the stored value
+            before = self.load(array, value.type, offset)
+            value = self.builder.fadd(value, before, flags=("reassoc", "contract"))
         self.builder.store(value, self._at(array, value.type, offset), align=4)
 
     def _at(self, array: str, kind: ir.Type, offset: ir.Value) -> ir.Value:
