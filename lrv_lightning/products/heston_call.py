@@ -48,7 +48,7 @@ class HestonCall(Product):
         """A Milstein shock to the variance between two half steps of exact mean reversion.
 
         The root gives up the variance that the shock's second term adds, which makes the
-        scheme of weak order 2.
+        scheme of weak order 2 while the variance keeps clear of zero.
         """
         step = p.maturity / self.time_steps
         decay, kick = torch.exp(-p.kappa * step / 2), p.vol_of_vol * root(step)

@@ -24,10 +24,10 @@ from lrv_lightning.training.plan import make_plan
 from scripts import markdown, quantlib
 from scripts.bench.shared import NAMES, contracts, default_pricer, race
 
-_TESTS, _BOOK, _MOST_POINTS = 512, 4096, 1 << 17
+_TESTS, _BOOK, _MOST_NUMBERS = 512, 4096, 1 << 23
 _QUANTLIB_TESTS, _QUANTLIB_BOOK = 128, 16
-# Untrained points keep a grid's bias, which learned ones absorb, so they may take a finer one.
-_GRIDS = {"heston_call": [{"time_steps": steps} for steps in (16, 32, 48, 64, 96)]}
+# Untrained points keep a grid's bias, which learned ones absorb, so they get a finer grid.
+_FINER = {"heston_call": {"time_steps": 128}}
 
 
 @dataclass(frozen=True)
@@ -55,9 +55,9 @@ def report() -> str:
     return "\n".join(
         [
             f"Books of {_BOOK:,} contracts; errors over {_TESTS} ({_QUANTLIB_TESTS} for QuantLib). "
-            "Sobol sizes are interpolated to the learned error, and on Heston they take the "
-            "cheapest time grid that reaches it. Monte Carlo's time is scaled from Sobol's, so it "
-            "pays nothing for drawing, nor for a grid's bias.\n",
+            "Sobol sizes are interpolated to the learned error. A row that stays above it is the "
+            "largest set tried. Monte Carlo's time is scaled from Sobol's, so it pays nothing for "
+            "drawing, and its size ignores a grid's bias.\n",
             markdown.table(["", "method", "time / learned", "µs a price", "L2 error"], rows),
             markdown.table(
                 ["", "prices that repay the training, against Sobol", "training, s"], paybacks
@@ -73,9 +73,10 @@ def _entrants(name: str) -> list[Entrant]:
     estimator = Mean(problem, run.M, Backend())
     truth = find_truth(estimator, book[:_TESTS], problem.has_formula, None, 256, "bench")
     goal = measure(pricer(truth.params)[:, None], truth.values).l2
-    sobol, reached = _cheapest_sobol(estimator, truth, goal)
+    rival = estimator.like(product=type(problem)(**_FINER.get(name, {})))
+    sobol, reached = _sobol_for(goal, rival, truth)
     on_points = partial(sobol.bind(Sampler(sobol, Design("sobol"), "bench").samples()), book)
-    grid = f" of {sobol.shape[1]} steps" if name in _GRIDS else ""
+    grid = f" of {sobol.shape[1]} steps" if name in _FINER else ""
     draws = run.M * (run.baselines["mc"].l2 / goal) ** 2
     entrants = [
         Entrant(f"learned, {run.M:,} points", goal, partial(pricer, book)),
@@ -94,26 +95,24 @@ def _entrants(name: str) -> list[Entrant]:
     return entrants
 
 
-def _size_for(goal: float, size: int, error_at: Callable[[int], float]) -> tuple[int, float]:
-    """The points, from `size` on, that reach `goal`, or else the most tried; and their error."""
-    sizes, errors = [size], [error_at(size)]
-    while errors[-1] > goal and sizes[-1] < _MOST_POINTS:
-        sizes.append(min(2 * sizes[-1], _MOST_POINTS))
+def _size_for(
+    goal: float, first: int, most: int, error_at: Callable[[int], float]
+) -> tuple[int, float]:
+    """The number of points that reaches `goal`, or else the `most`; and their error."""
+    sizes, errors = [first], [error_at(first)]
+    while errors[-1] > goal and sizes[-1] < most:
+        sizes.append(min(4 * sizes[-1], most))
         errors.append(error_at(sizes[-1]))
     log_size = np.interp(-math.log(goal), -np.log(errors[-2:]), np.log(sizes[-2:]))
     return round(math.exp(log_size)), max(goal, errors[-1])
 
 
-def _cheapest_sobol(learned: Mean, truth: Truth, goal: float) -> tuple[Mean, float]:
-    def sized(estimator: Mean) -> tuple[Mean, float]:
-        size, error = _size_for(
-            goal, estimator.M, lambda M: best_untrained(estimator.like(M=M), truth, 0).errors.l2
-        )
-        return estimator.like(M=size), error
+def _sobol_for(goal: float, rival: Mean, truth: Truth) -> tuple[Mean, float]:
+    def error_at(M: int) -> float:
+        return best_untrained(rival.like(M=M), truth, 0).errors.l2
 
-    kind = type(learned.product)
-    rivals = [learned.like(product=kind(**grid)) for grid in _GRIDS.get(kind.option, [{}])]
-    return min(map(sized, rivals), key=lambda found: (found[1], found[0].numbers))
+    size, error = _size_for(goal, rival.M, _MOST_NUMBERS * rival.M // rival.numbers, error_at)
+    return rival.like(M=size), error
 
 
 def _network(problem: Problem, truth: Truth, book: Tensor) -> Entrant:
@@ -137,6 +136,6 @@ def _quantlib_sobol(problem: Problem, book: Tensor, goal: float) -> Entrant:
         return params.new_tensor([quantlib.basket_put(p, points, sobol=True)[:1] for p in views])
 
     truth = by_formula(problem, params)
-    points, error = _size_for(goal, 1 << 14, lambda n: measure(prices(params, n), truth).l2)
+    points, error = _size_for(goal, 2**14, 2**18, lambda n: measure(prices(params, n), truth).l2)
     work = partial(prices, params[:_QUANTLIB_BOOK], points)
     return Entrant(f"QuantLib's Sobol engine, {points:,} points", error, work, _QUANTLIB_BOOK)
