@@ -7,6 +7,7 @@ import argparse
 import shutil
 import subprocess
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 from lrv_lightning.pricing.metrics import Metrics
@@ -125,6 +126,12 @@ def ablation() -> str:
     )
 
 
+def setting(runs: Iterable[Metrics]) -> str:
+    """Every version and processor used, since a sweep may continue on another machine."""
+    used = dict.fromkeys(item for run in runs for item in run.versions.items())
+    return ", ".join(f"{name} {version}" for name, version in used)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m scripts.reproduce", description=__doc__)
     parser.add_argument(
@@ -133,7 +140,7 @@ def main() -> None:
     options = parser.parse_args()
     (FOLDER / "images").mkdir(parents=True, exist_ok=True)
     runs = {problem: sweep(problem) for problem in paper.RESULTS}
-    versions = ", ".join(f"{x} {y}" for x, y in runs["lorenz"][32].versions.items())
+    versions = setting(run for sizes in runs.values() for run in sizes.values())
     introduction = (
         "# Beside the paper\n\nWritten by `make reproduce`: default settings and seed 0, except "
         f"that Lorenz takes 100 steps above M={RIVALS_AT}. Our seconds are those of the training "

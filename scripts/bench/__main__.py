@@ -1,6 +1,7 @@
 """Speed beside the alternatives, as Markdown. Run it on an idle machine."""
 
 import argparse
+import os
 import platform
 from importlib import metadata
 
@@ -8,6 +9,7 @@ import torch
 
 from lrv_lightning.kernels.processor import host
 from scripts.bench import equal_error, kernels, latency, scaling
+from scripts.bench.shared import FOLDER
 
 PARTS = {"kernels": kernels, "equal_error": equal_error, "latency": latency, "scaling": scaling}
 
@@ -16,6 +18,9 @@ parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all b
 chosen = parser.parse_args().parts or PARTS
 if not set(chosen) <= set(PARTS):
     parser.error(f"choose from {', '.join(PARTS)}")
+
+# torch.compile's cache can serve code for another vector width, which gives wrong numbers.
+os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(FOLDER.resolve() / "compiled" / host().name)
 
 versions = ", ".join(f"{x} {metadata.version(x)}" for x in ("torch", "llvmlite", "QuantLib"))
 print(

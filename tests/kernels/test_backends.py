@@ -254,7 +254,8 @@ def test_a_very_wide_sample_is_not_compiled(caplog):
     assert kernel.backend == "torch" and "2,000 coordinates" in caplog.text
 
 
-def test_the_compiled_torch_path_agrees_or_says_why_not(caplog):
+def test_the_compiled_torch_path_agrees_or_says_why_not(monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))  # none from another processor
     samples = normals(33, 4)
     assert_agree(TorchKernel(vector(basket), 1, compiled=True), basket, samples)
     assert all("C++ compiler" in message for message in caplog.messages if "eagerly" in message)
