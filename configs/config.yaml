@@ -45,6 +45,9 @@ hydra:
     handlers:
       console:
         stream: ext://sys.stderr
+    loggers:
+      matplotlib:
+        level: WARNING  # it announces its font cache on the first run
   callbacks:
     sweep_folder:
       _target_: lrv_lightning.cli.train.SweepFolder
