@@ -8,9 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
-Integrand = Callable[[Tensor, Tensor], Tensor]
-
 
 @dataclass(frozen=True)
 class Linearization:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, first_line
-from lrv_lightning.kernels.kernel import Integrand
-from lrv_lightning.kernels.vmapped import over_pairs
+from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.kernels.torch.vmapped import over_pairs
 
 _LIBRARIES = (Path(__file__).parents[1], Path(torch.__file__).parent, sysconfig.get_path("stdlib"))
 

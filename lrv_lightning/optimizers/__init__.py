@@ -8,8 +8,8 @@ from torch import Tensor, optim
 
 from lrv_lightning.errors import LrvError, choose, listing
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.kernels import threads
-from lrv_lightning.kernels.gram import gram
+from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels.llvm.gram import gram
 from lrv_lightning.optimizers.gauss_newton import GaussNewton
 from lrv_lightning.settings import Optimizer
 

@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.kernels import threads
-from lrv_lightning.kernels.gram import gram
+from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels.llvm.gram import gram
 
 BLOCK_SIZE = 128  # contracts
 

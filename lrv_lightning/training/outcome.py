@@ -12,7 +12,7 @@ from torch import Tensor
 from lrv_lightning.evaluation import baselines
 from lrv_lightning.evaluation.network import train_network
 from lrv_lightning.evaluation.truth import MARGIN, Truth, measure, scheme_bias
-from lrv_lightning.kernels.processor import host
+from lrv_lightning.kernels.llvm.processor import host
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.metrics import Errors, Metrics
 from lrv_lightning.pricing.model import Model

@@ -7,7 +7,7 @@ from importlib import metadata
 
 import torch
 
-from lrv_lightning.kernels.processor import host
+from lrv_lightning.kernels.llvm.processor import host
 from scripts.bench import equal_error, kernels, latency, scaling
 from scripts.bench.shared import FOLDER
 

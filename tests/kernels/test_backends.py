@@ -11,13 +11,14 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
-from lrv_lightning.kernels import Backend, threads
-from lrv_lightning.kernels.emitter import Emitter, Program
-from lrv_lightning.kernels.fused import FusedKernel
-from lrv_lightning.kernels.gram import gram
-from lrv_lightning.kernels.processor import Processor, host
-from lrv_lightning.kernels.tracer import trace
-from lrv_lightning.kernels.vmapped import TorchKernel
+from lrv_lightning.graph.tracer import trace
+from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels.llvm.emitter import Emitter, Program
+from lrv_lightning.kernels.llvm.fused import FusedKernel
+from lrv_lightning.kernels.llvm.gram import gram
+from lrv_lightning.kernels.llvm.processor import Processor, host
+from lrv_lightning.kernels.torch.vmapped import TorchKernel
 from tests.helpers import generator
 
 PARAMS = torch.rand(5, 3, dtype=torch.float64, generator=generator("params")) + 0.5

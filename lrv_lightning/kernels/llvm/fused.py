@@ -8,12 +8,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lrv_lightning.kernels import threads
-from lrv_lightning.kernels.emitter import Emitter, Job, Program
-from lrv_lightning.kernels.graph import COMPARISONS, ON_SAMPLE, Node, Scalar, needed
+from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Scalar, needed
+from lrv_lightning.graph.tracer import Trace
 from lrv_lightning.kernels.kernel import Kernel, Linearization
-from lrv_lightning.kernels.processor import MachineCode, Processor, host
-from lrv_lightning.kernels.tracer import Trace
+from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels.llvm.emitter import Emitter, Job, Program
+from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
 
 _SHORT, _LONG = 64, 500  # operations a sample
 _CHAIN_WIDTH = 3  # operations that can run at once, on average

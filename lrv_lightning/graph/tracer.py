@@ -14,9 +14,12 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from lrv_lightning.kernels import operators
-from lrv_lightning.kernels.graph import Graph, Node, Untraceable
-from lrv_lightning.kernels.kernel import Integrand
+from lrv_lightning.graph import operators
+from lrv_lightning.graph.nodes import Graph, Node, Untraceable
+
+# (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
+Integrand = Callable[[Tensor, Tensor], Tensor]
+
 
 # Past these, compiling takes minutes: longer than a run on the torch backend.
 MOST_NODES, MOST_COORDINATES = 16_000, 2_000

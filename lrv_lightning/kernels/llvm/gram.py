@@ -11,10 +11,10 @@ import torch
 from llvmlite import ir
 from torch import Tensor
 
-from lrv_lightning.kernels import threads
-from lrv_lightning.kernels.arithmetic import Arithmetic
-from lrv_lightning.kernels.processor import MachineCode, Processor, host
-from lrv_lightning.kernels.scaffold import INT64, Scaffold, job_type
+from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels.llvm.arithmetic import Arithmetic
+from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
+from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold, job_type
 
 _BLOCK_BYTES = 4096  # of each row at a time, so that all rows stay in the cache
 _SLABS = 8  # partial products, and so the most threads that can share the work

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.func import grad, jacrev, vmap
 
 from lrv_lightning.errors import first_line
-from lrv_lightning.kernels.kernel import Integrand, Kernel, Linearization
+from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.kernels.kernel import Kernel, Linearization
 
 log = logging.getLogger(__name__)
 

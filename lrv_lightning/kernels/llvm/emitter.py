@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 from llvmlite import ir
 
-from lrv_lightning.kernels.arithmetic import INT32, Arithmetic, splat
-from lrv_lightning.kernels.factors import in_base_two, split_factor
-from lrv_lightning.kernels.functions import Float32Vectors
-from lrv_lightning.kernels.graph import ON_SAMPLE, Node, needed
-from lrv_lightning.kernels.processor import Processor
-from lrv_lightning.kernels.scaffold import INT64, Scaffold, job_type
+from lrv_lightning.graph.factors import in_base_two, split_factor
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
+from lrv_lightning.kernels.llvm.arithmetic import INT32, Arithmetic, splat
+from lrv_lightning.kernels.llvm.functions import Float32Vectors
+from lrv_lightning.kernels.llvm.processor import Processor
+from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold, job_type
 
 DOUBLE = ir.DoubleType()
 _TILES_PER_BLOCK = 32  # float32 sums stay this short; blocks add up in float64

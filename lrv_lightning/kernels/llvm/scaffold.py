@@ -10,8 +10,8 @@ from contextlib import contextmanager
 
 from llvmlite import ir
 
-from lrv_lightning.kernels.arithmetic import INT32, call
-from lrv_lightning.kernels.processor import ENTRY, Processor
+from lrv_lightning.kernels.llvm.arithmetic import INT32, call
+from lrv_lightning.kernels.llvm.processor import ENTRY, Processor
 
 INT64, POINTER = ir.IntType(64), ir.PointerType()
 _FLUSH_DENORMALS = 0x8040

@@ -3,9 +3,9 @@
 import pytest
 import torch
 
-from lrv_lightning.kernels.factors import in_base_two, split_factor
-from lrv_lightning.kernels.graph import ON_SAMPLE, needed
-from lrv_lightning.kernels.tracer import trace
+from lrv_lightning.graph.factors import in_base_two, split_factor
+from lrv_lightning.graph.nodes import ON_SAMPLE, needed
+from lrv_lightning.graph.tracer import trace
 
 
 def traced(function):

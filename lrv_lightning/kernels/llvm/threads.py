@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from lrv_lightning.kernels.processor import MachineCode
+from lrv_lightning.kernels.llvm.processor import MachineCode
 
 
 def run(code: MachineCode, job: ctypes.Structure, threads: int) -> None:

@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 from llvmlite import ir
 
-from lrv_lightning.kernels.arithmetic import INT32, Arithmetic, Filled, call
-from lrv_lightning.kernels.processor import Processor
+from lrv_lightning.kernels.llvm.arithmetic import INT32, Arithmetic, Filled, call
+from lrv_lightning.kernels.llvm.processor import Processor
 
 
 @cache

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from lrv_lightning.kernels.graph import ON_SAMPLE, Node, needed
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
 
 _SCALABLE = ("add", "sub", "neg", "min", "max")  # c op(a, b) = op(c a, c b), for c > 0
 _DEEPEST = 32

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
-from lrv_lightning.kernels.graph import Node, Untraceable
+from lrv_lightning.graph.nodes import Node, Untraceable
 
 # These only move elements about, so they can run on tensors of node numbers as they are.
 MOVES = frozenset(

@@ -1,0 +1,1 @@
+"""What a payoff computes: nodes, tracing, derivatives and passes. No machine code."""
