@@ -1,7 +1,13 @@
 # The same targets run on a laptop and in CI. The first use builds .venv.
-PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+PYTHON ?= $(if $(wildcard $(READY)),$(BIN)/python,python3)
+
+# Naming another interpreter, as in PYTHON=python3.12, builds .venv anew.
+IDENTITY := -c 'import sys; print(sys.base_prefix, sys.version_info[:2])' 2>/dev/null
+ifneq ($(shell $(PYTHON) $(IDENTITY)),$(shell $(BIN)/python $(IDENTITY)))
+.PHONY: $(READY)
+endif
 
 .PHONY: run setup test lint format tensorboard bench reproduce
 
@@ -11,7 +17,7 @@ run: $(READY)  ## train the headline pricer; ARGS="M=1024" changes it
 setup: $(READY)
 
 $(READY): pyproject.toml
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) scripts/make_venv.py
 	$(BIN)/python scripts/install_torch.py
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@

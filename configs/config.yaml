@@ -15,6 +15,7 @@ defaults:
 M: null  # the size of the learned set; each proposal's file says what it counts
 steps: null
 batch_size: null  # contracts a step, on each process
+edge_share: null  # of each batch, moved to faces and corners: 0.25, or 0 for the paper's problems
 seed: 0
 backend: auto  # fused, torch, or auto: fused wherever it can run
 dtype: null  # float32 or float64, for the samples and the work done on each

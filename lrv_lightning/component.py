@@ -1,6 +1,7 @@
 """What products and estimators share: a name, and settings that can be saved."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from lrv_lightning.errors import LrvError
@@ -11,6 +12,8 @@ class Component:
 
     option: ClassVar[str] = ""  # the name of a built-in one; a user's goes by its class
     common_arguments: ClassVar[tuple[str, ...]]  # those that are no settings
+    # What a run that was stored without a setting had. A subclass has these, whatever it takes.
+    former_settings: ClassVar[Mapping[str, Any]] = {}
 
     @property
     def title(self) -> str:
@@ -28,7 +31,10 @@ class Component:
 
     @property
     def settings(self) -> dict[str, Any]:
-        values = {name: getattr(self, name, ...) for name in self.setting_names()}
+        values = {
+            name: getattr(self, name, ...)
+            for name in (*self.setting_names(), *self.former_settings)
+        }
         for name, value in values.items():
             if not isinstance(value, str | int | float | list | tuple | None):
                 raise LrvError(

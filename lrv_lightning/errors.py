@@ -1,4 +1,4 @@
-"""The one exception that users see, and the wording that its messages share."""
+"""The one exception that users see, a warning, and the wording that its messages share."""
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -9,6 +9,10 @@ Option = TypeVar("Option")
 
 class LrvError(ValueError):
     """Bad input or a failed run. The message names the cause and the remedy."""
+
+
+class AccuracyWarning(UserWarning):
+    """A pricer works, but is less accurate than its user would assume."""
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:

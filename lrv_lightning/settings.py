@@ -94,6 +94,7 @@ class Settings(Section):
     M: Count | None = None
     steps: Count | None = None
     batch_size: Count | None = None
+    edge_share: Fraction | None = None
     seed: Whole = 0
     device: str = "auto"
     backend: Literal["auto", "fused", "torch"] = "auto"

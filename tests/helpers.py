@@ -3,14 +3,15 @@
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import torch
 
 import lrv_lightning
+from lrv_lightning.checks.truth import SimulatedTruth
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Mean
-from lrv_lightning.evaluation.truth import SimulatedTruth
 from lrv_lightning.kernels import Backend
 from lrv_lightning.sampling import seeds
 
@@ -56,10 +57,13 @@ def simulate(product, params, points=2**16):
 
 
 def fit(problem, M=None, **settings):
+    """Most runs of the tests are too short to beat Sobol."""
     quiet = {"progress": False} | settings.pop("trainer", {})
-    return lrv_lightning.fit(
-        problem, M, trainer=quiet, **{"test_size": 256, "device": "cpu"} | settings
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Training (did not beat|made the points worse)")
+        return lrv_lightning.fit(
+            problem, M, trainer=quiet, **{"test_size": 256, "device": "cpu"} | settings
+        )
 
 
 def shell(*arguments, **options):

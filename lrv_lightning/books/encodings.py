@@ -14,6 +14,7 @@ _MARKS = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")  # longes
 _CODE_PAGES = [
     f"cp{number}" for number in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)
 ]
+_CONTROLS = bytes([*range(1, 9), *range(14, 26)])
 _BLOCK = 1 << 20
 
 
@@ -41,7 +42,9 @@ def _guess(file: IO[bytes], opening: bytes) -> str:
     even, odd = opening[0::2].count(0), opening[1::2].count(0)
     if abs(even - odd) > len(opening) // 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    if even or odd:
+    lines = opening.replace(b"\r", b"\n").count(b"\n")
+    controls = len(opening) - len(opening.translate(None, _CONTROLS))
+    if (even or odd) and (not lines or controls > len(opening) // 50 + 1):  # not just stray NULs
         raise LrvError("the book is not text, xlsx or Parquet: save it as one of these.")
     file.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")()

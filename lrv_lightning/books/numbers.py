@@ -15,10 +15,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lrv_lightning.books.book import Book, is_text
+from lrv_lightning.books.cells import plain
 from lrv_lightning.errors import LrvError
 
 MARKS = {".": ",", ",": "."}  # each decimal mark, and the thousands separator that goes with it
 _SPACES = " \t\xa0\u202f\u2009"
+_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|CNH|HKD|SGD|SEK|NOK|DKK|PLN|CZK|HUF|INR|KRW|TWD|BRL|MXN|"
+    "ZAR|TRY|ILS|RUB"
+)
+_CURRENCY = rf"(?:(?:US|CA|AU|NZ|HK|[ACRS])?\$|[€£¥₹₩₽₺₪]|{_CODES}|kr\.?|Fr\.|zł|Kč)"
 _DOMINANCE = 10  # a mark rules where it has this many times the other's evidence
 
 
@@ -34,7 +40,7 @@ def read_with(cells: Any, mark: str) -> np.ndarray:
     if mark == ".":
         with suppress(pa.ArrowInvalid):  # the usual case, and ten times as quick
             return _floats(cells)
-    values = np.full(len(cells), np.nan)
+    values, cells = np.full(len(cells), np.nan), _undecorated(cells)
     accepted = pc.match_substring_regex(cells, number_pattern(mark)).fill_null(False)
     cells = cells.filter(accepted)
     divisor = np.where(pc.match_substring(cells, "%"), 100, 1)
@@ -42,6 +48,27 @@ def read_with(cells: Any, mark: str) -> np.ndarray:
     cells = pc.replace_substring(pc.replace_substring(cells, "\u2212", "-"), mark, ".")
     values[np.asarray(accepted)] = _floats(cells) / divisor
     return values
+
+
+def currencies(cells: Any) -> dict[int, str]:
+    """By row, the currency that a cell of text names."""
+    rows = np.flatnonzero(pc.match_substring_regex(cells, _CURRENCY).fill_null(False))
+    found = pc.extract_regex(cells.take(rows), f"(?P<sign>{_CURRENCY})")
+    return dict(zip(rows.tolist(), pc.struct_field(found, 0).to_pylist(), strict=True))
+
+
+def _undecorated(cells: Any) -> Any:
+    """Without one currency before or behind the number, and an accountant's `(5)` as `-5`."""
+    if not pc.any(pc.match_substring_regex(cells, rf"{_CURRENCY}|\(")).as_py():
+        return cells
+    gap, sign, digits = f"[{_SPACES}]*", "[-+(\u2212]?", f"[0-9.,][0-9.,'\u2019{_SPACES}]*"
+    for pattern, bare in (
+        (rf"^{gap}({sign}){gap}{_CURRENCY}{gap}({sign}{digits}\)?){gap}$", r"\1\2"),
+        (rf"^{gap}({sign}{digits}\)?){gap}{_CURRENCY}(\)?){gap}$", r"\1\2"),
+        (rf"^{gap}\({gap}([\d.,][^()]*)\){gap}(%?){gap}$", r"-\1\2"),
+    ):
+        cells = pc.replace_substring_regex(cells, pattern, bare)
+    return cells
 
 
 def _floats(cells: Any) -> np.ndarray:
@@ -76,9 +103,7 @@ def read_columns(
 
 
 def _read_twice(book: Book, position: int) -> _Readings:
-    column = book.columns[position]
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+    column = plain(book.columns[position])
     if not is_text(column):
         kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
         is_number = any(is_kind(column.type) for is_kind in kinds)

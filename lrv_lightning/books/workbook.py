@@ -13,6 +13,8 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from lrv_lightning.books import book
 from lrv_lightning.books.book import Book
+from lrv_lightning.books.cells import as_values
+from lrv_lightning.books.formulas import column_number, uncalculated
 from lrv_lightning.errors import LrvError, choose, first_line, listing
 
 _MOST_CELLS, _MOST_XML_BYTES = 50_000_000, 3 << 30
@@ -42,7 +44,15 @@ def read_workbook(file: IO[bytes], names: Sequence[str], sheet: str | None) -> B
         raise LrvError(
             f"the sheets {listing(map(repr, rivals))} all hold a book: choose with --sheet."
         )
-    return _collect(sheets[title], -position)
+    rows = sheets[title]
+    for (row, column), formula in uncalculated(file, title).items():
+        rows += [[] for _ in range(row + 1 - len(rows))]
+        rows[row] += [""] * (column + 1 - len(rows[row]))
+        rows[row][column] = formula
+    width = max(map(len, rows))
+    return _collect(
+        [row + [""] * (width - len(row)) if len(row) < width else row for row in rows], -position
+    )
 
 
 def _check_size(file: IO[bytes]) -> None:
@@ -52,9 +62,7 @@ def _check_size(file: IO[bytes]) -> None:
             for member in archive.infolist():
                 with archive.open(member) as content:
                     extent = _EXTENT.search(content.read(4096))
-                width = (
-                    sum((c - 64) * 26**i for i, c in enumerate(extent[1][::-1])) if extent else 0
-                )
+                width = column_number(extent[1].decode()) if extent else 0
                 if member.file_size > _MOST_XML_BYTES or (
                     extent and width * int(extent[2]) > _MOST_CELLS
                 ):
@@ -123,7 +131,7 @@ def write_workbook(table: Book, columns: list[Any], file: IO[bytes]) -> None:
             put(0, position, header)
         for rows in book.chunks(len(table), "Writing"):
             cells = [
-                table.mixed[i][rows] if i in table.mixed else column[rows].to_pylist()
+                table.mixed[i][rows] if i in table.mixed else as_values(column[rows])
                 for i, column in enumerate(columns)
             ]
             for number, row in enumerate(zip(*cells, strict=True), rows.start + 1):

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from lrv_lightning.books.book import Book, Dialect, chunks, is_text
+from lrv_lightning.books.cells import as_text
 from lrv_lightning.books.numbers import MARKS, number_pattern
 from lrv_lightning.books.workbook import write_workbook
 from lrv_lightning.errors import LrvError, listing
@@ -106,12 +107,7 @@ def _write_text(book: Book, dialect: Dialect, file: IO[bytes]) -> None:
 
 def _cells(column: Any, dialect: Dialect, all_numbers: bool = False) -> Any:
     """Cells as text, quoted where needed. An apostrophe keeps a would-be formula text."""
-    try:
-        text = column.cast(pa.string()).fill_null("")
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):  # lists, structs and raw bytes
-        text = pa.array(
-            ["" if cell is None else str(cell) for cell in column.to_pylist()], pa.string()
-        )
+    text = as_text(column).fill_null("")
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         text = pc.replace_substring(text, ".", dialect.decimal)
     elif not all_numbers and pc.any(suspect := pc.match_substring_regex(text, _FORMULA)).as_py():

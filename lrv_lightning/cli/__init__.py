@@ -5,7 +5,7 @@ import signal
 import sys
 from importlib import import_module
 
-from lrv_lightning.cli.common import REFUSED, complain, start_logging
+from lrv_lightning.cli.common import REFUSED, complain, plain_warnings, start_logging
 from lrv_lightning.errors import LrvError
 
 SUBCOMMANDS = ("price", "report")
@@ -17,7 +17,8 @@ def main(arguments: list[str] | None = None) -> int:
     start_logging()
     try:
         command = import_module(f"{__name__}.{name}")
-        status: int = command.main(arguments if name == "train" else arguments[1:])
+        with plain_warnings():
+            status: int = command.main(arguments if name == "train" else arguments[1:])
         sys.stdout.flush()
     except LrvError as error:
         complain(error)

@@ -4,10 +4,13 @@ import logging
 import os
 import pkgutil
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lrv_lightning.errors import LrvError, first_line
+from lrv_lightning.errors import AccuracyWarning, LrvError, first_line
 
 PROGRAM = "python -m lrv_lightning"
 INCOMPLETE, REFUSED = 1, 2
@@ -17,6 +20,16 @@ def start_logging() -> None:
     log = logging.getLogger("lrv_lightning")
     log.handlers, log.propagate = [logging.StreamHandler(sys.stderr)], False
     log.setLevel(logging.INFO)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """One line each, without Python's file and source."""
+    with warnings.catch_warnings(action="always", category=AccuracyWarning):
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        yield
 
 
 def complain(error: LrvError) -> None:

@@ -1,6 +1,8 @@
 """The plan of a job: from its config, or from the checkpoint that it resumes."""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from omegaconf import OmegaConf
@@ -42,19 +44,34 @@ def resumed_plan(
         raise _must_be_named("problem", title)
     if state.settings["proposal"]["name"] not in PROPOSALS and own_estimator is None:
         raise _must_be_named("proposal", state.settings["proposal"]["name"])
+    keys = [override.partition("=")[0] for override in overrides]
+    state, values = _with_former_settings(state, values, keys, kind.former_settings)
     changes = [x for x in overrides if _changes(x, state, values)]
     if (changes or whole) and not _is_same_run(state, values):
         raise LrvError(
             f"{changes[0] if changes else 'this command'} would change the run, which was "
             f"`{state.command}`: resume without it, or start a new run."
         )
-    keys = [override.partition("=")[0] for override in overrides]
     trainer = {key: values["trainer"][key] for key in _HARMLESS if f"trainer.{key}" in keys}
     settings = Settings.check(state.settings | {"trainer": state.settings["trainer"] | trainer})
     if (team := ranks.torchrun_team()) and team.size != settings.trainer.devices:
         raise LrvError(f"the run had {settings.trainer.devices} processes: resume with as many.")
     problem = make_problem(kind, state.problem["settings"] | {"domain": state.problem["domain"]})
     return make_plan(problem, settings, own_estimator)
+
+
+def _with_former_settings(
+    state: Checkpoint, values: dict[str, Any], keys: list[str], of_problem: Mapping[str, Any]
+) -> tuple[Checkpoint, dict[str, Any]]:
+    """A run from before a setting existed goes on as it began, and so does its command."""
+    stored, values = state.problem["settings"], values | {"problem": dict(values["problem"])}
+    if "edge_share" not in (*state.settings, *keys):
+        values["edge_share"] = 0
+    for key in of_problem.keys() - stored.keys():
+        if f"problem.{key}" not in keys:
+            values["problem"][key] = of_problem[key]
+    problem = state.problem | {"settings": {**of_problem, **stored}}
+    return replace(state, problem=problem, settings={"edge_share": 0} | state.settings), values
 
 
 def _section(values: dict[str, Any], group: str) -> dict[str, Any]:

@@ -5,10 +5,13 @@ import os
 import sys
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from lrv_lightning.cli.common import INCOMPLETE, PROGRAM, import_class
-from lrv_lightning.errors import LrvError
+from lrv_lightning.errors import LrvError, listing
+
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -21,16 +24,12 @@ def _parser() -> argparse.ArgumentParser:
     add("run", help="a run's folder, or its pricer.safetensors")
     add("book", help="a CSV, TSV, xlsx or Parquet file, or - for standard input")
     add("-o", "--output", help="a .csv, .tsv, .xlsx or .parquet file; else CSV to standard output")
-    add(
-        "--greeks", action="store_true", help="add d_NAME for each parameter, d2_NAME for each spot"
-    )
-    add("--extrapolate", action="store_true", help="price rows over three box widths out too")
-    add(
-        "--decimal",
-        choices=(".", ",", "point", "comma"),
-        metavar="point|comma",
-        help="the decimal mark",
-    )
+    flag = partial(add, action="store_true")
+    flag("--greeks", help="add d_NAME for each parameter, d2_NAME for each spot")
+    flag("--check", help="add reference and reference_error: a second opinion")
+    flag("--extrapolate", help="price rows over three box widths out too")
+    add("--ignore", action="append", metavar="COLUMN", help="price without it; repeatable")
+    add("--decimal", choices=_MARKS, metavar="point|comma", help="the decimal mark")
     add("--encoding", help="of a text file, such as cp1251")
     add("--sheet", help="of a workbook")
     add("--problem", metavar="MODULE:CLASS", help="a problem of your own")
@@ -41,8 +40,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
-    from lrv_lightning.books import quotes, reading, writing
-    from lrv_lightning.pricing import loading, saved
+    from lrv_lightning.books import contracts, quotes, reading, writing
+    from lrv_lightning.pricing import loading, quoting, saved
     from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)
@@ -54,11 +53,28 @@ def main(arguments: list[str]) -> int:
     problem, proposal = (x and import_class(x) for x in (options.problem, options.proposal))
     model = loading.load_model(options.run, problem, proposal)
     book = reading.read(options.book, model.product.domain.names, options.encoding, options.sheet)
-    decimal = {"point": ".", "comma": ","}.get(options.decimal, options.decimal)
-    priced, counts = quotes.price(model, book, decimal, options.greeks, options.extrapolate)
-    writing.write(priced, output)
-    print(_summary(counts), text.accuracy(model.saved.header.metrics), sep="\n", file=sys.stderr)
-    return INCOMPLETE if counts[quotes.WITHHELD] or counts["invalid"] else 0
+    decimal = _MARKS.get(options.decimal)
+    found = contracts.read_contracts(model.product, book, decimal, options.ignore or [])
+    if found.unused:
+        _say(f"Columns not used: {listing(map(repr, found.unused), len(found.unused))}.")
+    request = quoting.Request(options.greeks, options.extrapolate, options.check)
+    priced = quotes.price(model, book, found, request)
+    writing.write(priced.book, output)
+    _say(_summary(Counter({label: priced.counts[label] for label in quoting.LABELS})))
+    _say(text.accuracy(model.saved.header.metrics))
+    if largest := priced.largest:
+        own = f", whose reference has standard error {largest.reference_error:.1e}"
+        _say(
+            f"Largest difference between a learned price and its reference: {largest.size:.1e}, "
+            f"in row {largest.line} of the file{own * bool(largest.reference_error)}."
+        )
+    elif options.check:
+        _say("No row has both a learned price and a reference to compare.")
+    return INCOMPLETE if priced.counts.keys() - {quoting.OK, quoting.OUTSIDE} else 0
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr)
 
 
 def _check_not_an_input(output: Path, inputs: list[int | str | Path]) -> None:

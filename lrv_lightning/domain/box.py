@@ -13,6 +13,7 @@ from torch import Tensor
 from lrv_lightning.domain.parameters import ANY, Meaning, Parameters, family, positions
 from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels.torch.devices import on_device
 
 Ranges = Mapping[str, Sequence[float]]
 Constraints = Callable[[Parameters], Mapping[str, Tensor]]
@@ -61,7 +62,8 @@ class Domain:
         return [int(i) for i in np.atleast_1d(np.arange(len(self.names))[place])]
 
     def view(self, values: Tensor) -> Parameters:
-        return Parameters(values, self.places)
+        """Of a copy, which a user's function may change in place."""
+        return Parameters(values.clone(), self.places)
 
     def describe(self, contract: Tensor) -> str:
         return ", ".join(f"{n}={x:.6g}" for n, x in zip(self.names, contract.tolist(), strict=True))
@@ -80,7 +82,7 @@ class Domain:
         if not self.requirements:
             return params.new_ones(len(params), 0, dtype=torch.bool)
         if not params.is_cpu:
-            return torch.vmap(self._conditions)(params)
+            return torch.vmap(on_device(params.device, self._conditions))(params)
         return self._compiled_conditions(params) > 0
 
     def contains(self, params: Tensor) -> np.ndarray:

@@ -31,7 +31,7 @@ def correlate(p: Parameters, w: Tensor) -> Tensor:
 
 def correlation_factor(p: Parameters) -> Tensor:
     """The lower Cholesky factor."""
-    return _cholesky(p)[0]
+    return _cholesky(p)[0].to(p.rho12.dtype)
 
 
 def is_correlation_matrix(p: Parameters) -> Tensor:
@@ -39,8 +39,11 @@ def is_correlation_matrix(p: Parameters) -> Tensor:
 
 
 def _cholesky(p: Parameters) -> tuple[Tensor, Tensor]:
-    """The lower factor and the squares of its diagonal, which are negative if there is none."""
-    assets, one = correlated_assets(p), torch.ones_like(p.rho12)
+    """The lower factor and the squares of its diagonal, which are negative if there is none.
+
+    In float64, since near a singular matrix float32 would leave no digits.
+    """
+    assets, one = correlated_assets(p), torch.ones_like(p.rho12, dtype=torch.float64)
     zero = torch.zeros_like(one)
     rows: list[list[Tensor]] = []
     pivots = []
@@ -48,7 +51,7 @@ def _cholesky(p: Parameters) -> tuple[Tensor, Tensor]:
         row: list[Tensor] = []
         for j, above in enumerate(rows):
             explained = sum((a * b for a, b in zip(row, above, strict=False)), zero)
-            row.append((p[f"rho{j + 1}{i + 1}"] - explained) / above[j])
+            row.append((p[f"rho{j + 1}{i + 1}"].double() - explained) / above[j])
         pivots.append(one - sum((x * x for x in row), zero))
         rows.append([*row, pivots[-1].clamp(min=_PIVOT_FLOOR).sqrt()])
     factor = torch.stack([torch.stack(row + [zero] * (assets - len(row))) for row in rows])

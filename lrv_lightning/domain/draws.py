@@ -1,4 +1,4 @@
-"""Uniform draws from the valid part of a box."""
+"""Draws from the valid part of a box: uniform, on its edges, or at round numbers."""
 
 from collections.abc import Callable
 
@@ -12,6 +12,7 @@ from lrv_lightning.errors import LrvError, listing
 _TRIAL = 8192
 _GOOD_YIELD, _LEAST_YIELD = 0.02, 0.001
 _PULL, _MOST_PULLS = 0.9, 40
+_PARTS_OF_ONE = (0.1, 0.2, 1, 2, 4, 10, 12, 20, 52, 100, 252, 365, 1000)  # tens, months, days, ...
 
 
 class Draws:
@@ -44,14 +45,37 @@ class Draws:
                 + "."
             )
 
-    def __call__(self, count: int, generator: torch.Generator) -> Tensor:
-        """(count, parameters) in float64, on the generator's device."""
+    def __call__(self, count: int, generator: torch.Generator, edges: int = 0) -> Tensor:
+        """(count, parameters) in float64, on the generator's device. `edges` come first."""
         parts, missing = [], count
         while missing > 0:
             candidates = min(int(1.2 * missing / self._yield) + 8, 1 << 17)
             parts.append(self._accepted(candidates, generator)[:missing])
             missing -= len(parts[-1])
-        return torch.cat(parts)
+        params = torch.cat(parts)
+        if edges:
+            params[:edges] = self._on_edges(params[:edges], generator)
+        return params
+
+    def rounded(self, params: Tensor, generator: torch.Generator) -> Tensor:
+        """With round numbers, such as 4/12 or 105, wherever the box has one near."""
+        low, high = (x.to(params.device) for x in self._bounds)
+        choice = params.new_empty(params.shape).uniform_(generator=generator) * len(_PARTS_OF_ONE)
+        parts = params.new_tensor(_PARTS_OF_ONE)[choice.long()]
+        return self._if_valid(((params * parts).round() / parts).clamp(low, high), params)
+
+    def _on_edges(self, params: Tensor, generator: torch.Generator) -> Tensor:
+        """A uniform chance for each contract to have each parameter at its nearer end.
+
+        That reaches faces and corners of every order, which uniform draws never come near.
+        """
+        low, high = (x.to(params.device) for x in self._bounds)
+        unit = params.new_empty(len(params), 1 + len(low)).uniform_(generator=generator)
+        nearer = torch.where(params - low < high - params, low, high)
+        return self._if_valid(torch.where(unit[:, 1:] < unit[:, :1], nearer, params), params)
+
+    def _if_valid(self, moved: Tensor, params: Tensor) -> Tensor:
+        return torch.where(self._domain.satisfies(moved).all(1, keepdim=True), moved, params)
 
     def _accepted(self, count: int, generator: torch.Generator) -> Tensor:
         params = self._source(count, generator)

@@ -39,6 +39,9 @@ class Parameters:
             raise AttributeError(name)
         return self[name]
 
+    def __copy__(self) -> "Parameters":
+        return Parameters(self._values.clone(), self._places)
+
     def __contains__(self, name: object) -> bool:
         return name in self._places
 

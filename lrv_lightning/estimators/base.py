@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.component import Component
-from lrv_lightning.domain import Parameters
+from lrv_lightning.domain import Domain, Parameters
 from lrv_lightning.errors import LrvError
+from lrv_lightning.graph.tracer import Integrand
 from lrv_lightning.kernels import Backend, Kernel, Linearization
 from lrv_lightning.products.base import Product
 
@@ -28,6 +29,15 @@ class Term:
     @property
     def coordinates(self) -> int:
         return math.prod(self.shape)
+
+    def on_vectors(self, domain: Domain) -> Integrand:
+        """The integrand as a kernel takes it."""
+
+        def integrand(contract: Tensor, sample: Tensor) -> Tensor:
+            value = self.integrand(domain.view(contract), sample.reshape(self.shape))
+            return value.reshape(-1).to(sample.dtype)
+
+        return integrand
 
 
 class Estimator(Component):
@@ -129,22 +139,20 @@ class Estimator(Component):
 
     @cached_property
     def kernels(self) -> list[Kernel]:
-        return [self._kernel(term) for term in self.parts]
+        domain, centre = self.product.domain, self.product.domain.centre
+        return [
+            self.backend.kernel(term.on_vectors(domain), centre, centre.new_zeros(term.coordinates))
+            for term in self.parts
+        ]
 
     @property
     def backend_name(self) -> str:
         return "+".join(sorted({kernel.backend for kernel in self.kernels}))
 
-    def _kernel(self, term: Term) -> Kernel:
-        domain = self.product.domain
-
-        def integrand(contract: Tensor, sample: Tensor) -> Tensor:
-            value = term.integrand(domain.view(contract), sample.reshape(term.shape))
-            return value.reshape(-1).to(sample.dtype)
-
-        return self.backend.kernel(
-            integrand, domain.centre, domain.centre.new_zeros(term.coordinates)
-        )
+    @property
+    def is_all_built_in(self) -> bool:
+        """Else a user's code runs in the kernels."""
+        return self.is_built_in and self.product.is_built_in
 
     def split(self, samples: Tensor) -> list[Tensor]:
         """The samples of each term, as (count, coordinates)."""

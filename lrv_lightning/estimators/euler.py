@@ -1,5 +1,6 @@
 """The mean over Euler-Maruyama paths (section `sect:MCEUler` of the paper)."""
 
+from copy import copy
 from functools import partial
 
 import torch
@@ -22,6 +23,7 @@ def euler_value(product: Diffusion, p: Parameters, w: Tensor) -> Tensor:
     As in the paper, the grid spans the box's longest time and the path is interpolated linearly
     to the time in `p`. For a contract beyond the box, the grid stretches to reach it.
     """
+    p = copy(p)  # the product may change it in place, and a sample may run twice
     time = p[product.clock]
     step = time.clamp(min=max(product.domain.ranges[product.clock][1], 1e-12)) / len(w)
     x = product.start(p)

@@ -1,5 +1,7 @@
 """The plain Monte Carlo mean (section `sect:MC` of the paper)."""
 
+from copy import copy
+
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
@@ -22,7 +24,8 @@ class Mean(Estimator):
         return [Term(self.payoff, self.product.noise_shape, self.M)]
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        value = self.product.payoff(p, w)
+        """On copies: a payoff may change its arguments in place, and run twice on one sample."""
+        value = self.product.payoff(copy(p), w.clone())
         if not isinstance(value, Tensor) or value.numel() != 1:
             found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
             raise LrvError(

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 from statistics import fmean
 
+from lrv_lightning.checks.truth import Truth
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, fits_sobol, trial_error
-from lrv_lightning.evaluation.truth import Truth, measure
+from lrv_lightning.evaluation.errors import measure
 from lrv_lightning.pricing.metrics import Errors
 from lrv_lightning.sampling.design import Design
 

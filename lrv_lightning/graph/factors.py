@@ -29,7 +29,7 @@ def in_base_two(outputs: Sequence[Node]) -> list[Node]:
         """`node / ln 2`, if it costs a sample no more than `node`."""
         if not node.depends & ON_SAMPLE:
             return node * (1 / math.log(2))
-        if uses[node] > 1 or depth > _DEEPEST:
+        if node.exact or uses[node] > 1 or depth > _DEEPEST:
             return None
         if node.op == "mul":
             for one, other in (node.inputs, node.inputs[::-1]):
@@ -44,8 +44,8 @@ def in_base_two(outputs: Sequence[Node]) -> list[Node]:
     for node in nodes:
         if not (node.inputs and node.depends & ON_SAMPLE):
             new[node] = node
-        elif node.op == "exp" and (power := scaled(node.inputs[0])):
+        elif node.op == "exp" and not node.exact and (power := scaled(node.inputs[0])):
             new[node] = power.apply("exp2")
         else:
-            new[node] = node.graph.apply(node.op, *(new[x] for x in node.inputs))
+            new[node] = node.on(*(new[x] for x in node.inputs))
     return [new[node] for node in outputs]

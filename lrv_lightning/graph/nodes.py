@@ -1,16 +1,20 @@
-"""Scalar expression graphs with shared nodes and reverse-mode derivatives.
+"""Scalar expression graphs with shared nodes.
 
-Every value is a float; a comparison gives 0 or 1.
+Every value is a float; a comparison gives 0 or 1. An `exact` node is computed as PyTorch does it:
+its inputs and its result are rounded to its `bits`, and it is neither fused nor rewritten. Any
+other node may be, and is at least as wide as the graph.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-ON_CONTRACT, ON_SAMPLE = 1, 2
+# What a node depends on. Behind a jump or a kink, one value can hold for a whole region of samples.
+ON_CONTRACT, ON_SAMPLE, ON_REGION = 1, 2, 4
 COMPARISONS = ("less", "less_equal", "equal")
+JUMPS = (*COMPARISONS, "floor", "round", "trunc", "fmod")
 
 
 class Untraceable(Exception):
@@ -19,7 +23,7 @@ class Untraceable(Exception):
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """One scalar. `depends` is a mask of ON_CONTRACT and ON_SAMPLE; a constant has neither."""
+    """One scalar. `depends` is a mask of the ON_ flags; a constant has none."""
 
     graph: Graph
     index: int
@@ -27,9 +31,20 @@ class Node:
     inputs: tuple[Node, ...]
     value: float  # of a constant; for a parameter or a sample, its position
     depends: int
+    bits: int
+    exact: bool
 
     def apply(self, op: str, *others: Scalar) -> Node:
         return self.graph.apply(op, self, *others)
+
+    def on(self, *inputs: Node) -> Node:
+        """The same operation, as exactly, on other inputs."""
+        with inputs[0].graph.exactly(self.bits if self.exact else None):
+            return inputs[0].apply(self.op, *inputs[1:])
+
+    def cast(self, bits: int) -> Node:
+        with self.graph.exactly(bits):
+            return self if self.bits == bits else self.apply("cast")
 
     def where(self, then: Scalar, otherwise: Scalar) -> Node:
         return self.apply("where", then, otherwise)
@@ -72,56 +87,92 @@ Scalar = Node | float
 
 
 class Graph:
-    """Nodes in order of creation, which is a valid order of evaluation. Node 0 is zero."""
+    """Nodes in order of creation, which is a valid order of evaluation. Samples have `bits`."""
 
-    def __init__(self) -> None:
+    def __init__(self, bits: int) -> None:
+        self.bits = bits
         self.nodes: list[Node] = []
         self._known: dict[object, Node] = {}
+        self._exact_bits: int | None = None
         self.zero = self.constant(0.0)
 
     def constant(self, value: float) -> Node:
-        return self._node("constant", (), float(value) + 0.0, 0)
+        return self._node("constant", (), float(value) + 0.0, 0, 64)
 
     def parameter(self, position: int) -> Node:
-        return self._node("parameter", (), position, ON_CONTRACT)
+        return self._node("parameter", (), position, ON_CONTRACT, 64)
 
     def share(self) -> Node:
         """One over the number of samples, which is known only when the loop runs."""
-        return self._node("share", (), 0, ON_CONTRACT)
+        return self._node("share", (), 0, ON_CONTRACT, 64)
 
     def sample(self, position: int) -> Node:
-        return self._node("sample", (), position, ON_SAMPLE)
+        return self._node("sample", (), position, ON_SAMPLE, self.bits)
+
+    def adopt(self, leaf: Node) -> Node:
+        """A leaf of another graph, in this one."""
+        return self._node(leaf.op, (), leaf.value, leaf.depends, leaf.bits)
+
+    @contextmanager
+    def exactly(self, bits: int | None) -> Iterator[None]:
+        """Nodes that are made meanwhile are exact in `bits`, or with None are not."""
+        before, self._exact_bits = self._exact_bits, bits
+        try:
+            yield
+        finally:
+            self._exact_bits = before
 
     def apply(self, op: str, *operands: Scalar) -> Node:
         inputs = tuple(x if isinstance(x, Node) else self.constant(x) for x in operands)
         if op in ("add", "mul") and inputs[0].index > inputs[1].index:
             inputs = inputs[::-1]
-        depends = 0
+        if same := _identity(op, *inputs):
+            return same
+        depends, bits = 0, self.bits
         for node in inputs:
             depends |= node.depends
-        return _shortcut(op, *inputs) or self._node(op, inputs, 0, depends)
+            if node.depends & ON_SAMPLE:
+                bits = max(bits, node.bits)
+        if not depends & ON_SAMPLE:
+            bits = 64
+        elif op in (*JUMPS, "min", "max"):
+            depends |= ON_REGION
+        if self._exact_bits:
+            return self._node(op, inputs, 0, depends, self._exact_bits, exact=True)
+        return _cheaper(op, *inputs) or self._node(op, inputs, 0, depends, bits)
 
-    def gradient(self, seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> list[Node]:
-        """The derivative of `sum(weight * output)` over `seeds` in each of `leaves`."""
-        wanted = leaves[0].depends
-        adjoints: dict[Node, Node] = {}
-        for output, weight in seeds:
-            adjoints[output] = adjoints.get(output, self.zero) + weight
-        for node in reversed(needed(adjoints)):
-            if node not in adjoints or node.op not in _PULLBACKS:
-                continue
-            shares = _PULLBACKS[node.op](adjoints[node], node, *node.inputs)
-            for source, share in zip(node.inputs, shares, strict=True):
-                if source.depends & wanted:
-                    adjoints[source] = adjoints.get(source, self.zero) + share
-        return [adjoints.get(leaf, self.zero) for leaf in leaves]
-
-    def _node(self, op: str, inputs: tuple[Node, ...], value: float, depends: int) -> Node:
-        key = (op, inputs, value)
+    def _node(
+        self,
+        op: str,
+        inputs: tuple[Node, ...],
+        value: float,
+        depends: int,
+        bits: int,
+        exact: bool = False,
+    ) -> Node:
+        key = (op, inputs, value, bits, exact)
         if key not in self._known:
-            self._known[key] = Node(self, len(self.nodes), op, inputs, value, depends)
+            self._known[key] = Node(self, len(self.nodes), op, inputs, value, depends, bits, exact)
             self.nodes.append(self._known[key])
         return self._known[key]
+
+
+@dataclass(frozen=True)
+class Trace:
+    """An integrand as a graph, with its leaves and its results."""
+
+    graph: Graph
+    parameters: list[Node]
+    sample: list[Node]
+    outputs: list[Node]
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the slopes of samples could miss a part of their mean's derivative."""
+        return any(
+            node.op == "detach" or (node.op in JUMPS and node.depends & ON_SAMPLE)
+            for node in needed(self.outputs)
+        )
 
 
 def needed(outputs: Iterable[Node]) -> list[Node]:
@@ -135,8 +186,17 @@ def needed(outputs: Iterable[Node]) -> list[Node]:
     return sorted(seen, key=lambda node: node.index)
 
 
-def _shortcut(op: str, *inputs: Node) -> Node | None:
-    """A cheaper node with the same value. Structural zeros vanish here."""
+def rebuilt(trace: Trace, rule: Callable[..., Node]) -> Trace:
+    """A new graph, with `rule(node, *its new inputs)` in place of each operation."""
+    graph, new = Graph(trace.graph.bits), dict[Node, Node]()
+    parts = trace.parameters, trace.sample, trace.outputs
+    for node in needed(node for part in parts for node in part):
+        new[node] = rule(node, *(new[x] for x in node.inputs)) if node.inputs else graph.adopt(node)
+    return Trace(graph, *([new[node] for node in part] for part in parts))
+
+
+def _identity(op: str, *inputs: Node) -> Node | None:
+    """A node that is there already and has the very same value. Structural zeros vanish here."""
     first, last = inputs[0], inputs[-1]
     if op == "where" and first.op == "constant":
         return inputs[1] if first.value else last
@@ -146,54 +206,18 @@ def _shortcut(op: str, *inputs: Node) -> Node | None:
         return last
     if (op in ("add", "sub") and last.equals(0)) or (op in ("mul", "div") and last.equals(1)):
         return first
-    if op == "neg":
-        return _negative(first)
+    if op == "neg" and first.op == "constant":
+        return first.graph.constant(-first.value)
+    return first.inputs[0] if op == first.op == "neg" else None
+
+
+def _cheaper(op: str, *inputs: Node) -> Node | None:
+    """The same value but for rounding, with work moved from each sample to the contract."""
+    first, last = inputs[0], inputs[-1]
     if op == "div" and first.depends & ON_SAMPLE and not last.depends & ON_SAMPLE:
-        return first * (1 / last)  # one division a contract, not one a sample
+        return first * (1 / last)
+    if op == "neg" and first.op == "where":
+        condition, a, b = first.inputs
+        if not (a.depends | b.depends) & ON_SAMPLE:
+            return condition.where(-a, -b)
     return None
-
-
-def _negative(node: Node) -> Node | None:
-    if node.op == "constant":
-        return node.graph.constant(-node.value)
-    if node.op == "where" and not any(x.depends & ON_SAMPLE for x in node.inputs[1:]):
-        condition, a, b = node.inputs
-        return condition.where(-a, -b)  # once a contract
-    return node.inputs[0] if node.op == "neg" else None
-
-
-def _route(condition: Node, adjoint: Node) -> tuple[Node, Node]:
-    return condition.where(adjoint, 0), condition.where(0, adjoint)
-
-
-def _unless_unused(adjoint: Node, *shares: Node) -> tuple[Node, ...]:
-    """Keeps the infinite slope of a branch that `where` discarded from becoming NaN."""
-    return tuple(adjoint.apply("equal", 0).where(0, share) for share in shares)
-
-
-# From the adjoint g of y = op(a, b) to the shares of a and b. An op left out has no slope.
-_PULLBACKS: dict[str, Callable[..., tuple[Scalar, ...]]] = {
-    "add": lambda g, y, a, b: (g, g),
-    "sub": lambda g, y, a, b: (g, -g),
-    "mul": lambda g, y, a, b: (g * b, g * a),
-    "div": lambda g, y, a, b: _unless_unused(g, g / b, -(g / b) * y),
-    "pow": lambda g, y, a, b: _unless_unused(
-        g, g * b * a.apply("pow", b - 1), a.apply("equal", 0).where(0, g * y * a.apply("log"))
-    ),
-    "neg": lambda g, y, a: (-g,),
-    "abs": lambda g, y, a: ((a < 0).where(-g, (a > 0).where(g, 0)),),
-    "min": lambda g, y, a, b: _route(a <= b, g),
-    "max": lambda g, y, a, b: _route(b <= a, g),
-    "where": lambda g, y, condition, a, b: (0, *_route(condition, g)),
-    "exp": lambda g, y, a: (g * y,),
-    "expm1": lambda g, y, a: (g * (y + 1),),
-    "log": lambda g, y, a: _unless_unused(g, g / a),
-    "log1p": lambda g, y, a: _unless_unused(g, g / (a + 1)),
-    "sqrt": lambda g, y, a: _unless_unused(g, g * 0.5 / y),
-    "erfc": lambda g, y, a: (g * (-a * a).apply("exp") * (-2 / math.sqrt(math.pi)),),
-    "sigmoid": lambda g, y, a: (g * y * (1 - y),),
-    "tanh": lambda g, y, a: (g * (1 - y * y),),
-    "sin": lambda g, y, a: (g * a.apply("cos"),),
-    "cos": lambda g, y, a: (-g * a.apply("sin"),),
-    "atan": lambda g, y, a: (g / (a * a + 1),),
-}

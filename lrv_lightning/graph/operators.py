@@ -1,18 +1,19 @@
 """What each PyTorch operator means on scalars. Names and arguments are ATen's."""
 
-import math
 from collections.abc import Callable
 from functools import reduce
 
-from lrv_lightning.graph.nodes import Node, Untraceable
+from lrv_lightning.graph.nodes import Node
 
-# These only move elements about, so they can run on tensors of node numbers as they are.
-MOVES = frozenset(
-    """alias as_strided cat clone constant_pad_nd copy diag_embed diagonal expand flip gather index
-    index_select lift_fresh lift_fresh_copy permute repeat roll select select_scatter slice
-    slice_scatter split split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze
-    view _unsafe_view""".split()  # noqa: SIM905
-)
+# These share their argument's storage, though their schemas do not say so.
+VIEWS = frozenset(("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"))
+
+# These only copy the elements of their first arguments, so they can run on node numbers as well.
+MOVES = dict.fromkeys(
+    """cat clone constant_pad_nd diag_embed flip gather index index_select lift_fresh_copy repeat
+    roll stack tril triu zero""".split(),  # noqa: SIM905
+    1,
+) | dict.fromkeys(("copy", "fill", "select_scatter", "slice_scatter"), 2)
 
 # These read only the shape of their argument.
 SHAPED_LIKE = frozenset(
@@ -42,34 +43,58 @@ def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
 
 
 def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
-    if rounding_mode is not None:
-        raise Untraceable("the tracer lacks division with rounding")
-    return a / b
+    if rounding_mode == "floor":  # of the true quotient, which `a / b` could round up to a whole
+        return ((a - _remainder(a, b)) / b).apply("round")
+    return (a / b).apply("trunc") if rounding_mode else a / b
 
 
-def truth(x: Node) -> Node:
-    return x.where(1, 0)
+def _remainder(a: Node, b: Node) -> Node:
+    """With the sign of `b`."""
+    rest = a.apply("fmod", b)
+    return (b < 0).where(rest > 0, rest < 0).where(rest + b, rest)
 
 
-_SAME_NAME = "abs add atan cos erfc exp expm1 floor log log1p mul neg sigmoid sin sqrt tanh"
+def _round(a: Node, decimals: int = 0) -> Node:
+    scale = 10.0 ** abs(decimals)
+    return (
+        (a / scale).apply("round") * scale if decimals < 0 else (a * scale).apply("round") / scale
+    )
+
+
+_SAME_NAME = """abs atan cos erf erfc exp expm1 floor fmod log log1p log2 log10 mul neg sigmoid sin
+    sqrt tanh trunc"""
+
+# Flags from numbers.
+TESTS: dict[str, Callable[..., Node]] = {
+    "lt": lambda a, b: a < b,
+    "le": lambda a, b: a <= b,
+    "gt": lambda a, b: b < a,
+    "ge": lambda a, b: b <= a,
+    "eq": _primitive("equal"),
+    "ne": lambda a, b: a.apply("equal", b).where(0, 1),
+    "isnan": lambda a: a.apply("equal", a).where(0, 1),
+}
+
+# Where the flag stands among the arguments.
+CONDITIONS = {"where": 0, "masked_fill": 1}
 
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{op: _primitive(op) for op in _SAME_NAME.split()},
+    **TESTS,
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,
     "div": _divide,
+    "floor_divide": lambda a, b: _divide(a, b, "floor"),
+    "remainder": _remainder,
     "reciprocal": lambda a: 1 / a,
     "rsqrt": lambda a: 1 / a.apply("sqrt"),
     "pow": _power,
-    "erf": lambda a: 1 - a.apply("erfc"),
-    "log2": lambda a: a.apply("log") / math.log(2),
-    "log10": lambda a: a.apply("log") / math.log(10),
     "sinh": lambda a: (a.apply("expm1") - (-a).apply("expm1")) * 0.5,
     "cosh": lambda a: (a.apply("exp") + (-a).apply("exp")) * 0.5,
     "ceil": lambda a: -(-a).apply("floor"),
+    "round": _round,
     "sign": lambda a: (a > 0) - (a < 0),
-    "detach": _primitive("detach"),
     "minimum": _primitive("min"),
     "maximum": _primitive("max"),
     "relu": lambda a: a.graph.zero.apply("max", a),
@@ -78,34 +103,21 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "clamp_max": lambda a, max: _clamp(a, max=max),
     "where": Node.where,
     "masked_fill": lambda a, mask, value: mask.where(value, a),
-    "lt": lambda a, b: a < b,
-    "le": lambda a, b: a <= b,
-    "gt": lambda a, b: b < a,
-    "ge": lambda a, b: b <= a,
-    "eq": _primitive("equal"),
-    "ne": lambda a, b: 1 - a.apply("equal", b),
-    "isnan": lambda a: 1 - a.apply("equal", a),
     "logical_not": lambda a: a.where(0, 1),
-    "logical_and": lambda a, b: a.where(truth(b), 0),
-    "logical_or": lambda a, b: a.where(1, truth(b)),
+    "logical_and": lambda a, b: a.where(b, 0),
+    "logical_or": lambda a, b: a.where(1, b),
+    "logical_xor": TESTS["ne"],
 }
 
-# Each folds the elements along some axes into one.
-REDUCTIONS: dict[str, Callable[[list[Node]], Node]] = {
-    "sum": lambda xs: reduce(Node.__add__, xs),
-    "mean": lambda xs: reduce(Node.__add__, xs) / len(xs),
-    "prod": lambda xs: reduce(Node.__mul__, xs),
-    "amin": lambda xs: reduce(ELEMENTWISE["minimum"], xs),
-    "amax": lambda xs: reduce(ELEMENTWISE["maximum"], xs),
-    "all": lambda xs: truth(reduce(ELEMENTWISE["logical_and"], xs)),
-    "any": lambda xs: truth(reduce(ELEMENTWISE["logical_or"], xs)),
+# Each folds the elements along some axes into one, by the elementwise operator that it names.
+REDUCTIONS = {
+    **dict.fromkeys(("sum", "mean"), "add"),
+    **dict.fromkeys(("amin", "min"), "minimum"),
+    **dict.fromkeys(("amax", "max"), "maximum"),
+    "prod": "mul",
+    "all": "logical_and",
+    "any": "logical_or",
 }
-REDUCTIONS |= {"min": REDUCTIONS["amin"], "max": REDUCTIONS["amax"]}
 
 # Each keeps the running results along one axis.
-SCANS: dict[str, Callable[[Node, Node], Node]] = {
-    "cumsum": Node.__add__,
-    "cumprod": Node.__mul__,
-    "cummin": ELEMENTWISE["minimum"],
-    "cummax": ELEMENTWISE["maximum"],
-}
+SCANS = {"cumsum": "add", "cumprod": "mul", "cummin": "minimum", "cummax": "maximum"}

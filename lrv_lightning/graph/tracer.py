@@ -1,12 +1,9 @@
-"""From a PyTorch function of one contract and one sample to a scalar graph.
+"""From a PyTorch function of one contract and one sample to an exact scalar graph.
 
-The function runs once on real tensors. Beside each tensor the tracer keeps a shadow of the same
-shape that holds node numbers, so views, slices and stacks need no code of their own.
+The function runs once on real tensors, and each operator is repeated on their shadows.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -15,141 +12,107 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from lrv_lightning.graph import operators
-from lrv_lightning.graph.nodes import Graph, Node, Untraceable
+from lrv_lightning.graph.nodes import Graph, Trace, Untraceable
+from lrv_lightning.graph.rules import Operand, Rules
+from lrv_lightning.graph.shadows import POSITION, REAL, Shadows, numbered
 
 # (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
 Integrand = Callable[[Tensor, Tensor], Tensor]
 
-
 # Past these, compiling takes minutes: longer than a run on the torch backend.
 MOST_NODES, MOST_COORDINATES = 16_000, 2_000
-_PRODUCTS = ("dot", "mv", "mm", "bmm")
-
-
-@dataclass(frozen=True)
-class Trace:
-    """An integrand as a graph, with its leaves and its results."""
-
-    graph: Graph
-    parameters: list[Node]
-    sample: list[Node]
-    outputs: list[Node]
 
 
 def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
     """Traces `integrand`. The values of the two example vectors leave no mark on the graph."""
     if len(sample) > MOST_COORDINATES:
         raise Untraceable(f"one sample has more than {MOST_COORDINATES:,} coordinates")
-    tracer = _Tracer()
-    graph = tracer.graph
+    graph = Graph(8 * sample.itemsize)
+    tracer = _Tracer(graph)
     parameters = [graph.parameter(position) for position in range(len(contract))]
     coordinates = [graph.sample(position) for position in range(len(sample))]
-    with torch.inference_mode(False), torch.no_grad():
-        contract, sample = contract.clone(), sample.clone()
-        tracer.remember(contract, _numbers(parameters))
-        tracer.remember(sample, _numbers(coordinates))
+    with torch.inference_mode(False), torch.enable_grad():
+        contract, sample = contract.detach().clone(), sample.detach().clone()
+        tracer.shadows.write(contract, numbered([x.cast(graph.bits) for x in parameters]))
+        tracer.shadows.write(sample, numbered(coordinates))
         with tracer:
             result = integrand(contract, sample)
-        outputs = tracer.nodes(tracer.shadow(result))
+        outputs = tracer.shadows.nodes(tracer.shadows.read(result))
     return Trace(graph, parameters, coordinates, outputs)
 
 
-def _numbers(nodes: Sequence[Node]) -> Tensor:
-    return torch.tensor([node.index for node in nodes], dtype=torch.int64, device="cpu")
-
-
 class _Tracer(TorchDispatchMode):
-    def __init__(self) -> None:
+    def __init__(self, graph: Graph) -> None:
         super().__init__()
-        self.graph = Graph()
-        # The tensor is kept too, so that its id is not reused.
-        self._shadows: dict[int, tuple[Tensor, Tensor | None]] = {}
+        self._graph, self.shadows = graph, Shadows(graph)
+        self._rules = Rules(graph, self.shadows)
+        self._counted = self._operations = 0
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # else torch imports its compiler here, which takes a second
 
-    def remember(self, real: Tensor, numbers: Tensor | None) -> None:
-        """Gives `real` a shadow with the same strides. None marks values that are not traced."""
-        if numbers is not None:
-            numbers = torch.empty_like(real, dtype=torch.int64).copy_(numbers.reshape(real.shape))
-        self._shadows[id(real)] = (real, numbers)
-
-    def shadow(self, value: Tensor | float) -> Tensor:
-        if not isinstance(value, Tensor):
-            return _numbers([self.graph.constant(value)])[0]
-        if id(value) not in self._shadows:
-            constants = [self.graph.constant(x) for x in value.flatten().tolist()]
-            self.remember(value, _numbers(constants))
-        numbers = self._shadows[id(value)][1]
-        if numbers is None:
-            raise Untraceable("the tracer lacks the position of a minimum or maximum")
-        return numbers
-
-    def nodes(self, numbers: Tensor) -> list[Node]:
-        return [self.graph.nodes[index] for index in numbers.flatten().tolist()]
-
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if len(self.graph.nodes) > MOST_NODES:
-            raise Untraceable(f"one sample takes more than {MOST_NODES:,} scalar operations")
-        full_name = func.overloadpacket.__name__
+        kwargs, full_name = kwargs or {}, func.overloadpacket.__name__
         name = full_name.removesuffix("_")
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
-        if name in operators.MOVES:
-            return self._move(name, func, args, kwargs)
-        is_constant = not any(node.depends for x in tensors for node in self.nodes(self.shadow(x)))
-        if name in operators.SHAPED_LIKE or (is_constant and name == full_name):
+        if name in operators.SHAPED_LIKE or all(map(self.shadows.is_constant, tensors)):
             return func(*args, **kwargs)
-        rule = self._rule(name, func)
-        if rule is None:
+        self._check_size()
+        if not torch._C._is_fwd_grad_enabled():  # only an autograd.Function or inference mode
+            raise Untraceable("the tracer lacks a function's own backward, and inference mode")
+        if func.is_view or torch.Tag.inplace_view in func.tags or name in operators.VIEWS:
+            return self._view(name, func, args, kwargs)
+        if name != full_name:
+            self.shadows.require_writable(args[0])
+        if name in operators.MOVES and "out" not in func._overloadname:
+            return self._move(name, func, args, kwargs)
+        rule = self._rules.find(name)
+        if rule is None or "out" in func._overloadname:
             return self._decompose(func, args, kwargs)
+        operands = tree_map_only(Tensor, lambda x: Operand(x, self.shadows.read(x)), args)
         result = func(*args, **kwargs)
         values, *positions = tree_leaves(result)
-        if values.is_complex():
-            raise Untraceable("the tracer lacks complex numbers")
-        numbers = rule(name, *args, **kwargs)
-        if values.dtype == torch.bool:
-            numbers = _numbers([operators.truth(node) for node in self.nodes(numbers)])
-        if name == full_name:
-            self.remember(values, numbers)
-        else:  # in place, and so visible through every view
-            self.shadow(values).copy_(numbers.reshape(values.shape))
+        self.shadows.write(values, rule(name, values.dtype, *operands, **kwargs))
         for position in positions:
-            self.remember(position, None)
+            self.shadows.write(position, POSITION)
         return result
 
-    def _rule(self, name: str, func: Any) -> Callable[..., Tensor] | None:
-        if "out" in func._overloadname:
-            return None
-        tables: list[tuple[Any, Callable[..., Tensor]]] = [
-            (operators.ELEMENTWISE, self._elementwise),
-            (operators.REDUCTIONS, self._reduce),
-            (operators.SCANS, self._scan),
-            (_PRODUCTS, self._product),
-            (("bitwise_and", "bitwise_or", "bitwise_not"), self._bitwise),
-            (("_to_copy",), self._convert),
-        ]
-        return next((rule for names, rule in tables if name in names), None)
+    def _check_size(self) -> None:
+        """Casts do not count, since most of them cost nothing."""
+        self._operations += sum(node.op != "cast" for node in self._graph.nodes[self._counted :])
+        self._counted = len(self._graph.nodes)
+        if self._operations > MOST_NODES:
+            raise Untraceable(f"one sample takes more than {MOST_NODES:,} scalar operations")
+
+    def _view(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
+        result = func(*args, **kwargs)
+        for view in tree_leaves(result):
+            self.shadows.note_view(view, args[0], detaches=name == "detach")
+        return result
 
     def _move(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
-        kept = 2 if name == "copy" else 1
-        for position in tree_leaves(args[kept:]):
-            if isinstance(position, Tensor):
-                self._require_constant(position)
-        if name == "copy":
-            self._convert(name, args[1], dtype=args[0].dtype)
-        moved = [*tree_map_only(Tensor, self.shadow, args[:kept]), *args[kept:]]
-        if name == "constant_pad_nd":
-            moved[2:] = [self.graph.constant(value).index for value in args[2:]]
-        result, shadows = func(*args, **kwargs), func(*moved, **kwargs)
-        for real, numbers in zip(tree_leaves(result), tree_leaves(shadows), strict=True):
-            self._shadows[id(real)] = (real, numbers)
-        return result
-
-    def _require_constant(self, index: Tensor) -> None:
-        if any(node.depends for node in self.nodes(self.shadow(index))):
+        """Runs the operator on the marks too. The real values that it moves stay real."""
+        count = operators.MOVES[name]
+        data, rest = args[:count], args[count:]
+        if not all(self.shadows.is_constant(x) for x in tree_leaves(rest) if isinstance(x, Tensor)):
             raise Untraceable("the tracer lacks indexing by a computed position")
+        before = tree_map_only(Tensor, lambda x: Operand(x, self.shadows.marks(x)), data)
+        result = func(*args, **kwargs)
+
+        def converted(x: Operand | float) -> Tensor | int:
+            if not isinstance(x, Operand):
+                return REAL
+            traced = x.numbers > REAL
+            x.numbers[traced] = self._rules.convert(
+                Operand(x.real, x.numbers[traced]), result.dtype
+            )
+            return x.numbers
+
+        marks = [list(map(converted, x)) if isinstance(x, list) else converted(x) for x in before]
+        rest = rest[:1] if name == "constant_pad_nd" else rest  # pads with REAL
+        self.shadows.write(result, func(*marks, *rest, **kwargs))
+        return result
 
     def _decompose(self, func: Any, args: Any, kwargs: Any) -> Any:
         """Traces PyTorch's own definition of an operator in simpler ones, where it has one."""
@@ -165,48 +128,3 @@ class _Tracer(TorchDispatchMode):
         if result is NotImplemented:
             raise Untraceable(f"the tracer lacks the operation {func.overloadpacket.__name__}")
         return result
-
-    def _elementwise(self, name: str, *args: Any, **kwargs: Any) -> Tensor:
-        given = torch.broadcast_tensors(*(self.shadow(x) for x in args if x is not None))
-        columns = iter([self.nodes(numbers) for numbers in given])
-        missing = [None] * given[0].numel()
-        rows = zip(*(missing if x is None else next(columns) for x in args), strict=True)
-        return _numbers([operators.ELEMENTWISE[name](*row, **kwargs) for row in rows])
-
-    def _bitwise(self, name: str, *args: Tensor) -> Tensor:
-        if any(torch.as_tensor(x).dtype != torch.bool for x in args):
-            raise Untraceable("the tracer lacks bitwise operations on integers")
-        return self._elementwise(name.replace("bitwise", "logical"), *args)
-
-    def _convert(self, name: str, x: Tensor, dtype: torch.dtype | None = None, **_: Any) -> Tensor:
-        keeps_value = (None, x.dtype, torch.float32, torch.float64)
-        if dtype in keeps_value or x.dtype == torch.bool:
-            return self.shadow(x)
-        if dtype == torch.bool and name == "_to_copy":
-            return self.shadow(x)
-        raise Untraceable(f"the tracer lacks the conversion to {dtype}")
-
-    def _reduce(self, name: str, x: Tensor, dim: Any = None, *_: Any, **__: Any) -> Tensor:
-        axes = [dim] if isinstance(dim, int) else list(dim or range(x.ndim))
-        return self._fold(operators.REDUCTIONS[name], self.shadow(x), axes if x.ndim else [])
-
-    def _fold(self, fold: Callable[[list[Node]], Node], numbers: Tensor, axes: list[int]) -> Tensor:
-        if numbers.numel() == 0:
-            raise Untraceable("the tracer lacks reductions over nothing")
-        numbers = numbers.movedim(axes, list(range(-len(axes), 0)))
-        length = numbers.shape[numbers.ndim - len(axes) :].numel()
-        return _numbers([fold(self.nodes(row)) for row in numbers.reshape(-1, length)])
-
-    def _scan(self, name: str, x: Tensor, dim: int, **_: Any) -> Tensor:
-        numbers = torch.atleast_1d(self.shadow(x)).movedim(dim, -1)
-        rows = numbers.reshape(-1, numbers.shape[-1])
-        running = [n for row in rows for n in accumulate(self.nodes(row), operators.SCANS[name])]
-        return _numbers(running).reshape(numbers.shape).movedim(-1, dim)
-
-    def _product(self, name: str, a: Tensor, b: Tensor) -> Tensor:
-        left, right = self.shadow(a), self.shadow(b)
-        if b.ndim > 1:
-            left, right = left.unsqueeze(-2), right.mT.unsqueeze(-3)
-        left, right = torch.broadcast_tensors(left, right)
-        terms = [x * y for x, y in zip(self.nodes(left), self.nodes(right), strict=True)]
-        return self._fold(operators.REDUCTIONS["sum"], _numbers(terms).reshape(left.shape), [-1])

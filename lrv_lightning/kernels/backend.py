@@ -1,17 +1,20 @@
 """The choice of device and of backend."""
 
 import logging
+import warnings
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from lrv_lightning.errors import LrvError, unknown
+from lrv_lightning.errors import LrvError, first_line, unknown
 from lrv_lightning.graph.nodes import Untraceable
+from lrv_lightning.graph.precision import loosened
 from lrv_lightning.graph.tracer import Integrand, trace
 from lrv_lightning.kernels.kernel import Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
-from lrv_lightning.kernels.rehearsal import rehearse
+from lrv_lightning.kernels.rehearsal import place, rehearse
+from lrv_lightning.kernels.torch.devices import on_device
 from lrv_lightning.kernels.torch.vmapped import TorchKernel
 
 log = logging.getLogger(__name__)
@@ -22,6 +25,9 @@ def find_device(name: str | int | torch.device) -> torch.device:
     name, count = str(name), torch.cuda.device_count()
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
+        if name == "cuda" and (fault := _fault(torch.device(name, 0))):
+            log.warning("This PyTorch cannot drive the GPU (%s), so the CPU is used.", fault)
+            name = "cpu"
     if name == "cpu":
         return torch.device(name)
     kind, _, index = name.partition(":")
@@ -33,7 +39,22 @@ def find_device(name: str | int | torch.device) -> torch.device:
         raise LrvError(
             f"device={name}, but there are {count} GPUs: use cuda:0 to cuda:{count - 1}."
         )
-    return torch.device(kind, int(index or 0))
+    device = torch.device(kind, int(index or 0))
+    if fault := _fault(device):
+        raise LrvError(
+            f"device={name}, but this PyTorch cannot drive it ({fault}): use device=cpu."
+        )
+    return device
+
+
+def _fault(device: torch.device) -> str | None:
+    """A GPU counts as available even if this build has no code for it. Only running some tells."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            torch.ones(2, device=device).exp().sum().item()
+    except (RuntimeError, AssertionError) as error:
+        return first_line(error)
+    return None
 
 
 @dataclass(frozen=True)
@@ -54,14 +75,20 @@ class Backend:
     def kernel(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Kernel:
         """The kernel of `integrand`, given an example of each of its arguments."""
         contract, sample = contract.to(self.device, self.dtype), sample.to(self.device, self.dtype)
-        outputs = rehearse(integrand, contract, sample)
+        # On copies, since a change in place must never reach the caller's contracts and points.
+        guarded = on_device(self.device, lambda p, w: integrand(p.clone(), w.clone()))
+        outputs = rehearse(guarded, contract, sample)
         if self.name != "torch" and self.device.type == "cpu":
             try:
-                return FusedKernel(trace(integrand, contract, sample), self.dtype)
+                return FusedKernel(loosened(trace(guarded, contract, sample)), self.dtype)
             except Untraceable as reason:
-                if self.name == "fused":
-                    raise LrvError(f"backend=fused: {reason}. Use backend=auto.") from None
-                if str(reason) not in self._told:
-                    self._told.add(str(reason))
-                    log.warning("An integrand runs on the slower torch backend: %s.", reason)
-        return TorchKernel(integrand, outputs, compiled=self.device.type == "cuda")
+                self.give_up_fusing(f"{reason}{place(reason)}")
+        return TorchKernel(guarded, outputs, compiled=self.device.type == "cuda")
+
+    def give_up_fusing(self, reason: str) -> None:
+        """One line for each reason, or an error if the user insists on the fused backend."""
+        if self.name == "fused":
+            raise LrvError(f"backend=fused: {reason}. Use backend=auto.") from None
+        if reason not in self._told:
+            self._told.add(reason)
+            log.warning("An integrand runs on the slower torch backend: %s.", reason)

@@ -2,14 +2,17 @@
 
 import sysconfig
 import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, first_line
 from lrv_lightning.graph.tracer import Integrand
-from lrv_lightning.kernels.torch.vmapped import over_pairs
 
 _LIBRARIES = (Path(__file__).parents[1], Path(torch.__file__).parent, sysconfig.get_path("stdlib"))
 
@@ -26,17 +29,29 @@ _ADVICE = {
     "doesn't have storage": "it hands a tensor to NumPy or to a list. Use torch functions.",
     "random operation": "it draws random numbers. Take them all from `w`, and enlarge noise_shape.",
     **dict.fromkeys(
-        ("inplace arithmetic", "doesn't match the broadcast shape"),
+        ("inplace", "extra_args", "doesn't match the broadcast shape"),
         "it changes a tensor in place. Write x = x + y, and build vectors with torch.stack.",
     ),
     "dynamic shape": "it selects with a mask, so its shapes vary. Use torch.where.",
 }
 
 
+def over_pairs(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Lifts a function of one contract and one sample to (batch, samples, ...)."""
+    return torch.vmap(torch.vmap(function, in_dims=(None, 0)), in_dims=(0, None))
+
+
 def rehearse(integrand: Integrand, contract: Tensor, sample: Tensor) -> int:
     """The number of outputs. Under `vmap`, nothing can depend on the example's values unseen."""
+    with explained(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return int(over_pairs(integrand)(contract.repeat(2, 1), sample.repeat(3, 1)).shape[-1])
+
+
+@contextmanager
+def explained() -> Iterator[None]:
     try:
-        result = over_pairs(integrand)(contract.repeat(2, 1), sample.repeat(3, 1))
+        yield
     except LrvError:
         raise
     except Exception as error:
@@ -45,11 +60,10 @@ def rehearse(integrand: Integrand, contract: Tensor, sample: Tensor) -> int:
             f"{type(error).__name__}: {first_line(error).rstrip('.')}. "
             "It gets one contract `p` and one sample `w` of noise_shape, with no batch axis."
         )
-        raise LrvError(f"the payoff fails{_place(error)}: {next(known, general)}") from error
-    return int(result.shape[-1])
+        raise LrvError(f"the payoff fails{place(error)}: {next(known, general)}") from error
 
 
-def _place(error: Exception) -> str:
+def place(error: Exception) -> str:
     """The last line of the user's own code on the way to the error."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)

@@ -4,20 +4,20 @@ import os
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 
+from lrv_lightning.checks.backends import trusted_backend
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.estimators import ESTIMATORS, Estimator
 from lrv_lightning.kernels import Backend, find_device
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.pricing.probes import check_probes
 from lrv_lightning.products import PRODUCTS, Product
 from lrv_lightning.products.base import build
 
 Part = TypeVar("Part", Product, Estimator)
-_PROBE_TOLERANCE = 2e-5  # of the values' size: well above what another processor's rounding gives
 
 
 def load(
@@ -52,7 +52,7 @@ def load_model(
     header = saved.header
     product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
     estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
-    product = build(product_class, header.problem.settings)
+    product = build(product_class, {**product_class.former_settings, **header.problem.settings})
     if list(product.domain.names) != list(header.box):
         raise LrvError(
             f"{path} was trained on the parameters {listing(header.box)}, but {product.title} has "
@@ -65,7 +65,9 @@ def load_model(
     except TypeError:
         raise storage.damaged(path, "its settings do not fit its proposal") from None
     if problem is not None or proposal is not None:
-        _check_probes(model)
+        if (trusted := trusted_backend(model.estimator, model.draws)) != where:
+            model = Model(saved, product, estimator_class, trusted)
+        check_probes(model)
     return model
 
 
@@ -85,14 +87,3 @@ def _find_class(
     if part.name not in built_in:
         raise LrvError(f"this release has no {role} {part.name!r}: upgrade lrv_lightning.")
     return built_in[part.name]
-
-
-def _check_probes(model: Model) -> None:
-    probes = model.saved.header.probes
-    params = torch.tensor(probes.params, dtype=torch.float64, device=model.device)
-    now, then = model.values(params).cpu().numpy(), np.array(probes.values)
-    if now.shape != then.shape or not abs(now - then).max() <= _PROBE_TOLERANCE * abs(then).max():
-        raise LrvError(
-            f"the payoff of {model.product.title} has changed since it was trained: it no longer "
-            "gives the prices saved with these points. Restore it, or train again."
-        )

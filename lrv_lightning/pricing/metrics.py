@@ -8,6 +8,11 @@ from pydantic import BaseModel, ConfigDict
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the newer fields."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
 
 class Errors(Record):
     """The mean, root mean square and largest absolute error over the test parameters."""
@@ -29,6 +34,8 @@ class ReferenceQuality(Record):
 
 class Metrics(Record):
     errors: Errors
+    edge_errors: Errors | None = None  # at faces and corners of the box
+    kept_start: bool | None = None  # since training made the points worse
     initial_errors: Errors
     baselines: dict[str, Errors]
     reference: ReferenceQuality

@@ -1,17 +1,25 @@
 """Saved points joined to the code that prices with them."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from lrv_lightning.checks.opinion import SecondOpinion
+from lrv_lightning.checks.scaling import scaling_fault
+from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.greeks import Greeks
 from lrv_lightning.kernels import Backend
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.greeks import Greeks
+from lrv_lightning.pricing.screening import Screening
 from lrv_lightning.products import Product
 
 
 class Model:
-    """`values` and `greeks` take contracts (batch, parameters) that have been screened."""
+    """`values`, `greeks` and `opinion` take contracts (batch, parameters) that passed `screen`."""
 
     def __init__(
         self,
@@ -23,15 +31,32 @@ class Model:
         self.saved, self.product, self.device = saved, product, backend.device
         self._arguments = saved, product, estimator_class, backend
         header = saved.header
-        estimator = estimator_class(product, header.M, backend, **header.proposal.settings)
-        if estimator.shape != saved.samples.shape:
+        self.estimator = estimator_class(product, header.M, backend, **header.proposal.settings)
+        if self.estimator.shape != saved.samples.shape:
             raise LrvError(
                 f"the saved samples have shape {tuple(saved.samples.shape)}, but {product.title} "
-                f"now needs {estimator.shape}: restore its noise_shape, or train again."
+                f"now needs {self.estimator.shape}: restore its noise_shape, or train again."
             )
-        samples = saved.samples.to(backend.device, backend.dtype)
-        self.values = estimator.bind(samples)
-        self.greeks = Greeks(estimator, samples, self.values)
+        self.greeks = Greeks.of(self.estimator, saved.samples.to(backend.device, backend.dtype))
+        self.values, self.outputs = self.greeks.values, len(header.probes.values[0])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, self._arguments
+
+    def screen(self, params: np.ndarray, faults: Mapping[int, str]) -> Screening:
+        return Screening(self.product, params, faults, lambda: self._scales)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self.product.domain)
+
+    @cached_property
+    def opinion(self) -> SecondOpinion:
+        header = self.saved.header
+        typical = float(np.linalg.norm(header.probes.values, axis=1).mean())
+        error = header.metrics.errors.l2
+        return SecondOpinion(self.estimator, self.draws, self.outputs, error, typical)
+
+    @cached_property
+    def _scales(self) -> bool:
+        return self.estimator.is_all_built_in or not scaling_fault(self.estimator, self.draws)

@@ -1,7 +1,10 @@
 """A trained pricer, as Python programs meet it."""
 
+import logging
 import os
 import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +12,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.errors import LrvError
+from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.columns import as_contracts
 from lrv_lightning.pricing.metrics import Metrics
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.screening import Screening
 
+log = logging.getLogger(__name__)
+
 
 class OutsideBoxWarning(UserWarning):
     """Some contracts lie outside the trained box, where the measured errors do not apply."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """Values that owe nothing to the learned points, with one standard error: 0 for a formula.
+
+    Both are NaN for a contract that a simulation cannot resolve.
+    """
+
+    reference: Any
+    reference_error: Any
 
 
 class Pricer:
@@ -28,7 +44,7 @@ class Pricer:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self._has_warned = model, False
+        self._model, self._has_warned, self._named = model, False, set[str]()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Pricer, (self._model,)  # a copy gives its own warning
@@ -56,46 +72,69 @@ class Pricer:
         """What the run measured: `metrics.errors.l2` and the rest of `metrics.json`."""
         return self._model.saved.header.metrics
 
-    def __call__(self, params: Any, *, extrapolate: bool = False) -> Any:
+    def __call__(
+        self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
+    ) -> Any:
         """Prices (n,), from an array or tensor (n, parameters) or from a mapping or DataFrame.
 
         Tensors in give a tensor out, differentiable in them; anything else gives NumPy. Raises
-        for an invalid contract and, unless `extrapolate`, for one far outside the box.
+        for an invalid contract, for one that a column changes which is neither a parameter nor in
+        `ignore`, and unless `extrapolate` for one far outside the box.
         """
-        given = as_contracts(self._model.product.domain, params)
-        contracts = self._admit(given, extrapolate)
-        model = self._model
+        given, screening = self._screen(params, ignore)
+        contracts, model = self._admit(given, screening, extrapolate), self._model
         function = model.greeks.differentiable if contracts.requires_grad else model.values
         return _like(given, function(contracts), "price")
 
-    def greeks(self, params: Any, *, extrapolate: bool = False) -> dict[str, Any]:
+    def greeks(
+        self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
+    ) -> dict[str, Any]:
         """`d_<name>` for every parameter and `d2_<spot>` for every spot, each (n,)."""
-        given = as_contracts(self._model.product.domain, params)
-        greeks = self._model.greeks.by_name(self._admit(given, extrapolate).detach())
+        given, screening = self._screen(params, ignore)
+        greeks = self._model.greeks.by_name(self._admit(given, screening, extrapolate).detach())
         return {name: _like(given, values, name) for name, values in greeks.items()}
 
-    def status(self, params: Any) -> list[str]:
+    def check(self, params: Any, *, ignore: Iterable[str] = ()) -> Check:
+        """A second opinion on valid contracts, in the box or not: by formula, or by simulation."""
+        given, screening = self._screen(params, ignore)
+        contracts = self._admit(given, screening, extrapolate=True, warn=False).detach()
+        opinion = self._model.opinion(contracts, contracts.new_tensor(screening.scales))
+        return Check(_like(given, opinion.values), _like(given, opinion.errors))
+
+    def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[str]:
         """For each contract `ok`, `outside: ...` or `invalid: ...`. It prices none."""
-        product = self._model.product
-        screening = Screening(product, _array(as_contracts(product.domain, params)))
-        return [screening.status(row, "extrapolate=True") for row in range(len(screening.verdicts))]
+        given, screening = self._screen(params, ignore)
+        return [screening.status(row, "extrapolate=True") for row in range(len(given))]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the file that `load` reads. A folder gets a `pricer.safetensors`."""
         path = Path(path)
         self._model.saved.write(path / storage.FILE_NAME if path.is_dir() else path)
 
-    def _admit(self, given: np.ndarray | Tensor, extrapolate: bool) -> Tensor:
-        screening = Screening(self._model.product, _array(given))
+    def _screen(self, params: Any, ignore: Iterable[str]) -> tuple[np.ndarray | Tensor, Screening]:
+        contracts = as_contracts(self._model.product, params, ignore)
+        if new := [header for header in contracts.unused if header not in self._named]:
+            self._named.update(new)
+            log.warning(
+                "Columns that this pricer does not use: %s.", listing(map(repr, new), len(new))
+            )
+        return contracts.params, self._model.screen(_array(contracts.params), contracts.faults)
+
+    def _admit(
+        self, given: np.ndarray | Tensor, screening: Screening, extrapolate: bool, warn: bool = True
+    ) -> Tensor:
         if screening.verdicts.any():
             refused = np.flatnonzero(~screening.admitted(extrapolate))
             rows = refused if len(refused) else np.flatnonzero(screening.verdicts)
-            status = screening.status(rows[0], None if extrapolate else "extrapolate=True")
+            status = screening.status(int(rows[0]), None if extrapolate else "extrapolate=True")
             count = f"{len(rows):,} of {len(given):,} contracts"
             if len(refused):
                 raise LrvError(f"no price for {count}. Row {rows[0]} is {status}.")
-            if not self._has_warned:
-                message = f"the measured errors do not apply to {count}. Row {rows[0]} is {status}."
+            if warn and not self._has_warned:
+                message = (
+                    f"the measured errors do not apply to {count}. Row {rows[0]} is {status}. "
+                    "pricer.check(params) values them without the learned points."
+                )
                 warnings.warn(message, OutsideBoxWarning, stacklevel=3)
                 self._has_warned = True
         return torch.as_tensor(given, dtype=torch.float64, device=self._model.device)
@@ -107,10 +146,13 @@ def _array(contracts: np.ndarray | Tensor) -> np.ndarray:
     return contracts.detach().to("cpu", torch.float64).numpy()
 
 
-def _like(given: np.ndarray | Tensor, values: Tensor, what: str) -> np.ndarray | Tensor:
-    """Finite `values` (batch, k) in the caller's container, without the last axis if k is 1."""
+def _like(given: np.ndarray | Tensor, values: Tensor, what: str = "") -> np.ndarray | Tensor:
+    """`values` (batch, k) in the caller's container, without the last axis if k is 1.
+
+    They must be finite, if it is said `what` they are.
+    """
     array = _array(values)
-    if not np.isfinite(array).all():
+    if what and not np.isfinite(array).all():
         row = np.isfinite(array).all(1).argmin()
         raise LrvError(f"no {what} for row {row}: the payoff overflows there. Check its units.")
     if isinstance(given, np.ndarray):

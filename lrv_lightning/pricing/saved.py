@@ -5,11 +5,11 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import safetensors.torch
 import torch
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
@@ -33,7 +33,7 @@ class Probes(Record):
     """Contracts with the values that the pricer gave when it was saved."""
 
     params: list[list[float]]
-    values: list[list[float]]
+    values: Annotated[list[list[float]], Field(min_length=1)]
 
 
 class Header(Record):

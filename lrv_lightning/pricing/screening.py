@@ -1,5 +1,6 @@
 """Which contracts get a price, and why the others do not."""
 
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 
 import numpy as np
@@ -20,15 +21,36 @@ class Verdict(IntEnum):
 
 
 class Screening:
-    """The `verdicts` on contracts (batch, parameters), with a `status` in words for each."""
+    """The `verdicts` on contracts (batch, parameters), with a `status` in words for each.
 
-    def __init__(self, product: Product, params: np.ndarray) -> None:
-        self._product, self._domain = product, product.domain
+    `faults` are the reasons of rows that are known to be invalid. `holds_at_any_scale` says whether
+    the learned price scales as the product claims, and is asked only if that matters.
+    """
+
+    def __init__(
+        self,
+        product: Product,
+        params: np.ndarray,
+        faults: Mapping[int, str],
+        holds_at_any_scale: Callable[[], bool],
+    ) -> None:
+        self._product, self._domain, self._faults = product, product.domain, faults
+        self._holds_at_any_scale = holds_at_any_scale
         self.verdicts = np.zeros(len(params), np.int8)
         self._rows = np.flatnonzero(~self._domain.contains(torch.from_numpy(params)))
         if len(self._rows):
             with np.errstate(all="ignore"):
                 self._examine(params[self._rows])
+        if faults:
+            self.verdicts[list(faults)] = Verdict.INVALID
+
+    @property
+    def scales(self) -> np.ndarray:
+        """How many times larger each contract is than its like in the box."""
+        scales = np.ones(len(self.verdicts))
+        if len(self._rows) and self._money:
+            scales[self._rows] = 1 / self._shrinking
+        return scales
 
     def _examine(self, typed: np.ndarray) -> None:
         domain, self._typed = self._domain, typed
@@ -39,9 +61,12 @@ class Screening:
         self._scaled = self._rescale(typed) if self._money else typed
         self._widths_out = self._distance(self._scaled)
         farthest = self._widths_out.max(1)
+        is_outside, as_typed = farthest > 0, self._distance(typed).any(1)
+        if (as_typed & ~is_outside).any() and not self._holds_at_any_scale():
+            is_outside = as_typed
         invalid = self._senseless.any(1) | self._unmet.any(1)
         self.verdicts[self._rows] = np.select(
-            [invalid, farthest > MOST_WIDTHS, farthest > 0],
+            [invalid, farthest > MOST_WIDTHS, is_outside],
             [Verdict.INVALID, Verdict.FAR_OUTSIDE, Verdict.OUTSIDE],
         )
 
@@ -52,8 +77,9 @@ class Screening:
             end[money] / typed[:, money] for end in (self._domain.low, self._domain.high)
         )
         scale = np.sqrt(least.max(1) * most.min(1)).clip(least[:, 0], most[:, 0])
+        self._shrinking = np.where(np.isfinite(scale) & (scale > 0), scale, 1)
         scaled = typed.copy()
-        scaled[:, money] *= np.where(np.isfinite(scale) & (scale > 0), scale, 1)[:, None]
+        scaled[:, money] *= self._shrinking[:, None]
         return scaled
 
     def _distance(self, params: np.ndarray) -> np.ndarray:
@@ -73,7 +99,7 @@ class Screening:
             return "ok"
         index = int(self._rows.searchsorted(row))
         if verdict == Verdict.INVALID:
-            return f"invalid: {self._cause(index)}"
+            return f"invalid: {self._faults.get(row) or self._cause(index)}"
         status = f"outside: {self._excess(index)}"
         if verdict == Verdict.FAR_OUTSIDE:
             farthest = int(self._widths_out[index].argmax())
@@ -99,7 +125,10 @@ class Screening:
         """In the user's own numbers, unless the whole contract is on another scale."""
         domain, typed, scaled = self._domain, self._typed[index], self._scaled[index]
         widths_out = self._widths_out[index]
-        if self._money and widths_out[self._money].any():
+        note = "" if widths_out.any() else ", and the learned points hold at that scale only"
+        if note:
+            widths_out, scaled = self._distance(typed), typed
+        elif self._money and widths_out[self._money].any():
             as_typed = self._distance(typed)
             if not as_typed[self._money].all():
                 widths_out, scaled = as_typed, typed
@@ -111,4 +140,4 @@ class Screening:
             box = f"is not the fixed {low:g}" if low == high else f"is not in {low:g}..{high:g}"
             parts.append(f"{domain.names[i]} {typed[i]:.10g}{rescaled} {box}")
         more = f" and {len(outside) - _NAMED} more" if outside[_NAMED:] else ""
-        return " and ".join(parts) + more
+        return " and ".join(parts) + more + note

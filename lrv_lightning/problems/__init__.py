@@ -14,17 +14,21 @@ def _gauss_newton(lr: float, damping: float, momentum: float) -> dict[str, dict[
     return {"gauss_newton": {"lr": lr, "damping": damping, "momentum": momentum}}
 
 
+# The paper's four problems train on its uniform draws, so that our errors compare with its tables.
 class EuropeanCall(products.EuropeanCall, Problem):
-    recipe = Recipe(steps=3000, batch_size=256, tuning=_gauss_newton(0.3, 0.01, 0.9))
+    recipe = Recipe(steps=3000, batch_size=256, edge_share=0, tuning=_gauss_newton(0.3, 0.01, 0.9))
 
 
 class WorstOfPut(products.WorstOfPut, Problem):
-    recipe = Recipe(M=4096, steps=5000, use_formula=False, tuning=_gauss_newton(0.3, 1, 0.99))
+    recipe = Recipe(
+        M=4096, steps=5000, edge_share=0, use_formula=False, tuning=_gauss_newton(0.3, 1, 0.99)
+    )
 
 
 class BarrierPut(products.BarrierPut, Problem):
     recipe = Recipe(
         steps=8000,
+        edge_share=0,
         optimizer="adam",
         # Fewer points have further to move.
         tuning={"adam": {"lr": lambda M: 0.007 * max(4096 / M, 1) ** 0.4}},
@@ -37,6 +41,7 @@ class Lorenz(products.Lorenz, Problem):
     recipe = Recipe(
         M=256,
         steps=1000,
+        edge_share=0,
         target_ratio=4,
         least_target=1024,
         finer_targets=False,  # two Euler levels differ by far more than this little noise can undo
@@ -61,7 +66,9 @@ class AsianCall(products.AsianCall, Problem):
 
 
 class HestonCall(products.HestonCall, Problem):
-    recipe = Recipe()
+    @property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return Recipe() if self.scheme == "milstein" else Recipe(M=128)
 
 
 class Autocallable(products.Autocallable, Problem):
@@ -75,7 +82,7 @@ def make_problem(kind: object, settings: Mapping[str, Any]) -> Problem:
     """`kind(**settings)`, with plain errors for what does not fit."""
     if not (isinstance(kind, type) and issubclass(kind, Problem)):
         raise LrvError(f"{kind!r} is no problem: subclass lrv_lightning.Problem.")
-    known = ["domain", *kind.setting_names()]
+    known = ["domain", *kind.setting_names(), *kind.former_settings]
     for key in settings.keys() - set(known):
         raise unknown("key", f"problem.{key}", [f"problem.{name}" for name in known])
     return build(kind, settings)

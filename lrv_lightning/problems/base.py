@@ -20,6 +20,17 @@ from lrv_lightning.sampling import seeds
 class Batch(NamedTuple):
     params: Tensor  # (batch, parameters)
     targets: Tensor  # (batch, k)
+    edges: int = 0  # how many contracts, the first ones, lie on the edges of the box
+
+    def keeping(self, usable: Tensor) -> "Batch":
+        """Without those of its edge contracts that are not `usable`.
+
+        A payoff may be NaN on a face, such as at maturity 0, and still be fine inside the box.
+        """
+        if usable.all():
+            return self
+        rows = torch.cat([usable, usable.new_ones(len(self.params) - self.edges)])
+        return Batch(self.params[rows], self.targets[rows], int(usable.sum()))
 
 
 @dataclass(frozen=True)
@@ -33,11 +44,14 @@ class Stream:
     steps: range
     device: torch.device
     rank: int = 0
+    edge_share: float = 0
 
     def batch(self, step: int) -> Batch:
         generator = seeds.generator(self.device, self.seed, "batch", self.rank, step)
-        params = self.draws(self.batch_size, generator)
-        return Batch(params, self.targets(params, generator))
+        edges = int(self.edge_share * self.batch_size)
+        params = self.draws(self.batch_size, generator, edges)
+        batch = Batch(params, self.targets(params, generator), edges)
+        return batch.keeping(batch.targets[:edges].isfinite().all(1)) if edges else batch
 
     def __iter__(self) -> Iterator[Batch]:
         return map(self.batch, self.steps)

@@ -12,6 +12,7 @@ class Recipe:
     M: int = 1024
     steps: int = 2500
     batch_size: int = 128
+    edge_share: float = 0.25  # of each batch
     optimizer: str = "gauss_newton"
     # Keys by optimizer, each a number or a function of M.
     tuning: Mapping[str, Mapping[str, float | Callable[[int], float]]] = field(default_factory=dict)

@@ -6,6 +6,7 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.errors import whole_number
 from lrv_lightning.products.base import Product
+from lrv_lightning.products.features import AVERAGE, CALL
 from lrv_lightning.products.maths import root
 
 
@@ -13,6 +14,7 @@ class AsianCall(Product):
     """Pays `(mean S - strike)+` over equally spaced fixings, from after time 0 to maturity."""
 
     option = "asian_call"
+    features = (AVERAGE, CALL)
     box = {
         "spot": (90, 110),
         "maturity": (0.1, 2),

@@ -8,7 +8,10 @@ from lrv_lightning.domain.correlation import correlation_names
 from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.basket import log_steps
+from lrv_lightning.products.features import BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP
 from lrv_lightning.products.maths import numbered, root
+
+_TIE = 1e-10  # with no time or no vol left, an asset right on a level is above it, not half way
 
 
 class Autocallable(Product):
@@ -20,6 +23,7 @@ class Autocallable(Product):
     """
 
     option = "autocallable"
+    features = (BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP)
     box = {
         **numbered("spot", 3, (90, 110)),
         "maturity": (1, 3),
@@ -39,8 +43,8 @@ class Autocallable(Product):
         period = p.maturity / len(w)
         worst = (p.spot.log() + log_steps(p, w, period).cumsum(0)).amin(1)
         deviation = root(p.vol.square().mean() * period)
-        called = self.step((worst - p.autocall.log()) / deviation)
-        protected = self.step((worst[-1] - p.barrier.log()) / deviation)
+        called = self.step((worst - p.autocall.log() + _TIE) / deviation)
+        protected = self.step((worst[-1] - p.barrier.log() + _TIE) / deviation)
         value = 100 - (1 - protected) * torch.relu(100 - worst[-1].exp())
         for date in range(len(w), 0, -1):
             repaid = 100 * (1 + p.coupon * period * date)

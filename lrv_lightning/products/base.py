@@ -28,6 +28,7 @@ class Product(Component):
     box: Ranges
     noise_shape: tuple[int, ...]
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
+    features: tuple[str, ...] = ()  # of a built-in option, in the words of `products.features`
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
     formula = "its formula"  # what `exact` is, in words
@@ -109,13 +110,18 @@ class Product(Component):
 
 
 def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
-    """`kind(**settings)`, where a user's constructor need not take the `domain`."""
+    """`kind(**settings)`, where a user's constructor need not take `domain` or newer settings."""
+    apart = settings.keys() & kind.former_settings.keys() - set(kind.setting_names())
     try:
-        product = kind(**{key: value for key, value in settings.items() if key != "domain"})
+        product = kind(
+            **{key: value for key, value in settings.items() if key not in ("domain", *apart)}
+        )
     except TypeError as error:
         raise LrvError(f"cannot build {kind.__name__}: {error}. Check its settings.") from error
     if not hasattr(product, "domain"):
         raise LrvError(f"{kind.__name__}.__init__ must end with super().__init__(domain).")
+    for key in apart:
+        setattr(product, key, settings[key])
     if settings.get("domain"):
         product.set_domain(settings["domain"])
     return product

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.products.diffusion import Diffusion
+from lrv_lightning.products.features import CALL
 from lrv_lightning.products.maths import black_call, root
 
 
@@ -12,6 +13,7 @@ class EuropeanCall(Diffusion):
     """Pays `(S_T - strike)+`."""
 
     option = "european_call"
+    features = (CALL,)
     box = {
         "spot": (90, 110),
         "maturity": (0.01, 1),

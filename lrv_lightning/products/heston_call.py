@@ -7,8 +7,10 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.domain.parameters import NON_NEGATIVE, USUAL_MEANINGS, VOLATILITY, Meaning
-from lrv_lightning.errors import whole_number
+from lrv_lightning.errors import choose, whole_number
 from lrv_lightning.products.base import Product
+from lrv_lightning.products.features import CALL
+from lrv_lightning.products.heston_schemes import SCHEMES
 from lrv_lightning.products.maths import black_call, quadrature, root
 
 _VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
@@ -19,6 +21,7 @@ class HestonCall(Product):
     """Only the variance is simulated: given its path, the spot is lognormal (Romano and Touzi)."""
 
     option = "heston_call"
+    features = (CALL,)
     box = {
         "spot": (90, 110),
         "maturity": (0.1, 1),
@@ -38,28 +41,22 @@ class HestonCall(Product):
         "kappa": NON_NEGATIVE,
         "vol_of_vol": VOLATILITY,
     }
+    former_settings = {"scheme": "milstein"}
+    scheme = "milstein"  # of a pickle that has none
 
-    def __init__(self, time_steps: int = 16, domain: Ranges | None = None) -> None:
+    def __init__(
+        self,
+        time_steps: int = 16,
+        domain: Ranges | None = None,
+        scheme: str = "quadratic_exponential",
+    ) -> None:
+        self.scheme = choose("problem.scheme", scheme, SCHEMES).__name__
         self.time_steps = whole_number("problem.time_steps", time_steps, 1, 2000)
         self.noise_shape = (self.time_steps,)
         super().__init__(domain)
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        """A Milstein shock to the variance between two half steps of exact mean reversion.
-
-        The root gives up the variance that the shock's second term adds, which makes the
-        scheme of weak order 2 while the variance keeps clear of zero.
-        """
-        step = p.maturity / self.time_steps
-        decay, kick = torch.exp(-p.kappa * step / 2), p.vol_of_vol * root(step)
-        variance, total, driven = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
-        for noise in w:
-            before = p.theta * (1 - decay) + decay * variance
-            shock = root(before - kick**2 / 8) * noise + kick / 4 * (noise * noise - 1)
-            after = before + kick * shock
-            total, driven = total + (before + after), driven + shock
-            variance = p.theta * (1 - decay) + decay * after
-        total, driven = total * (step / 2), driven * root(step)
+        total, driven = SCHEMES[self.scheme](p, w)
         forward = p.spot * torch.exp(p.rho * driven - p.rho**2 / 2 * total)
         strike = p.strike * torch.exp(-p.rate * p.maturity)
         return black_call(forward, strike, root((1 - p.rho**2) * total))

@@ -13,6 +13,8 @@ from lrv_lightning.errors import choose, whole_number
 from lrv_lightning.products.maths import numbered, root
 from lrv_lightning.products.semilinear import Semilinear
 
+_REACH = 8  # times the ends of the box
+
 
 def _allen_cahn(u: Tensor) -> Tensor:
     u = u.clamp(-4, 4)
@@ -57,10 +59,16 @@ class SemilinearHeat(Semilinear):
         return self._source(u)  # type: ignore[operator]
 
     def exact(self, p: Parameters) -> Tensor:
-        """The solution is radial, so finite differences in one dimension give it."""
+        """The solution is radial, so finite differences in one dimension give it.
+
+        Their work grows with time and radius, so far beyond the box the value is NaN.
+        """
         time, radius = p.time.cpu().numpy(), p.x.norm(dim=-1).cpu().numpy()
-        extent = (2 ** math.ceil(math.log2(max(x.max(), 1))) for x in (time, radius))
-        return p.time.new_tensor(_solution(self.dimension, self.equation, *extent).ev(time, radius))
+        farthest = _REACH * max(abs(self.domain.low).max(), abs(self.domain.high).max(), 1)
+        is_near = (time <= farthest) & (radius <= farthest * math.sqrt(self.dimension))
+        extent = (2 ** math.ceil(math.log2(x[is_near].max(initial=1))) for x in (time, radius))
+        values = _solution(self.dimension, self.equation, *extent).ev(time, radius)
+        return p.time.new_tensor(np.where(is_near, values, np.nan))
 
 
 @lru_cache(maxsize=8)

@@ -7,6 +7,7 @@ from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.errors import whole_number
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.basket import basket_box, log_steps
+from lrv_lightning.products.features import PUT
 from lrv_lightning.products.trivariate import trivariate_cdf
 
 # A trace of independent noise in each asset settles ties, at zero vol or correlation 1.
@@ -17,6 +18,7 @@ class WorstOfPut(Product):
     """Pays `(strike - min S_T)+`."""
 
     option = "worst_of_put"
+    features = (PUT,)
     scales_with = ("strike", "spot")
 
     def __init__(self, assets: int = 3, domain: Ranges | None = None) -> None:

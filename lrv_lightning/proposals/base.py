@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lrv_lightning import optimizers
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.optimizers.gauss_newton import linearized
+from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE, linearized
 from lrv_lightning.optimizers.schedules import rate_factor
 from lrv_lightning.problems.base import Batch
 from lrv_lightning.problems.recipe import Recipe
@@ -48,8 +48,10 @@ class Proposal(LightningModule):
         factor = rate_factor(self.settings.schedule, self.steps_done, self.settings.steps)
         self._optimizer.param_groups[0]["lr"] = self.base_rate * factor
         optimizer: Any = self.optimizers()
+        if batch.edges and not self.estimator.is_all_built_in:
+            batch = batch.keeping(self._has_finite_slopes(batch.params[: batch.edges]))
         if self.settings.optimizer.name == optimizers.GAUSS_NEWTON:
-            blocks = linearized(self.estimator, self.samples, *batch)
+            blocks = linearized(self.estimator, self.samples, batch.params, batch.targets)
             squares = optimizer.step(blocks=blocks, average=self.trainer.strategy.reduce)
             loss = squares / len(batch.params)
         else:
@@ -59,6 +61,10 @@ class Proposal(LightningModule):
             optimizer.step()
         self.steps_done += 1
         return loss.detach()
+
+    def _has_finite_slopes(self, params: Tensor) -> Tensor:
+        linear = (self.estimator.linearize(x, self.samples) for x in params.split(BLOCK_SIZE))
+        return torch.cat([(x.values + x.jacobian.sum(2)).isfinite().all(1) for x in linear])
 
     def restore(self, step: int, samples: Tensor, optimizer_state: dict[str, Any]) -> None:
         self.steps_done = step

@@ -28,7 +28,7 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
         run=metrics,
         rows=zip(rows, _bar_lengths([errors.l2 for _, errors in rows]), strict=True),
         verdict=text.verdict(metrics),
-        beats_sobol=text.beats_sobol(metrics),
+        is_disappointing=text.is_disappointing(metrics),
         gain=text.gain(metrics),
         notes=text.reference_notes(metrics),
         pictures=pictures,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from lrv_lightning.pricing.metrics import Errors, Metrics
 from lrv_lightning.reports.sweep import Job, labels
 
-LEARNED, INITIAL = "learned points", "before training"
+LEARNED, EDGES, INITIAL = "learned points", "learned points, on the edges", "before training"
 BASELINES = {
     "sobol": "best untrained Sobol",
     "mc": "plain Monte Carlo",
@@ -31,7 +31,8 @@ def error_rows(metrics: Metrics) -> list[tuple[str, Errors]]:
     baselines = [
         (label, metrics.baselines[x]) for x, label in BASELINES.items() if x in metrics.baselines
     ]
-    return [(LEARNED, metrics.errors), (INITIAL, metrics.initial_errors), *baselines]
+    edges = [(EDGES, metrics.edge_errors)] if metrics.edge_errors else []
+    return [(LEARNED, metrics.errors), *edges, (INITIAL, metrics.initial_errors), *baselines]
 
 
 def gain(metrics: Metrics) -> float:
@@ -44,10 +45,17 @@ def beats_sobol(metrics: Metrics) -> bool:
     return gain(metrics) >= 1.05
 
 
+def is_disappointing(metrics: Metrics) -> bool:
+    return bool(metrics.kept_start) or not beats_sobol(metrics)
+
+
 def verdict(metrics: Metrics) -> str:
+    kept = "Training made the points worse, so those of its start are kept. " * bool(
+        metrics.kept_start
+    )
     if not beats_sobol(metrics):
-        return "Training did not beat the best untrained Sobol set of equal cost."
-    return f"The L2 error is {gain(metrics):.1f} times below the best untrained Sobol set's."
+        return f"{kept}Training did not beat the best untrained Sobol set of equal cost."
+    return f"{kept}The L2 error is {gain(metrics):.1f} times below the best untrained Sobol set's."
 
 
 def reference_notes(metrics: Metrics) -> list[str]:
@@ -80,12 +88,20 @@ def run_summary(metrics: Metrics) -> str:
 
 
 def accuracy(metrics: Metrics) -> str:
-    errors, reference = metrics.errors, metrics.reference
     line = (
-        f"Measured errors in the box, at its scale: L1 {errors.l1:.1e}, L2 {errors.l2:.1e}, "
-        f"max {errors.linf:.1e} over {metrics.test_size:,} unseen contracts."
+        f"Measured errors in the box, at its scale: {_figures(metrics.errors)} "
+        f"over {metrics.test_size:,} unseen contracts."
     )
-    return line if reference.kind == "exact" else "\n".join([line, *reference_notes(metrics)])
+    if edges := metrics.edge_errors:
+        line += f"\nOn its edges (faces and corners): {_figures(edges)}."
+    else:
+        line += "\nErrors on its edges were not measured, and may be far larger: use --check."
+    is_exact = metrics.reference.kind == "exact"
+    return line if is_exact else "\n".join([line, *reference_notes(metrics)])
+
+
+def _figures(errors: Errors) -> str:
+    return f"L1 {errors.l1:.1e}, L2 {errors.l2:.1e}, max {errors.linf:.1e}"
 
 
 def sweep_rows(jobs: Sequence[Job]) -> list[tuple[str, ...]]:

@@ -11,10 +11,10 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
+from lrv_lightning.checks.truth import Truth, require_finite
 from lrv_lightning.errors import LrvError
-from lrv_lightning.evaluation.truth import Truth, measure
+from lrv_lightning.evaluation.errors import measure
 from lrv_lightning.problems.base import Batch
-from lrv_lightning.problems.targets import require_finite
 from lrv_lightning.proposals import Proposal
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.signals import Interrupted, Signals
@@ -88,7 +88,7 @@ class Guard(Callback):
     ) -> None:
         proposal = self._proposal
         if not math.isfinite(outputs["loss"] + proposal.samples.detach().sum()):
-            require_finite(proposal.estimator.product, *batch, "the payoff")
+            require_finite(proposal.estimator.product, batch.params, batch.targets, "the payoff")
             raise diverged(proposal)
 
 

@@ -1,16 +1,18 @@
 """Training from Python."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from lrv_lightning.errors import LrvError, choose
+from lrv_lightning.errors import AccuracyWarning, LrvError, choose
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.problems import PROBLEMS, Problem, make_problem
+from lrv_lightning.reports import text
 from lrv_lightning.settings import Settings
 from lrv_lightning.training import ranks
 from lrv_lightning.training.folder import claim
@@ -55,6 +57,8 @@ def fit(
     except Interrupted as stop:
         raise (KeyboardInterrupt() if stop.number == 2 else SystemExit(128 + stop.number)) from None
     assert pricer is not None
+    if text.is_disappointing(pricer.metrics):
+        warnings.warn(text.verdict(pricer.metrics), AccuracyWarning, stacklevel=2)
     return pricer
 
 

@@ -9,19 +9,20 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
+from lrv_lightning.checks.truth import Truth, require_finite
 from lrv_lightning.evaluation import baselines
+from lrv_lightning.evaluation.errors import measure, measure_refining, quality, scheme_bias
 from lrv_lightning.evaluation.network import train_network
-from lrv_lightning.evaluation.truth import MARGIN, Truth, measure, scheme_bias
 from lrv_lightning.kernels.llvm.processor import host
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.metrics import Errors, Metrics
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.problems.base import Stream
-from lrv_lightning.problems.targets import require_finite
 from lrv_lightning.reports import evidence, run_page
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.plan import Plan
+from lrv_lightning.training.selection import has_improved
 
 _PROBES = 32
 
@@ -45,21 +46,28 @@ class Outcome:
 def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
     estimator, truth, seed = plan.estimator, trained.truth, plan.settings.seed
     start, samples = estimator.tidy(trained.start), estimator.tidy(trained.samples)
-    values = estimator.bind(samples)(truth.params)
-    require_finite(plan.problem, truth.params, values, "the learned price")
-    # The reference's own error is part of the measured one, so the goal moves as it improves.
-    for _ in range(2):
-        truth.refine(measure(values, truth.values).l2 / MARGIN)
-    errors, sobol = measure(values, truth.values), baselines.best_untrained(estimator, truth, seed)
+    require_finite(
+        plan.problem, truth.params, estimator.bind(samples)(truth.params), "the learned price"
+    )
+    kept_start = not has_improved(plan, start, samples)
+    samples = start if kept_start else samples
+    price, edges = estimator.bind(samples), plan.test(on_edges=True)
+    values = price(truth.params)
+    errors = measure_refining(values, truth)
+    require_finite(plan.problem, truth.params, values - truth.values, "the payoff")
+    assert errors is not None
+    sobol = baselines.best_untrained(estimator, truth, seed)
     rivals: dict[str, Errors] = {
         name: sobol.errors if name == "sobol" else _rival(name, plan, trained)
         for name in plan.settings.baselines
     }
     metrics = Metrics(
         errors=errors,
+        edge_errors=measure_refining(price(edges.params), edges),
+        kept_start=kept_start,
         initial_errors=measure(estimator.bind(start)(truth.params), truth.values),
         baselines=rivals,
-        reference=truth.quality(errors, scheme_bias(estimator, truth, seed, "bias")),
+        reference=quality(truth, errors, scheme_bias(estimator, truth, seed, "bias")),
         train_seconds=state.train_seconds,
         backend=estimator.backend_name,
         problem=plan.problem.title,
@@ -116,6 +124,7 @@ def publish(outcome: Outcome, folder: Path | None, board: TensorBoardLogger | No
     for group in ("proposal", "reference", "init", "optimizer", "schedule"):
         chosen[group] = metrics.settings[group]["name"]
     final = {f"final/{name}": value for name, value in metrics.errors}
+    final |= {f"final/edge_{name}": value for name, value in metrics.edge_errors or ()}
     board.log_hyperparams({"problem": metrics.problem, **chosen}, final, metrics.settings["steps"])
     board.experiment.close()
     evidence.write_metrics(metrics, folder)

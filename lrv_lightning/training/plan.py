@@ -4,8 +4,12 @@ import logging
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from lrv_lightning import optimizers
+from lrv_lightning.checks.backends import trusted_backend
+from lrv_lightning.checks.scaling import require_scaling
+from lrv_lightning.checks.truth import Truth, find_truth, has_formula
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Antithetic, Estimator, Multilevel
@@ -14,12 +18,14 @@ from lrv_lightning.kernels import Backend, find_device
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.proposals import PROPOSALS, Proposal
+from lrv_lightning.sampling import seeds
 from lrv_lightning.settings import Optimizer, Reference, Settings
 from lrv_lightning.training import limits
 
 log = logging.getLogger(__name__)
 
 _TESTS_BY_FORMULA, _TESTS_BY_SIMULATION = 16384, 1024
+_TEST_RATIO = 128  # a simulated reference has this many times the samples
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,24 @@ class Plan:
     draws: Draws
 
     @property
-    def has_formula(self) -> bool:
-        return _has_formula(self.estimator)
+    def trains_on_formula(self) -> bool:
+        """Only then may the formula have a say in which points are kept."""
+        return self.settings.reference.name == "exact"
+
+    def contracts(self, count: int, purpose: str, on_edges: bool = False) -> Tensor:
+        generator = seeds.generator(self.estimator.backend.device, self.settings.seed, purpose)
+        return self.draws(count, generator, count * on_edges)
+
+    def truth(self, params: Tensor, formula: bool, ratio: int, purpose: str) -> Truth:
+        level, seed = self.settings.reference.level, self.settings.seed
+        return find_truth(self.estimator, params, formula, level, ratio, seed, purpose)
+
+    def test(self, on_edges: bool = False) -> Truth:
+        """Contracts that have no part in training, with their true values."""
+        assert self.settings.test_size
+        edge = "edge " * on_edges
+        params = self.contracts(self.settings.test_size, f"{edge}test contracts", on_edges)
+        return self.truth(params, has_formula(self.estimator), _TEST_RATIO, f"{edge}reference")
 
 
 def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None = None) -> Plan:
@@ -45,12 +67,13 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     proposal_class = Proposal if own else choose("proposal", name, PROPOSALS)
     recipe = proposal_class.adapt(problem.recipe)
     estimator = _estimator(problem, settings, own or proposal_class.estimator_class, recipe)
-    tests = _TESTS_BY_FORMULA if _has_formula(estimator) else _TESTS_BY_SIMULATION
+    tests = _TESTS_BY_FORMULA if has_formula(estimator) else _TESTS_BY_SIMULATION
     filled = {
         "proposal": {"name": estimator.title, **estimator.settings},
         "M": estimator.M,
         "steps": settings.steps or recipe.steps,
         "batch_size": settings.batch_size or recipe.batch_size,
+        "edge_share": recipe.edge_share if settings.edge_share is None else settings.edge_share,
         "reference": _reference(estimator, settings.reference, recipe),
         "optimizer": _optimizer(estimator, settings.optimizer, recipe),
         "dtype": str(estimator.backend.dtype).removeprefix("torch."),
@@ -60,11 +83,11 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     settings = Settings.check(dict(settings) | filled)
     limits.check_sobol(estimator, settings)
     limits.check_memory(estimator, settings)
-    return Plan(problem, estimator, proposal_class, settings, Draws(problem.domain))
-
-
-def _has_formula(estimator: Estimator) -> bool:
-    return estimator.estimates_price and estimator.product.has_formula
+    draws = Draws(problem.domain)
+    if (backend := trusted_backend(estimator, draws)) != estimator.backend:
+        estimator = estimator.like(backend=backend)
+    require_scaling(estimator, draws)
+    return Plan(problem, estimator, proposal_class, settings, draws)
 
 
 def _estimator(
@@ -97,7 +120,7 @@ def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Refere
         simulated = simulated.model_copy(update={"antithetic": isinstance(estimator, Antithetic)})
     target = target_estimator(estimator, simulated)
     asks_simulation = given != Reference(name=given.name)
-    if given.name == "exact" and not _has_formula(estimator):
+    if given.name == "exact" and not has_formula(estimator):
         raise LrvError(
             f"reference=exact needs a formula, and {estimator.product.title} with "
             f"proposal={estimator.title} has none: use reference=qmc."
@@ -107,7 +130,7 @@ def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Refere
     if given.name in ("qmc", "mc"):
         return simulated
     if given.name == "exact" or (
-        _has_formula(estimator) and recipe.use_formula and not asks_simulation
+        has_formula(estimator) and recipe.use_formula and not asks_simulation
     ):
         return Reference(name="exact")
     return simulated.model_copy(update={"name": "qmc" if fits_sobol(target) else "mc"})

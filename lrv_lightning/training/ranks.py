@@ -17,6 +17,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 
 from lrv_lightning.errors import LrvError, first_line
 from lrv_lightning.training.signals import Interrupted
@@ -39,6 +40,15 @@ class Team:
     def environment(self) -> Any:
         """Always explicit, or Lightning would take a Slurm job's tasks for its ranks."""
         return TorchElasticEnvironment() if self.size > 1 and not self.port else _OneMachine(self)
+
+    @contextmanager
+    def known_to_lightning(self) -> Iterator[None]:
+        """Its loggers write on rank 0 only, and it would take the rank from SLURM_PROCID."""
+        before, rank_zero_only.rank = rank_zero_only.rank, self.rank  # type: ignore[attr-defined]
+        try:
+            yield
+        finally:
+            rank_zero_only.rank = before  # type: ignore[attr-defined]
 
 
 def torchrun_team() -> Team | None:

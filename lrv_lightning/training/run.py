@@ -9,9 +9,9 @@ from lightning import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from lrv_lightning import optimizers
+from lrv_lightning.checks.truth import require_finite
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.evaluation.truth import Truth, find_truth
 from lrv_lightning.kernels import find_device
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.problems import Problem
@@ -31,7 +31,6 @@ from lrv_lightning.training.start import check_start, find_start
 log = logging.getLogger(__name__)
 
 _PILOT_CONTRACTS, _TRIAL_CONTRACTS = 256, 64
-_REFERENCE_RATIO = 128
 
 
 def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
@@ -49,7 +48,7 @@ def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
     """Trains on from `state`. Under torchrun, ranks other than the first return nothing."""
     estimator, settings = plan.estimator, plan.settings
     team, devices = ranks.torchrun_team() or ranks.Team(), settings.trainer.devices
-    with Signals() as signals:
+    with Signals() as signals, team.known_to_lightning():
         if team.rank:
             _train(_on_own_device(plan, team), state, None, team, signals)
             return None
@@ -104,13 +103,14 @@ def _train(
     estimator, settings, seed = plan.estimator, plan.settings, plan.settings.seed
     assert settings.steps and settings.batch_size
     device = estimator.backend.device
-    pilot = plan.draws(_PILOT_CONTRACTS, seeds.generator(device, seed, "pilot contracts"))
+    pilot = plan.contracts(_PILOT_CONTRACTS, "pilot contracts")
     start, design = find_start(plan, pilot)
     check_start(plan, pilot, start)
     trial = pilot[:_TRIAL_CONTRACTS]
     targets = make_targets(estimator, settings.reference, trial, seed)
     steps = range(state.global_step, settings.steps)
-    stream = Stream(plan.draws, targets, settings.batch_size, seed, steps, device, team.rank)
+    batches = settings.batch_size, seed, steps, device, team.rank, settings.edge_share or 0
+    stream = Stream(plan.draws, targets, *batches)
     aims = targets(trial, seeds.generator(device, seed, "pilot targets"))
     rate = optimizers.base_rate(settings.optimizer, estimator, start, trial, aims)
     proposal = plan.proposal_class(estimator, start, settings, rate)
@@ -122,7 +122,9 @@ def _train(
     truth = watch = board = None
     callbacks: list[Callback] = [Guard(proposal), Keeper(proposal, state, folder, signals)]
     if team.rank == 0:
-        truth = _held_out(plan)
+        truth = plan.test()
+        source = "the formula" if truth.kind == "exact" else "the payoff"
+        require_finite(plan.problem, truth.params, truth.values, source)
         watch = Watch(proposal, truth, state.history)
         callbacks.insert(1, watch)
     if folder is not None:
@@ -139,12 +141,3 @@ def _train(
     signals.release()
     samples = proposal.samples.detach().to(device)
     return None if truth is None else Trained(start, str(design), samples, stream, truth, board)
-
-
-def _held_out(plan: Plan) -> Truth:
-    settings = plan.settings
-    assert settings.test_size
-    generator = seeds.generator(plan.estimator.backend.device, settings.seed, "test contracts")
-    params, level = plan.draws(settings.test_size, generator), settings.reference.level
-    key = settings.seed, "reference"
-    return find_truth(plan.estimator, params, plan.has_formula, level, _REFERENCE_RATIO, *key)

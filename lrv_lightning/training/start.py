@@ -4,10 +4,9 @@ import logging
 
 from torch import Tensor
 
+from lrv_lightning.checks.truth import require_finite
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, squared_error, trial_error, trials
-from lrv_lightning.evaluation.truth import find_truth
-from lrv_lightning.problems.targets import require_finite
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.training.plan import Plan
 
@@ -18,17 +17,14 @@ _CHECKED_CONTRACTS = 8
 
 
 def find_start(plan: Plan, pilot: Tensor) -> tuple[Tensor, Design]:
-    """Random points, or the Sobol design and scramble that do best on the `pilot` contracts.
-
-    A formula is consulted only if the targets use it too.
-    """
-    estimator, reference, seed = plan.estimator, plan.settings.reference, plan.settings.seed
+    """Random points, or the Sobol design and scramble that do best on the `pilot` contracts."""
+    estimator, seed = plan.estimator, plan.settings.seed
     if plan.settings.init.name == "random":
         return Sampler(estimator, Design(), seed, "start").samples(), Design()
-    formula = reference.name == "exact"
-    truth = find_truth(
-        estimator, pilot, formula, reference.level, _PILOT_RATIO, seed, "pilot"
-    ).values
+    truth = plan.truth(pilot, plan.trains_on_formula, _PILOT_RATIO, "pilot").values
+    require_finite(
+        plan.problem, pilot, truth, "the formula" if plan.trains_on_formula else "the payoff"
+    )
     design = min(
         candidates(estimator), key=lambda x: trial_error(estimator, x, pilot, truth, seed, "start")
     )

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.checks.truth import Truth, by_formula, find_truth
 from lrv_lightning.estimators import Mean
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.evaluation.baselines import best_untrained
+from lrv_lightning.evaluation.errors import measure
 from lrv_lightning.evaluation.network import train_network
-from lrv_lightning.evaluation.truth import Truth, find_truth, measure
 from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import PROBLEMS, Problem
 from lrv_lightning.problems.base import Stream
-from lrv_lightning.problems.targets import by_formula, make_targets
+from lrv_lightning.problems.targets import make_targets
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Network, Settings
 from lrv_lightning.training.plan import make_plan

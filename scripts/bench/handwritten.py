@@ -75,22 +75,30 @@ def barrier_put(p: Parameters) -> Prepared:
 
 def heston_call(p: Parameters) -> Prepared:
     def price(c: Tensor, w: Tensor) -> Tensor:
-        variance, pull, decay, kick, step, rho, moneyness, strike = c
-        total = driven = 0
+        variance, pull, decay, noise_size, base, span, step, drive, rho, moneyness, strike = c
+        starts = surprises = 0
         for noise in w:
-            before = pull + decay * variance
-            spread = (before - kick**2 / 8).clamp(min=1e-24).sqrt()
-            shock = spread * noise + kick / 4 * (noise**2 - 1)
-            after = before + kick * shock
-            total, driven, variance = total + before + after, driven + shock, pull + decay * after
-        total = total * (step / 2)
-        log_forward = moneyness + rho * step.sqrt() * driven - rho**2 / 2 * total
+            mean = pull + decay * variance
+            spread = noise_size * (mean - pull / 2) / mean**2
+            half, size = (spread / 2).clamp(max=0.9), (1 + spread) / 2
+            kept = (1 - half).sqrt()
+            moved = half / (1 + kept)
+            quadratic = moved * (noise**2 - 1) + 2 * (kept * moved).sqrt() * noise
+            log_tail = (torch.erfc(noise * 0.5**0.5) / 2).log()
+            exponential = size * (-size.log() - log_tail).relu() - 1
+            surprise = mean * quadratic.lerp(exponential, (2 * spread - 2.5).clamp(0, 1))
+            starts, surprises = starts + variance, surprises + surprise
+            variance = (mean + surprise).relu()
+        total = base + span * starts + step / 2 * surprises
+        log_forward = moneyness + rho * drive * surprises - rho**2 / 2 * total
         deviation = ((1 - rho**2) * total).clamp(min=1e-24).sqrt()
         upper = log_forward / deviation + deviation / 2
         above, paid = (torch.erfc(x * -(0.5**0.5)) / 2 for x in (upper, upper - deviation))
         return (strike * (log_forward.exp() * above - paid)).mean(1)
 
     step, strike = p.maturity / 16, p.strike * torch.exp(-p.rate * p.maturity)
-    decay, kick = torch.exp(-p.kappa * step / 2), p.vol_of_vol * step.sqrt()
-    model = p.v0, p.theta * (1 - decay), decay, kick, step, p.rho
-    return price, _columns(*model, torch.log(p.spot / strike), strike)
+    decay = torch.exp(-p.kappa * step)
+    span, drive = (1 - decay) / p.kappa, (1 + p.kappa * step / 2) / p.vol_of_vol
+    model = p.v0, p.theta * (1 - decay), decay, p.vol_of_vol**2 * span
+    integrals = p.theta * (p.maturity - 16 * span), span, step, drive
+    return price, _columns(*model, *integrals, p.rho, torch.log(p.spot / strike), strike)

@@ -7,10 +7,10 @@ import torch
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
+from lrv_lightning.checks.truth import SimulatedTruth
 from lrv_lightning.estimators import Antithetic, Euler, Mean, Multilevel, Picard, Weighted
 from lrv_lightning.estimators.picard import draws
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.evaluation.truth import SimulatedTruth
 from lrv_lightning.kernels import Backend
 from lrv_lightning.products import (
     EuropeanCall,

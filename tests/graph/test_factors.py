@@ -5,11 +5,12 @@ import torch
 
 from lrv_lightning.graph.factors import in_base_two, split_factor
 from lrv_lightning.graph.nodes import ON_SAMPLE, needed
+from lrv_lightning.graph.precision import loosened
 from lrv_lightning.graph.tracer import trace
 
 
 def traced(function):
-    return trace(function, torch.ones(3), torch.ones(2)).outputs
+    return loosened(trace(function, torch.ones(3), torch.ones(2))).outputs
 
 
 def work(outputs):

@@ -11,6 +11,7 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
+from lrv_lightning.graph.precision import loosened
 from lrv_lightning.graph.tracer import trace
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.llvm import threads
@@ -37,7 +38,7 @@ def vector(function):
 
 
 def fused(function, samples, processor=None, dtype=torch.float32):
-    traced = trace(vector(function), PARAMS[0].to(dtype), samples[0].to(dtype))
+    traced = loosened(trace(vector(function), PARAMS[0].to(dtype), samples[0].to(dtype)))
     return FusedKernel(traced, dtype, processor)
 
 
@@ -182,7 +183,7 @@ def test_narrower_processors(processor):
     ],
 )
 def test_code_uses_the_vectors_of_its_processor(processor, register):
-    traced = trace(vector(basket), PARAMS[0].float(), normals(4))
+    traced = loosened(trace(vector(basket), PARAMS[0].float(), normals(4)))
     source = Emitter(Program(3, 4, traced.outputs), 32, 32, processor).source()
     assembly = processor.machine().emit_assembly(llvm.parse_assembly(source))
     products = [line for line in assembly.splitlines() if "fmadd" in line or "fmla" in line]

@@ -92,7 +92,9 @@ def test_the_heston_formula_against_published_values(contract, dividend, price, 
 def test_the_heston_scheme_converges_at_second_order():
     params = torch.tensor([[100, 1, 0.02, 0.09, 3, 0.08, 0.4, -0.7, 100]], dtype=torch.float64)
     true = formula(HestonCall(), params)
-    coarse, fine = (abs(simulate(HestonCall(steps), params)[0] - true) for steps in (4, 16))
+    coarse, fine = (
+        abs(simulate(HestonCall(steps, scheme="milstein"), params)[0] - true) for steps in (4, 16)
+    )
     assert math.log2(coarse / fine) / 2 == pytest.approx(2, abs=0.3)
     assert fine < 3e-3
 

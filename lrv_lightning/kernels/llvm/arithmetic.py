@@ -9,7 +9,7 @@ from llvmlite import ir
 INT32 = ir.IntType(32)
 _COMPARE = {"less": "<", "less_equal": "<=", "equal": "=="}
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_INTRINSICS = {"abs": "fabs", "floor": "floor", "sqrt": "sqrt"}
+_INTRINSICS = {"abs": "fabs", "floor": "floor", "round": "rint", "sqrt": "sqrt", "trunc": "trunc"}
 
 
 def call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
@@ -24,6 +24,10 @@ def splat(builder: ir.IRBuilder, scalar: ir.Value, lanes: int) -> ir.Value:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, INT32(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(INT32, lanes), None))
+
+
+def _is_flag(x: ir.Value) -> bool:
+    return isinstance(getattr(x.type, "element", x.type), ir.IntType)
 
 
 class Filled(ir.Constant):
@@ -43,7 +47,6 @@ class Arithmetic:
         self.builder, self.bits, self.lanes = builder, bits, lanes
         self.element = ir.FloatType() if bits == 32 else ir.DoubleType()
         self.type = ir.VectorType(self.element, lanes) if lanes else self.element
-        self._masks: dict[int, ir.Value] = {}  # behind each comparison's 0 or 1
 
     def constant(self, value: float) -> ir.Constant:
         if self.bits == 32:
@@ -51,15 +54,29 @@ class Arithmetic:
                 value = float(np.float32(value))
         return Filled(self.element(value), self.lanes) if self.lanes else self.element(value)
 
-    def apply(self, op: str, *x: ir.Value) -> ir.Value:
-        builder = self.builder
+    def convert(self, x: ir.Value) -> ir.Value:
+        """`x`, a flag or a float of any width, in this width."""
+        if x.type == self.type:
+            return x
+        if _is_flag(x):
+            return self.builder.select(x, self.constant(1), self.constant(0))
+        return (self.builder.fptrunc if self.bits == 32 else self.builder.fpext)(x, self.type)
+
+    def apply(self, op: str, *x: ir.Value, exact: bool = False) -> ir.Value:
+        """A comparison gives a flag of one bit. Nothing `exact` is fused with another operation."""
+        if op == "where":
+            return self._where(*x)
+        x = tuple(map(self.convert, x))
         if op in _INSTRUCTIONS:
-            return getattr(builder, _INSTRUCTIONS[op])(*x, flags=("contract",))
+            return getattr(self.builder, _INSTRUCTIONS[op])(
+                *x, flags=() if exact else ("contract",)
+            )
         if op in _COMPARE:
-            mask = self.compare(_COMPARE[op], *x)
-            result = builder.select(mask, self.constant(1), self.constant(0))
-            self._masks[id(result)] = mask
-            return result
+            return self.compare(_COMPARE[op], *x)
+        if op in ("cast", "detach"):
+            return x[0]
+        if exact and hasattr(self, f"_exact_{op}"):
+            op = f"exact_{op}"
         if op in _INTRINSICS:
             return self.intrinsic(_INTRINSICS[op], *x)
         if hasattr(self, f"_{op}"):
@@ -73,6 +90,12 @@ class Arithmetic:
         suffix = f"v{self.lanes}f{self.bits}" if self.lanes else f"f{self.bits}"
         return call(self.builder, f"llvm.{name}.{suffix}", self.type, *x)
 
+    def polynomial(self, coefficients: list[float], x: ir.Value) -> ir.Value:
+        result = self.constant(coefficients[-1])
+        for coefficient in coefficients[-2::-1]:
+            result = self.intrinsic("fmuladd", result, x, self.constant(coefficient))
+        return result
+
     def total(self, x: ir.Value) -> ir.Value:
         """The sum over the lanes."""
         name = f"llvm.vector.reduce.fadd.v{self.lanes}f{self.bits}"
@@ -82,8 +105,9 @@ class Arithmetic:
 
     def _from_library(self, op: str, *x: ir.Value) -> ir.Value:
         builder, name = self.builder, op + "f" * (self.bits == 32)
-        if not self.lanes:
-            return call(builder, name, self.element, *x)
+        if not self.lanes:  # in float64, whose result rounds to the nearest float32
+            wide = Arithmetic(builder, 64)
+            return self.convert(call(builder, op, wide.type, *map(wide.convert, x)))
         result = ir.Constant(self.type, ir.Undefined)
         for lane in map(INT32, range(self.lanes)):
             value = call(
@@ -95,13 +119,10 @@ class Arithmetic:
     def _neg(self, x: ir.Value) -> ir.Value:
         return self.builder.fneg(x)
 
-    def _detach(self, x: ir.Value) -> ir.Value:
-        return x
-
     def _where(self, condition: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
-        if id(condition) in self._masks:
-            return self.builder.select(self._masks[id(condition)], a, b)
-        return self.builder.select(self.compare("==", condition, self.constant(0)), b, a)
+        if not _is_flag(condition):
+            condition = self.builder.fcmp_unordered("!=", condition, condition.type(None))
+        return self.builder.select(condition, self.convert(a), self.convert(b))
 
     def _min(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self._extreme("<", a, b)

@@ -1,7 +1,7 @@
 """From a scalar graph to the LLVM source of one loop over contracts and samples.
 
-Nodes that depend on the contract alone run once a contract, in float64. The rest run on vectors
-of samples, a tile at a time.
+Nodes that depend on the contract alone run once a contract. The rest run on vectors of samples, a
+tile at a time.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from lrv_lightning.kernels.llvm.processor import Processor
 from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold, job_type
 
 DOUBLE = ir.DoubleType()
+Spread = dict[tuple[Node, int], ir.Value]  # the contract's values as vectors, by node and bits
 _TILES_PER_BLOCK = 32  # float32 sums stay this short; blocks add up in float64
 
 # The units of work are rows, or tiles when the program sums over rows.
@@ -47,9 +48,10 @@ class Emitter(Scaffold):
     def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
         super().__init__(Job, processor)
         self.program, self.lanes, builder = program, lanes, self.builder
-        self.scalars = Arithmetic(builder, 64)
+        self._scalars = {size: Arithmetic(builder, size) for size in (32, 64)}
         self.wide = Arithmetic(builder, 64, lanes)
-        self.vectors = Float32Vectors(builder, lanes, processor) if bits == 32 else self.wide
+        self._vectors = {32: Float32Vectors(builder, lanes, processor), 64: self.wide}
+        self.vectors = self._vectors[bits]
         split = [split_factor(node) for node in program.means]
         varying = in_base_two([*(rest for _, rest in split), *program.slopes])
         self.factors = [factor * factor.graph.share() for factor, _ in split]
@@ -81,12 +83,12 @@ class Emitter(Scaffold):
             real = self._real_lanes(builder.sub(end, INT64(1)))
             for position in range(count):
                 last = builder.select(real, state[count + position], self.vectors.constant(0))
-                block = builder.fadd(state[position], last)
-                if self.vectors is not self.wide:
-                    block = builder.fpext(block, self.wide.type)
+                block = self.wide.convert(builder.fadd(state[position], last))
                 totals[position] = builder.fadd(totals[position], block)
         for position, factor in enumerate(self.factors):
-            mean = builder.fmul(self.wide.total(totals[position]), scalars[factor])
+            mean = self._scalars[64].apply(
+                "mul", self.wide.total(totals[position]), scalars[factor]
+            )
             self.store("means", mean, self.offset(row, count, position))
 
     def _contract_values(self, row: ir.Value) -> dict[Node, ir.Value]:
@@ -94,7 +96,7 @@ class Emitter(Scaffold):
         values: dict[Node, ir.Value] = {}
         for node in self.nodes:
             if node.op == "constant":
-                values[node] = self.scalars.constant(node.value)
+                values[node] = self._scalars[64].constant(node.value)
             elif node.op == "share":
                 count = self.builder.sitofp(self.job["samples"], DOUBLE)
                 values[node] = self.builder.fdiv(DOUBLE(1), count)
@@ -102,19 +104,26 @@ class Emitter(Scaffold):
                 offset = self.offset(row, self.program.parameters, int(node.value))
                 values[node] = self.load("params", DOUBLE, offset)
             elif not node.depends & ON_SAMPLE:
-                values[node] = self.scalars.apply(node.op, *(values[x] for x in node.inputs))
+                inputs = (values[x] for x in node.inputs)
+                values[node] = self._scalars[node.bits].apply(node.op, *inputs, exact=node.exact)
         return values
 
-    def _spread(self, scalars: dict[Node, ir.Value]) -> dict[Node, ir.Value]:
+    def _spread(self, scalars: dict[Node, ir.Value]) -> Spread:
         """Those that the samples need, on every lane."""
-        used = [x for node in self.nodes if node.depends & ON_SAMPLE for x in node.inputs]
-        used = list(dict.fromkeys([*used, *self.summands, *self.slopes]))
-        return {node: self._broadcast(scalars[node]) for node in used if node in scalars}
+        used = [(x, y.bits) for y in self.nodes if y.depends & ON_SAMPLE for x in y.inputs]
+        used += [(x, self.vectors.bits) for x in (*self.summands, *self.slopes)]
+        return {
+            (node, bits): self._broadcast(scalars[node], bits)
+            for node, bits in dict.fromkeys(used)
+            if node in scalars
+        }
 
-    def _sample_values(self, tile: ir.Value, shared: dict[Node, ir.Value]) -> dict[Node, ir.Value]:
-        values = dict(shared)
+    def _sample_values(self, tile: ir.Value, shared: Spread) -> dict[Node, ir.Value]:
+        values: dict[Node, ir.Value] = {}
 
-        def value(node: Node) -> ir.Value:
+        def value(node: Node, bits: int) -> ir.Value:
+            if not node.depends & ON_SAMPLE:
+                return shared[node, bits]
             if node not in values:  # a coordinate, loaded late to spare registers
                 offset = self.offset(tile, self.program.coordinates, int(node.value))
                 values[node] = self.load("points", self.vectors.type, offset)
@@ -122,8 +131,10 @@ class Emitter(Scaffold):
 
         for node in self.nodes:
             if node.depends & ON_SAMPLE and node.inputs:
-                values[node] = self.vectors.apply(node.op, *map(value, node.inputs))
-        return {node: value(node) for node in (*self.summands, *self.slopes)}
+                inputs = [value(x, node.bits) for x in node.inputs]
+                values[node] = self._vectors[node.bits].apply(node.op, *inputs, exact=node.exact)
+        results = (*self.summands, *self.slopes)
+        return {node: self.vectors.convert(value(node, self.vectors.bits)) for node in results}
 
     def _store_slope(self, row: ir.Value, position: int, tile: ir.Value, slope: ir.Value) -> None:
         if self.program.sums_rows:  # tile by tile, since far-apart lines would evict each other
@@ -138,9 +149,7 @@ class Emitter(Scaffold):
         numbers = ir.VectorType(INT32, self.lanes)(list(range(self.lanes)))
         return self.builder.icmp_signed("<", numbers, splat(self.builder, left, self.lanes))
 
-    def _broadcast(self, scalar: ir.Value) -> ir.Value:
+    def _broadcast(self, scalar: ir.Value, bits: int) -> ir.Value:
         if isinstance(scalar, ir.Constant):
-            return self.vectors.constant(scalar.constant)
-        if self.vectors is not self.wide:
-            scalar = self.builder.fptrunc(scalar, self.vectors.element)
-        return splat(self.builder, scalar, self.lanes)
+            return self._vectors[bits].constant(scalar.constant)
+        return splat(self.builder, self._scalars[bits].convert(scalar), self.lanes)

@@ -26,6 +26,10 @@ def _sine_series(square: float) -> float:
     return math.sin(math.sqrt(square)) / math.sqrt(square)
 
 
+def _erf_series(square: float) -> float:
+    return math.erf(math.sqrt(square)) / math.sqrt(square)
+
+
 def _erfc_series(centred: float) -> float:
     t = centred + 0.5
     x = 2 / t - 2
@@ -41,12 +45,6 @@ class Float32Vectors(Arithmetic):
     def _integer(self, value: int) -> ir.Constant:
         return Filled(INT32(value), self.lanes)
 
-    def _polynomial(self, coefficients: list[float], x: ir.Value) -> ir.Value:
-        result = self.constant(coefficients[-1])
-        for coefficient in coefficients[-2::-1]:
-            result = self.intrinsic("fmuladd", result, x, self.constant(coefficient))
-        return result
-
     def _exp(self, x: ir.Value) -> ir.Value:
         return self._exp2(self.builder.fmul(x, self.constant(1 / math.log(2))))
 
@@ -56,7 +54,7 @@ class Float32Vectors(Arithmetic):
         if not self._has_scalef:  # at these ends the exponent's bits spell 0 and infinity
             power = self._min(self._max(power, self.constant(-127)), self.constant(128))
         whole = self.intrinsic("rint", power)
-        rest = self._polynomial(_fit(math.exp2, -0.5, 0.5, 6), builder.fsub(power, whole))
+        rest = self.polynomial(_fit(math.exp2, -0.5, 0.5, 6), builder.fsub(power, whole))
         if self._has_scalef:
             return self._scalef(rest, whole)
         # Adding 2^23 leaves a small whole number in the low bits.
@@ -78,18 +76,23 @@ class Float32Vectors(Arithmetic):
         )
         return _shuffle(builder, low, high, range(lanes))
 
-    def _log(self, x: ir.Value) -> ir.Value:
+    def _exact_log(self, x: ir.Value) -> ir.Value:
+        """Rounded to the nearest, so that it ties with the logarithm of an equal parameter."""
+        return self._log(x, Arithmetic(self.builder, 64, self.lanes))
+
+    def _log(self, x: ir.Value, inner: Arithmetic | None = None) -> ir.Value:
         """n ln 2 + 2 atanh((m - 1) / (m + 1)), for x = m 2^n with m near 1."""
-        builder, one, zero = self.builder, self.constant(1), self.constant(0)
-        bits = builder.bitcast(x, self._integers)
+        builder, zero, inner = self.builder, self.constant(0), inner or self
+        bits, one = builder.bitcast(x, self._integers), inner.constant(1)
         root_half = self._integer(int(np.float32(math.sqrt(0.5)).view(np.int32)))
         exponent = builder.ashr(builder.sub(bits, root_half), self._integer(23))
         scaled = builder.sub(bits, builder.shl(exponent, self._integer(23)))
-        mantissa = builder.bitcast(scaled, self.type)
+        mantissa = inner.convert(builder.bitcast(scaled, self.type))
         ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
-        series = self._polynomial(_fit(_log_series, 0, 0.03, 3), builder.fmul(ratio, ratio))
-        whole = builder.fmul(builder.sitofp(exponent, self.type), self.constant(math.log(2)))
-        result = self.intrinsic("fmuladd", series, ratio, whole)
+        coefficients = _fit(_log_series, 0, 0.03, 3 if inner is self else 5)
+        series = inner.polynomial(coefficients, builder.fmul(ratio, ratio))
+        whole = builder.fmul(builder.sitofp(exponent, inner.type), inner.constant(math.log(2)))
+        result = self.convert(inner.intrinsic("fmuladd", series, ratio, whole))
         result = builder.select(self.compare("<", x, self.constant(math.inf)), result, x)
         result = builder.select(self.compare("==", x, zero), self.constant(-math.inf), result)
         return builder.select(self.compare("<", x, zero), self.constant(math.nan), result)
@@ -99,9 +102,16 @@ class Float32Vectors(Arithmetic):
         builder, two = self.builder, self.constant(2)
         t = builder.fdiv(two, builder.fadd(two, self.intrinsic("fabs", x)))
         centred = builder.fsub(t, self.constant(0.5))
-        series = self._polynomial(_fit(_erfc_series, -0.35, 0.5, 10), centred)
+        series = self.polynomial(_fit(_erfc_series, -0.35, 0.5, 10), centred)
         tail = builder.fmul(builder.fmul(t, series), self._exp(self._neg(builder.fmul(x, x))))
         return builder.select(self.compare("<", x, self.constant(0)), builder.fsub(two, tail), tail)
+
+    def _erf(self, x: ir.Value) -> ir.Value:
+        """Near 0 by its own series, since `1 - erfc` has no digits left there."""
+        builder, square = self.builder, self.builder.fmul(x, x)
+        near = builder.fmul(x, self.polynomial(_fit(_erf_series, 0, 0.25, 3), square))
+        far = builder.fsub(self.constant(1), self._erfc(x))
+        return builder.select(self.compare("<", square, self.constant(0.25)), near, far)
 
     def _sin(self, x: ir.Value, turns_ahead: float = 0.0) -> ir.Value:
         """The angle is folded into a quarter turn in float64, so large ones keep their phase."""
@@ -113,7 +123,7 @@ class Float32Vectors(Arithmetic):
         turns = wide.apply("max", turns, builder.fsub(wide.constant(-0.5), turns))
         angle = builder.fptrunc(builder.fmul(turns, wide.constant(math.tau)), self.type)
         series = _fit(_sine_series, 0, math.pi**2 / 4, 5)
-        return builder.fmul(angle, self._polynomial(series, builder.fmul(angle, angle)))
+        return builder.fmul(angle, self.polynomial(series, builder.fmul(angle, angle)))
 
     def _cos(self, x: ir.Value) -> ir.Value:
         return self._sin(x, turns_ahead=0.25)

@@ -8,8 +8,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Scalar, needed
-from lrv_lightning.graph.tracer import Trace
+from lrv_lightning.graph.derivatives import gradient
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Scalar, Trace, needed
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.llvm import threads
 from lrv_lightning.kernels.llvm.emitter import Emitter, Job, Program
@@ -33,7 +33,7 @@ class FusedKernel(Kernel):
         self._trace, self._dtype, self._processor = trace, dtype, processor or host()
         self.outputs = len(trace.outputs)
         varying = [node for node in needed(trace.outputs) if node.depends & ON_SAMPLE]
-        self.may_jump = any(node.op in (*COMPARISONS, "floor", "detach") for node in varying)
+        self.may_jump = trace.may_jump
         self._lanes = _lanes(varying, self._processor.vector_bytes // dtype.itemsize)
         self._loops: dict[Callable[[Trace], Program], _Loop] = {}
         self._slopes = torch.empty(0, device="cpu")
@@ -120,12 +120,12 @@ def _pullback(trace: Trace) -> Program:
         (y, trace.graph.parameter(count + i) * trace.graph.share())
         for i, y in enumerate(trace.outputs)
     ]
-    slopes = trace.graph.gradient(seeds, trace.sample)
+    slopes = gradient(seeds, trace.sample)
     return Program(count + len(seeds), len(trace.sample), (), slopes, sums_rows=True)
 
 
 def _derivatives(trace: Trace, leaves: list[Node], scale: Scalar) -> list[Node]:
-    return [slope for y in trace.outputs for slope in trace.graph.gradient([(y, scale)], leaves)]
+    return [slope for y in trace.outputs for slope in gradient([(y, scale)], leaves)]
 
 
 class _Loop:

@@ -53,7 +53,8 @@ class MachineCode:
     def __init__(self, source: str, processor: Processor) -> None:
         with _COMPILING:
             _find_libm()
-            module = llvm.parse_assembly(source, llvm.create_context())
+            # In LLVM's global context. The garbage collector could free any other before its code.
+            module = llvm.parse_assembly(source)
             self._engine = llvm.create_mcjit_compiler(module, processor.machine())
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address(ENTRY)

@@ -11,16 +11,14 @@ from torch.func import grad, jacrev, vmap
 from lrv_lightning.errors import first_line
 from lrv_lightning.graph.tracer import Integrand
 from lrv_lightning.kernels.kernel import Kernel, Linearization
+from lrv_lightning.kernels.rehearsal import explained, over_pairs
+from lrv_lightning.kernels.torch.promotion import promoting_as_eager
+from lrv_lightning.kernels.torch.zeros import without_discarded_nan
 
 log = logging.getLogger(__name__)
 
 # Contracts x samples x coordinates in one chunk: near a CPU's cache, and enough to fill a GPU.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 21, 1 << 25
-
-
-def over_pairs(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Lifts a function of one contract and one sample to (batch, samples, ...)."""
-    return vmap(vmap(function, in_dims=(None, 0)), in_dims=(0, None))
 
 
 class TorchKernel(Kernel):
@@ -30,7 +28,7 @@ class TorchKernel(Kernel):
     may_jump = True
 
     def __init__(self, integrand: Integrand, outputs: int, compiled: bool = False) -> None:
-        self.outputs = outputs
+        self.outputs, integrand = outputs, promoting_as_eager(integrand)
 
         def twice(contract: Tensor, sample: Tensor) -> tuple[Tensor, Tensor]:
             value = integrand(contract, sample)
@@ -50,10 +48,14 @@ class TorchKernel(Kernel):
             return sums(contract[None], samples)[0]
 
         prepare = _Compiled if compiled else lambda function: function
-        self._sums, self._slopes = prepare(sums), prepare(slopes)
-        self._own_sums = prepare(vmap(one_contract))
-        self._pullback = prepare(grad(weighted, argnums=1))
-        self._sensitivities = prepare(vmap(jacrev(one_contract), in_dims=(0, None)))
+
+        def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+            return explained()(without_discarded_nan(prepare(function), function))
+
+        self._sums, self._own_sums = prepare(sums), prepare(vmap(one_contract))
+        self._slopes = derivative(slopes)
+        self._pullback = derivative(grad(weighted, argnums=1))
+        self._sensitivities = derivative(vmap(jacrev(one_contract), in_dims=(0, None)))
 
     def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
         return lambda params: self._mean(self._sums, params, samples, self.outputs)

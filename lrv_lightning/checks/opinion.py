@@ -1,0 +1,143 @@
+"""A second opinion on any contract, which owes nothing to the learned points."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from lrv_lightning.checks import truth
+from lrv_lightning.checks.tails import unseen_value
+from lrv_lightning.domain import Draws
+from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators.greeks import Greeks
+from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.sampling import seeds
+from lrv_lightning.sampling.design import Design
+
+_KEY = "second opinion"
+_REPLICATES = 16
+_SIZES = (1 << 12, 1 << 15, 1 << 18)  # of a replicate; a contract goes on until it meets the goal
+_MOST_NUMBERS = 1 << 22  # in a replicate
+_ROWS_AT_ONCE = 256
+# The largest errors that are of use: of the value itself, of a typical price, and of a Greek.
+_OF_VALUE, _OF_TYPICAL, _OF_GREEK = 3e-3, 1e-4, 2e-2
+_FORMULA_BUMPS = 0.05  # of those that suit sample points
+
+
+@dataclass(frozen=True)
+class Opinion:
+    """(batch, k) each. Both are NaN where neither a formula nor a simulation gives a value."""
+
+    values: Tensor
+    errors: Tensor  # one standard error
+    by_formula: Tensor  # (batch,)
+
+
+class SecondOpinion:
+    """For a pricer of this `estimator`, with its L2 `error` on prices of a `typical` size.
+
+    A contract's value does not depend on the others. `scales` are their sizes beside the box's.
+    """
+
+    def __init__(
+        self, estimator: Estimator, draws: Draws, outputs: int, error: float, typical: float
+    ) -> None:
+        self._estimator, self._draws, self._outputs = estimator, draws, outputs
+        self._goal, self._negligible = error / truth.MARGIN, max(error, _OF_TYPICAL * typical)
+
+    def __call__(self, params: Tensor, scales: Tensor) -> Opinion:
+        values, errors = params.new_full((2, len(params), self._outputs), math.nan)
+        by_formula = params.new_zeros(len(params), dtype=torch.bool)
+        with _progress("Valuing", len(params)) as bar:
+            for rows in _batches(params):
+                if truth.has_formula(self._estimator):
+                    values[rows] = truth.by_formula(self._estimator.product, params[rows])
+                    by_formula[rows] = values[rows].isfinite().all(1)
+                    errors[rows] = 0
+                if len(rest := rows[~by_formula[rows]]):
+                    values[rest], errors[rest] = self._simulate(params[rest], scales[rest])
+                bar.update(len(rows))
+        return Opinion(values, errors, by_formula)
+
+    def greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
+        """Of at least one contract. NaN where a simulation does not resolve them."""
+        parts = []
+        with _progress("Greeks", len(params)) as bar:
+            for rows in _batches(params):
+                parts.append(self._greeks(params[rows], scales[rows]))
+                bar.update(len(rows))
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+
+    def _simulate(self, params: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
+        rows = torch.arange(len(params), device=params.device)
+        for estimator in self._ladder:
+            found = truth.SimulatedTruth(
+                estimator, params[rows], _KEY, design=self._design, replicates=_REPLICATES
+            )
+            if estimator is self._ladder[0]:
+                values, errors = found.values, found.errors
+            values[rows], errors[rows] = found.values, found.errors
+            if not len(rows := rows[found.errors.norm(dim=1) > self._goal * scales[rows]]):
+                break
+        doubt = errors.norm(dim=1)
+        if type(payoff := self._ladder[0]) is Mean:
+            doubt = doubt.maximum(unseen_value(payoff, params))
+        is_resolved = doubt <= (_OF_VALUE * values.norm(dim=1)).maximum(self._negligible * scales)
+        values[~is_resolved] = errors[~is_resolved] = math.nan
+        return values, errors
+
+    def _greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
+        product = self._estimator.product
+        if truth.has_formula(self._estimator):
+            formula = partial(truth.by_formula, product)
+            return Greeks(product, formula, None, _FORMULA_BUMPS).by_name(params)
+        sampler, result = Sampler(self._ladder[0], self._design, _KEY, "greeks"), {}
+        runs = [
+            Greeks.of(sampler.estimator, sampler.samples()).by_name(params)
+            for _ in range(_REPLICATES)
+        ]
+        for name in runs[0]:
+            order, parameter = name.split("_", 1)
+            column = product.domain.names.index(parameter)
+            width = product.domain.width[column] * scales ** (column in product.money_columns)
+            floor = self._negligible * scales / width ** (2 if order == "d2" else 1)
+            mean, error = truth.mean_and_error([run[name] for run in runs])
+            is_resolved = error <= (_OF_GREEK * mean.abs()).maximum(floor[:, None])
+            result[name] = mean.where(is_resolved, math.nan)
+        return result
+
+    @cached_property
+    def _ladder(self) -> list[Estimator]:
+        """Ever larger simulations: of the true payoff, or else of the estimator's own target."""
+        estimator = self._estimator
+        if estimator.estimates_price and Mean.suits(estimator.product):
+            estimator = Mean(estimator.product, 1, estimator.backend)
+        coordinates = sum(term.coordinates for term in estimator.parts)
+        most = 1 << (max(_MOST_NUMBERS // coordinates, 1).bit_length() - 1)
+        ratios = [max(min(size, most) // estimator.M, 1) for size in _SIZES]
+        return [estimator.target(M, None) for M in sorted(set(map(estimator.target_size, ratios)))]
+
+    @cached_property
+    def _design(self) -> Design:
+        """With no finish, since matching would leave a bias that the standard error omits."""
+        params = self._draws(32, seeds.generator(self._estimator.backend.device, _KEY))
+        return truth.simulation_design(self._ladder[0], params, False, _KEY)
+
+
+def _batches(params: Tensor) -> tuple[Tensor, ...]:
+    rows = torch.arange(len(params), device=params.device)
+    return rows.split(_ROWS_AT_ONCE) if len(rows) else ()
+
+
+def _progress(activity: str, rows: int) -> tqdm:
+    return tqdm(
+        desc=activity,
+        total=rows,
+        unit=" rows",
+        delay=2,
+        mininterval=1,
+        disable=rows <= _ROWS_AT_ONCE,
+    )

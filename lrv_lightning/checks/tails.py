@@ -1,0 +1,42 @@
+"""How much of an expectation lies where no simulation reaches.
+
+A standard error knows only the samples that were drawn. At a vol of 300% over ten years, nearly
+all of a call's value is in paths that never are, and the simulation gives 0 with no spread.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.estimators import Mean
+
+_RADII = range(5, 17)  # standard deviations
+_MOST_AXES = 16
+
+
+def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
+    """(batch,): roughly the payoff far out along some directions, times the chance of that."""
+    backend = payoff.backend
+    directions = _directions(payoff.product.noise_shape).to(backend.device, backend.dtype)
+
+    def size(samples: Tensor) -> Tensor:
+        return payoff.kernels[0].bind(samples)(params)[:, 0].abs()
+
+    # A side at a time, since a forward's two tails would cancel.
+    sizes = [size(radius * directions) + size(-radius * directions) for radius in _RADII]
+    chances = params.new_tensor([math.erfc(radius / math.sqrt(2)) / 2 for radius in _RADII])
+    masses = torch.stack(sizes, 1) * len(directions) * chances
+    is_finite = masses.isfinite()
+    is_last = is_finite & ~torch.cat([is_finite[:, 1:], is_finite[:, :1] & False], 1)
+    is_rising = (masses[:, 1:] > masses[:, :-1]) & (masses[:, :-1] > 0)
+    has_no_peak = (is_rising & is_last[:, 1:]).any(1)
+    return masses.nan_to_num(0, 0).amax(1).masked_fill(has_no_peak, math.inf)
+
+
+def _directions(shape: tuple[int, ...]) -> Tensor:
+    """Unit vectors: all coordinates alike, and each asset's steps alike."""
+    axes = shape[-1] if shape else 1
+    single = torch.eye(axes, device="cpu")[: axes * (axes <= _MOST_AXES)]
+    rows = torch.cat([single.new_ones(1, axes), single]).repeat(1, math.prod(shape) // axes)
+    return rows / rows.norm(dim=1, keepdim=True)

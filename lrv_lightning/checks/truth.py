@@ -1,0 +1,138 @@
+"""True values of contracts: by formula, or simulated to a known error."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.trials import fits_sobol, squared_error, steadiest_design
+from lrv_lightning.kernels.torch.devices import on_device
+from lrv_lightning.products import Product
+from lrv_lightning.sampling.design import Design
+
+MARGIN = 4  # a reference should be this many times more accurate than what it judges
+_MOST_NUMBERS = 1 << 23  # in one replicate
+_FEWEST_REPLICATES, _MOST_REPLICATES = 4, 128
+_MOST_WORK = 2e11  # contracts x numbers over all replicates
+_TRIAL_CONTRACTS, _CONTRACTS_AT_ONCE = 32, 1024
+
+
+class Truth:
+    """`values` (batch, k) at `params`, with their own root mean square `error`.
+
+    A value is NaN where the payoff or the formula has none.
+    """
+
+    kind, error = "exact", 0.0
+
+    def __init__(self, params: Tensor, values: Tensor, description: str) -> None:
+        self.params, self.values, self.description = params, values, description
+
+    def refine(self, goal: float) -> None:
+        """Brings `error` down to `goal`, as far as is affordable."""
+
+
+class SimulatedTruth(Truth):
+    """The mean of independent replicates of `estimator`, whose spread gives its `errors`."""
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        params: Tensor,
+        *key: int | str,
+        design: Design | None = None,
+        replicates: int = _FEWEST_REPLICATES,
+    ) -> None:
+        self._design = design or simulation_design(estimator, params, None, *key)
+        self.kind = "mc" if self._design.source == "random" else "qmc"
+        self.params, self._estimator, self._key = params, estimator, key
+        self._replicates: list[Tensor] = []
+        self._add(replicates)
+
+    def refine(self, goal: float) -> None:
+        affordable = int(_MOST_WORK / (len(self.params) * self._estimator.numbers))
+        most = min(affordable, _MOST_REPLICATES)
+        # The count is fixed before each look at the spread, so that luck does not end the search.
+        while (count := len(self._replicates)) < most and self.error > goal:
+            self._add(min(count, most - count))
+
+    def _add(self, count: int) -> None:
+        estimator = self._estimator
+        sampler = Sampler(estimator, self._design, *self._key, "replicate", len(self._replicates))
+        self._replicates += [sampler.shared(self.params) for _ in range(count)]
+        self.values, self.errors = mean_and_error(self._replicates)
+        finite = self.errors[self.errors.isfinite().all(1)].norm(dim=1)
+        self.error = math.sqrt(squared_error(finite, finite * 0)) if len(finite) else 0.0
+        scheme = estimator.scheme() or "the payoff as written"
+        self.description = (
+            f"{len(self._replicates)} replicates of {estimator.evaluations:,} evaluations of "
+            f"{scheme}; any time grid's bias from the continuous model is not counted"
+        )
+
+
+def mean_and_error(replicates: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The mean, and one standard error of it."""
+    stacked = torch.stack(replicates)
+    mean, count = stacked.mean(0), len(stacked)
+    return mean, ((stacked - mean).square().mean(0) / (count - 1)).sqrt()
+
+
+def simulation_design(
+    estimator: Estimator, params: Tensor, antithetic: bool | None, *key: int | str
+) -> Design:
+    if not fits_sobol(estimator):
+        return Design()
+    trial = estimator.like(M=min(estimator.M, 4096))
+    return steadiest_design(trial, antithetic, params[:_TRIAL_CONTRACTS], *key)
+
+
+def has_formula(estimator: Estimator) -> bool:
+    return estimator.estimates_price and estimator.product.has_formula
+
+
+def find_truth(
+    estimator: Estimator,
+    params: Tensor,
+    formula: bool,
+    level: int | None,
+    ratio: int,
+    *key: int | str,
+) -> Truth:
+    """By `formula`, or from the estimator's target at `level`, `ratio` times as large."""
+    if formula:
+        product = estimator.product
+        return Truth(params, by_formula(product, params), f"the true model, by {product.formula}")
+    while (
+        ratio > 1 and estimator.target(estimator.target_size(ratio), level).numbers > _MOST_NUMBERS
+    ):
+        ratio //= 2
+    return SimulatedTruth(estimator.target(estimator.target_size(ratio), level), params, *key)
+
+
+def by_formula(product: Product, params: Tensor) -> Tensor:
+    values, exact = [], on_device(params.device, product.exact)
+    for part in params.split(_CONTRACTS_AT_ONCE):
+        try:
+            values.append(exact(product.domain.view(part)).reshape(len(part), 1).double())
+        except LrvError:
+            raise
+        except Exception as error:
+            raise LrvError(
+                f"{product.title}.exact fails with {error!r}. It gets a batch of contracts, "
+                "and returns a tensor of one price for each."
+            ) from error
+    return torch.cat(values)
+
+
+def require_finite(product: Product, params: Tensor, values: Tensor, what: str) -> None:
+    """Names the first contract whose `values` (batch, ...) are not all numbers."""
+    broken = ~values.isfinite().flatten(1).all(1)
+    if broken.any():
+        raise LrvError(
+            f"{what} of {product.title} is NaN or infinite at "
+            f"{product.domain.describe(params[broken][0])}. Guard its logarithms, roots and "
+            "divisions with .clamp(min=...), or narrow problem.domain."
+        )

@@ -1,0 +1,55 @@
+"""Errors against true values."""
+
+import math
+
+from torch import Tensor
+
+from lrv_lightning.checks.truth import MARGIN, SimulatedTruth, Truth
+from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators.trials import squared_error
+from lrv_lightning.pricing.metrics import Errors, ReferenceQuality
+
+_BIAS_CONTRACTS = 256
+
+
+def measure(values: Tensor, truth: Tensor) -> Errors:
+    """Vector values count by their Euclidean distance."""
+    distance = (values - truth).norm(dim=-1).cpu().numpy()
+    return Errors(l1=distance.mean(), l2=math.sqrt((distance**2).mean()), linf=distance.max())
+
+
+def measure_refining(values: Tensor, truth: Truth) -> Errors | None:
+    """Over the contracts that have both values, if any, against a truth that is good enough."""
+
+    def errors() -> Errors | None:
+        known = (values - truth.values).isfinite().all(1)
+        return measure(values[known], truth.values[known]) if known.any() else None
+
+    # The reference's own error is part of the measured one, so the goal moves as it improves.
+    for _ in range(2):
+        if found := errors():
+            truth.refine(found.l2 / MARGIN)
+    return errors()
+
+
+def quality(truth: Truth, learned: Errors, scheme_bias: float | None) -> ReferenceQuality:
+    return ReferenceQuality(
+        kind=truth.kind,  # type: ignore[arg-type]
+        error=truth.error,
+        description=truth.description,
+        limits_errors=MARGIN * truth.error > learned.l2,
+        scheme_bias=scheme_bias,
+    )
+
+
+def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | None:
+    """How far the expectation of a discretised estimator lies from the problem's own value."""
+    product, params = estimator.product, truth.params[:_BIAS_CONTRACTS]
+    if estimator.scheme() is None or not (truth.kind == "exact" or Mean.suits(product)):
+        return None
+    own = truth.values[:_BIAS_CONTRACTS]
+    if truth.kind != "exact":
+        own = SimulatedTruth(Mean(product, 4096, estimator.backend), params, *key).values
+    scheme = SimulatedTruth(estimator.like(M=estimator.enlarged(16)), params, *key)
+    scheme.refine(math.sqrt(squared_error(scheme.values, own)) / (2 * MARGIN))
+    return math.sqrt(max(squared_error(scheme.values, own) - scheme.error**2, 0))

@@ -1,0 +1,96 @@
+"""Reverse-mode derivatives, as further nodes of the same graph."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+from lrv_lightning.graph.nodes import Node, Scalar, needed
+
+
+@dataclass(frozen=True)
+class _Adjoint:
+    """A derivative that counts only where `gate` holds.
+
+    In a branch that `where` discards, `value` may be NaN. It is masked once, on leaving the branch.
+    """
+
+    value: Node
+    gate: Node | None = None
+
+    @property
+    def masked(self) -> Node:
+        return self.value if self.gate is None else self.gate.where(self.value, 0)
+
+    def __add__(self, other: "_Adjoint") -> "_Adjoint":
+        if self.gate is other.gate:
+            return _Adjoint(self.value + other.value, self.gate)
+        either = self.gate and other.gate and self.gate.where(1, other.gate)
+        return _Adjoint(self.masked + other.masked, either)
+
+    def within(self, condition: Node) -> "_Adjoint":
+        return _Adjoint(self.value, self.gate.where(condition, 0) if self.gate else condition)
+
+
+def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> list[Node]:
+    """The derivative of `sum(weight * output)` over `seeds` in each of `leaves`."""
+    zero, adjoints = leaves[0].graph.zero, dict[Node, _Adjoint]()
+
+    def add(node: Node, share: _Adjoint) -> None:
+        if node.depends & leaves[0].depends:
+            adjoints[node] = adjoints[node] + share if node in adjoints else share
+
+    for output, weight in seeds:
+        add(output, _Adjoint(zero + weight))
+    for node in reversed(needed(adjoints)):
+        if (adjoint := adjoints.get(node)) is None:
+            continue
+        if node.op == "where":
+            condition, then, otherwise = node.inputs
+            add(then, adjoint.within(condition))
+            add(otherwise, adjoint.within(condition.where(0, 1)))
+        elif node.op in _PULLBACKS:
+            shares = _PULLBACKS[node.op](adjoint.value, node, *node.inputs)
+            for source, share in zip(node.inputs, shares, strict=True):
+                add(source, _Adjoint(share, adjoint.gate))
+    return [adjoints[leaf].masked if leaf in adjoints else zero for leaf in leaves]
+
+
+def _route(condition: Node, adjoint: Node) -> tuple[Node, Node]:
+    return condition.where(adjoint, 0), condition.where(0, adjoint)
+
+
+def _unless_unused(adjoint: Node, *shares: Node) -> tuple[Node, ...]:
+    """Keeps the infinite slope behind an inactive minimum or maximum from becoming NaN."""
+    return tuple(adjoint.apply("equal", 0).where(0, share) for share in shares)
+
+
+# From the adjoint g of y = op(a, b) to the shares of a and b. An op left out has no slope.
+_PULLBACKS: dict[str, Callable[..., tuple[Node, ...]]] = {
+    "add": lambda g, y, a, b: (g, g),
+    "sub": lambda g, y, a, b: (g, -g),
+    "mul": lambda g, y, a, b: (g * b, g * a),
+    "div": lambda g, y, a, b: _unless_unused(g, g / b, -(g / b) * y),
+    "pow": lambda g, y, a, b: _unless_unused(
+        g, g * b * a.apply("pow", b - 1), a.apply("equal", 0).where(0, g * y * a.apply("log"))
+    ),
+    "neg": lambda g, y, a: (-g,),
+    "abs": lambda g, y, a: ((a < 0).where(-g, (a > 0).where(g, 0)),),
+    "min": lambda g, y, a, b: _route(a <= b, g),
+    "max": lambda g, y, a, b: _route(b <= a, g),
+    "cast": lambda g, y, a: (g,),
+    "fmod": lambda g, y, a, b: (g, -g * (a / b).apply("trunc")),
+    "exp": lambda g, y, a: (g * y,),
+    "expm1": lambda g, y, a: (g * (y + 1),),
+    "log": lambda g, y, a: _unless_unused(g, g / a),
+    "log2": lambda g, y, a: _unless_unused(g, g / (a * math.log(2))),
+    "log10": lambda g, y, a: _unless_unused(g, g / (a * math.log(10))),
+    "log1p": lambda g, y, a: _unless_unused(g, g / (a + 1)),
+    "sqrt": lambda g, y, a: _unless_unused(g, g * 0.5 / y),
+    "erf": lambda g, y, a: (g * (-a * a).apply("exp") * (2 / math.sqrt(math.pi)),),
+    "erfc": lambda g, y, a: (g * (-a * a).apply("exp") * (-2 / math.sqrt(math.pi)),),
+    "sigmoid": lambda g, y, a: (g * y * (1 - y),),
+    "tanh": lambda g, y, a: (g * (1 - y * y),),
+    "sin": lambda g, y, a: (g * a.apply("cos"),),
+    "cos": lambda g, y, a: (-g * a.apply("sin"),),
+    "atan": lambda g, y, a: (g / (a * a + 1),),
+}

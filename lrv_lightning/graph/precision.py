@@ -1,0 +1,33 @@
+"""Frees the arithmetic that no decision rests on, so that it can be fused, rewritten and widened.
+
+A traced graph is exact throughout. What leads to a comparison or a rounding stays so, because
+there the last bit can be worth a whole coupon: 61 * (1 / 61) is less than 1.
+"""
+
+import math
+
+from lrv_lightning.graph.nodes import JUMPS, ON_SAMPLE, Node, Trace, needed, rebuilt
+
+_SHORT_BITS = 16  # a constant with a longer mantissa is some other number, rounded
+
+
+def loosened(trace: Trace) -> Trace:
+    decisions = [x for x in needed(trace.outputs) if x.op in JUMPS or _meets_a_grid(x)]
+    kept = set(needed(decisions))
+    return rebuilt(trace, lambda node, *x: node.on(*x) if node in kept else free(node, *x))
+
+
+def free(node: Node, x: Node, *others: Node) -> Node:
+    if node.op == "cast":  # a sample keeps any width beyond the graph's that the payoff asks for
+        return x.cast(max(node.bits, x.graph.bits)) if x.depends & ON_SAMPLE else x
+    if node.op in ("log2", "log10"):
+        return x.apply("log") / math.log(int(node.op.removeprefix("log")))
+    return x.apply(node.op, *others)
+
+
+def _meets_a_grid(node: Node) -> bool:
+    """As in `maturity - dates`, which is 0 on a date only if both are rounded alike."""
+    if node.op not in ("add", "sub") or node.bits == 64 or node.depends & ON_SAMPLE:
+        return False
+    constants = [x.value for x in node.inputs if x.op == "constant"]
+    return any(math.frexp(x)[0] * 2**_SHORT_BITS % 1 > 0 for x in constants)

@@ -1,0 +1,33 @@
+"""Users' functions on any device, though they make and keep their constants on the CPU."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+
+def on_device(device: torch.device, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """`function`, in which `torch.arange(12)` or a stored table can meet tensors of `device`."""
+    if device == torch.get_default_device():
+        return function
+
+    def placed(*arguments: Any) -> Tensor:
+        with device, _Gathering(device):
+            return function(*arguments)
+
+    return placed
+
+
+class _Gathering(TorchFunctionMode):
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device = device
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        given = args, kwargs or {}
+        if len({x.device for x in tree_leaves(given) if isinstance(x, Tensor)}) > 1:
+            given = tree_map_only(Tensor, lambda x: x.to(self._device), given)
+        return func(*given[0], **given[1])

@@ -1,0 +1,83 @@
+"""Whether a user's payoff still gives the prices that were saved with its points."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lrv_lightning.errors import AccuracyWarning, LrvError
+from lrv_lightning.estimators import Mean
+from lrv_lightning.estimators.greeks import Function
+from lrv_lightning.graph.nodes import Node, Untraceable, rebuilt
+from lrv_lightning.graph.precision import free
+from lrv_lightning.graph.tracer import Integrand, trace
+from lrv_lightning.kernels import Backend, Kernel
+from lrv_lightning.kernels.llvm.fused import FusedKernel
+from lrv_lightning.pricing.model import Model
+
+_TOLERANCE = 2e-5  # of the values' size: well above what another processor's rounding gives
+
+
+def check_probes(model: Model) -> None:
+    if _gives_the_probes(model, model.values, model.device):
+        return
+    if not _was_miscompiled(model):
+        raise LrvError(
+            f"the payoff of {model.product.title} has changed since it was trained: it no longer "
+            "gives the prices saved with these points. Restore it, or train again."
+        )
+    warnings.warn(
+        f"the release that trained this pricer computed the payoff of {model.product.title} "
+        "wrongly. Its prices now follow PyTorch, but its points were fitted to the wrong ones and "
+        "its measured errors do not apply: train it again.",
+        AccuracyWarning,
+        stacklevel=4,
+    )
+
+
+def _gives_the_probes(model: Model, values: Function, device: torch.device) -> bool:
+    probes = model.saved.header.probes
+    params = torch.tensor(probes.params, dtype=torch.float64, device=device)
+    now, then = values(params).cpu().numpy(), np.array(probes.values)
+    return now.shape == then.shape and bool(abs(now - then).max() <= _TOLERANCE * abs(then).max())
+
+
+def _was_miscompiled(model: Model) -> bool:
+    """Runs with no edge errors had a compiler that rewrote all arithmetic and ignored casts."""
+    metrics, samples = model.saved.header.metrics, model.saved.samples
+    if metrics.edge_errors is not None:
+        return False
+    shared_its_points = metrics.backend != "fused" or metrics.proposal != Mean.option
+    if shared_its_points and _changes_its_arguments(model):
+        return True
+    careless = model.estimator.like(backend=_Careless(dtype=samples.dtype))
+    try:
+        return _gives_the_probes(model, careless.bind(samples), careless.backend.device)
+    except Untraceable:  # it took some payoffs that it could not honour
+        return metrics.backend == "fused"
+
+
+def _changes_its_arguments(model: Model) -> bool:
+    product = model.product
+    if not Mean.suits(product):
+        return False
+    with torch.inference_mode(False):
+        p = product.domain.view(product.domain.centre.to(product.dtype))
+        w = torch.ones(product.noise_shape, dtype=product.dtype, device="cpu")
+        product.payoff(p, w)
+        return bool(w._version or p[product.domain.names[0]]._version)
+
+
+@dataclass(frozen=True)
+class _Careless(Backend):
+    def kernel(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Kernel:
+        traced = trace(integrand, contract.to(self.dtype), sample.to(self.dtype))
+        return FusedKernel(rebuilt(traced, _carelessly), self.dtype)
+
+
+def _carelessly(node: Node, x: Node, *others: Node) -> Node:
+    if node.op in ("cast", "trunc"):
+        return x
+    return 1 - x.apply("erfc") if node.op == "erf" else free(node, x, *others)

@@ -1,0 +1,5 @@
+"""What an option can be, in the words that a refusal uses."""
+
+CALL, PUT, EARLY = "a call", "a put", "early exercise"
+KNOCK_IN, KNOCK_OUT, BARRIER = "a knock-in", "a knock-out", "a barrier"
+UP, AVERAGE, DIGITAL, EXOTIC = "an upper barrier", "an average", "a digital", "another product"
