@@ -22,11 +22,11 @@ def identity(python: object) -> bytes:
         return b""
 
 
-def main() -> None:
+def main(minor: int) -> None:
     minors = supported_minors((ROOT / "pyproject.toml").read_text())
-    if sys.version_info.minor not in minors:
+    if minor not in minors:
         sys.exit(
-            f"Python 3.{sys.version_info.minor} is not supported: use 3.{minors[0]} to "
+            f"Python 3.{minor} is not supported: use 3.{minors[0]} to "
             f"3.{minors[-1]}, as in `make run PYTHON=python3.{minors[-1]}`."
         )
     folder = ROOT / ".venv"
@@ -36,4 +36,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.version_info.minor)

@@ -70,6 +70,11 @@ def worst_of_run(tmp_path_factory):
     return default_run("worst_of_put", tmp_path_factory)
 
 
+@pytest.fixture(scope="session")
+def heston_run(tmp_path_factory):
+    return default_run("heston_call", tmp_path_factory)
+
+
 @pytest.fixture
 def call(call_run):
     return lrv_lightning.load(call_run)

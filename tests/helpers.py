@@ -1,12 +1,16 @@
 """Short ways to build what many tests need."""
 
+import csv
+import io
 import re
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
+import numpy as np
 import torch
+from scipy.stats import norm
 
 import lrv_lightning
 from lrv_lightning.checks.truth import SimulatedTruth
@@ -48,6 +52,13 @@ def formula(product, params):
     return product.exact(product.domain.view(params))
 
 
+def black_scholes(spot, maturity, rate, vol, strike):
+    """The call, by none of our own code."""
+    deviation, strike = vol * np.sqrt(maturity), strike * np.exp(-rate * maturity)
+    d = np.log(spot / strike) / deviation + deviation / 2
+    return spot * norm.cdf(d) - strike * norm.cdf(d - deviation)
+
+
 def simulate(product, params, points=2**16):
     """The true payoff's expectation and its standard error, from 16 scrambles."""
     estimator = Mean(product.unsmoothed(), points, Backend(dtype=product.dtype))
@@ -70,6 +81,10 @@ def shell(*arguments, **options):
     """The command in a process of its own."""
     command = [*COMMAND, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
+
+
+def rows(text):
+    return list(csv.DictReader(io.StringIO(text)))
 
 
 def code_blocks(page, language):

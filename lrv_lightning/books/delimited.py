@@ -24,7 +24,8 @@ _MOST_LINE_CHARACTERS = 16 * book.MOST_CELL_CHARACTERS
 
 def read_text(file: IO[bytes], names: Sequence[str], encoding: str | None) -> Book:
     encoding, has_bom = encodings.detect(file, encoding)
-    lines = _lines(io.TextIOWrapper(file, encoding, newline=""))
+    text = io.TextIOWrapper(file, encoding, newline="")
+    lines = _lines(text)
     limit = csv.field_size_limit(book.MOST_CELL_CHARACTERS)
     try:
         top = list(islice(lines, book.HEADER_WITHIN))
@@ -39,6 +40,7 @@ def read_text(file: IO[bytes], names: Sequence[str], encoding: str | None) -> Bo
         raise LrvError(f"the book is not all in {encoding}: name its --encoding.") from None
     finally:
         csv.field_size_limit(limit)
+        text.close()
 
 
 def _lines(text: IO[str]) -> Iterator[str]:

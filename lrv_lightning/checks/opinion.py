@@ -73,12 +73,11 @@ class SecondOpinion:
 
     def _simulate(self, params: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
         rows = torch.arange(len(params), device=params.device)
+        values, errors = params.new_empty(2, len(params), self._outputs)
         for estimator in self._ladder:
             found = truth.SimulatedTruth(
                 estimator, params[rows], _KEY, design=self._design, replicates=_REPLICATES
             )
-            if estimator is self._ladder[0]:
-                values, errors = found.values, found.errors
             values[rows], errors[rows] = found.values, found.errors
             if not len(rows := rows[found.errors.norm(dim=1) > self._goal * scales[rows]]):
                 break

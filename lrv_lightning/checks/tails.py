@@ -5,6 +5,7 @@ all of a call's value is in paths that never are, and the simulation gives 0 wit
 """
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 from lrv_lightning.estimators import Mean
 
 _RADII = range(5, 17)  # standard deviations
+_FAR_RADII = [2**n for n in range(3, 15)]
 _MOST_AXES = 16
 
 
@@ -20,18 +22,20 @@ def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
     backend = payoff.backend
     directions = _directions(payoff.product.noise_shape).to(backend.device, backend.dtype)
 
-    def size(samples: Tensor) -> Tensor:
-        return payoff.kernels[0].bind(samples)(params)[:, 0].abs()
+    def sizes(radii: Iterable[int]) -> Tensor:
+        """A side at a time, since a forward's two tails would cancel."""
+        sides = [[payoff.kernels[0].bind(x * directions)(params) for x in (r, -r)] for r in radii]
+        return torch.cat([up.abs() + down.abs() for up, down in sides], 1)
 
-    # A side at a time, since a forward's two tails would cancel.
-    sizes = [size(radius * directions) + size(-radius * directions) for radius in _RADII]
     chances = params.new_tensor([math.erfc(radius / math.sqrt(2)) / 2 for radius in _RADII])
-    masses = torch.stack(sizes, 1) * len(directions) * chances
+    masses = sizes(_RADII) * len(directions) * chances
     is_finite = masses.isfinite()
     is_last = is_finite & ~torch.cat([is_finite[:, 1:], is_finite[:, :1] & False], 1)
     is_rising = (masses[:, 1:] > masses[:, :-1]) & (masses[:, :-1] > 0)
     has_no_peak = (is_rising & is_last[:, 1:]).any(1)
-    return masses.nan_to_num(0, 0).amax(1).masked_fill(has_no_peak, math.inf)
+    far = sizes(_FAR_RADII)
+    leaps = ((far[:, :-2] == 0) & far[:, 2:].isinf()).any(1)  # from nothing to an overflow
+    return masses.nan_to_num(0, 0).amax(1).masked_fill(has_no_peak | leaps, math.inf)
 
 
 def _directions(shape: tuple[int, ...]) -> Tensor:

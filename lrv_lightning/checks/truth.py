@@ -116,7 +116,7 @@ def by_formula(product: Product, params: Tensor) -> Tensor:
     values, exact = [], on_device(params.device, product.exact)
     for part in params.split(_CONTRACTS_AT_ONCE):
         try:
-            values.append(exact(product.domain.view(part)).reshape(len(part), 1).double())
+            values.append(exact(product.domain.view(part.clone())).reshape(len(part), 1).double())
         except LrvError:
             raise
         except Exception as error:

@@ -62,8 +62,7 @@ class Domain:
         return [int(i) for i in np.atleast_1d(np.arange(len(self.names))[place])]
 
     def view(self, values: Tensor) -> Parameters:
-        """Of a copy, which a user's function may change in place."""
-        return Parameters(values.clone(), self.places)
+        return Parameters(values, self.places)
 
     def describe(self, contract: Tensor) -> str:
         return ", ".join(f"{n}={x:.6g}" for n, x in zip(self.names, contract.tolist(), strict=True))
@@ -82,7 +81,7 @@ class Domain:
         if not self.requirements:
             return params.new_ones(len(params), 0, dtype=torch.bool)
         if not params.is_cpu:
-            return torch.vmap(on_device(params.device, self._conditions))(params)
+            return torch.vmap(on_device(params.device, self._conditions))(params.clone())
         return self._compiled_conditions(params) > 0
 
     def contains(self, params: Tensor) -> np.ndarray:

@@ -40,6 +40,7 @@ class Parameters:
         return self[name]
 
     def __copy__(self) -> "Parameters":
+        """With values of its own, for a user's function that may change them in place."""
         return Parameters(self._values.clone(), self._places)
 
     def __contains__(self, name: object) -> bool:

@@ -75,7 +75,7 @@ class Greeks:
             return self._sensitivities(moved)[..., column]
 
         params = params.clone()
-        for name, value in self._product.settled(self._domain.view(params)).items():
+        for name, value in self._product.settled(self._domain.view(params.clone())).items():
             params[:, self._domain.names.index(name)] = value
         bump = self._spot_bump(params, spot, _GAMMA_BUMP)
         near, far = (self._difference(delta, params, column, n * bump) for n in (1, 2))
@@ -91,7 +91,7 @@ class Greeks:
         return self._difference(self.values, params, column, bump)
 
     def _spot_bump(self, params: Tensor, spot: str, fraction: float) -> Tensor:
-        p = self._domain.view(params)
+        p = self._domain.view(params.clone())
         level = torch.where(p[spot] == 0, 1, p[spot].abs())
         bump = self._bumps * fraction * self._product.smooth_range(p, spot)
         return bump.clamp(_LEAST_BUMP * level, _MOST_BUMP * level)

@@ -43,15 +43,16 @@ def over_pairs(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def rehearse(integrand: Integrand, contract: Tensor, sample: Tensor) -> int:
     """The number of outputs. Under `vmap`, nothing can depend on the example's values unseen."""
-    with explained(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with explained():
         return int(over_pairs(integrand)(contract.repeat(2, 1), sample.repeat(3, 1)).shape[-1])
 
 
 @contextmanager
 def explained() -> Iterator[None]:
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "There is a performance drop")
+            yield
     except LrvError:
         raise
     except Exception as error:

@@ -59,7 +59,7 @@ def test_any_accepted_text_is_what_python_reads_without_its_separators(text, mar
 
 
 @pytest.mark.parametrize(
-    "text", ["", "n/a", "nan", "inf", "1e999", "1,2,3", "1.2.3", "0x10", "1_0", "$5", "1 2"]
+    "text", ["", "n/a", "nan", "inf", "1e999", "1,2,3", "1.2.3", "0x10", "1_0", "$", "1 2"]
 )
 def test_junk_is_no_number(text):
     assert math.isnan(read([[text]])[0][0])

@@ -1,4 +1,3 @@
-import csv
 import datetime
 import io
 from pathlib import Path
@@ -8,15 +7,11 @@ import pandas as pd
 import pytest
 
 from lrv_lightning.books import delimited, writing
-from tests.helpers import ROOT, shell
+from tests.helpers import ROOT, rows, shell
 
 HEADER = "id,spot,maturity,rate,vol,strike"
 CLEAN = f"{HEADER}\n007,100,1,0.05,0.2,100\nSociété Générale,4500.5,0.5,-0.01,0.3,4400\n"
 CONTINENTAL = CLEAN.replace(",", ";").replace(".", ",")
-
-
-def rows(text, **options):
-    return list(csv.DictReader(io.StringIO(text), **options))
 
 
 @pytest.fixture

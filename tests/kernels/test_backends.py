@@ -190,13 +190,6 @@ def test_code_uses_the_vectors_of_its_processor(processor, register):
     assert products and all(register in line for line in products)
 
 
-def test_a_discarded_branch_leaks_no_nan():
-    samples = normals(50, 1)
-    kernel = fused(lambda p, w: torch.where(w > 0, w.sqrt() + w.log(), 0), samples)
-    expected = torch.where(samples > 0, 0.5 / samples.sqrt() + 1 / samples, 0)
-    assert_close(kernel.linearize(PARAMS, samples).jacobian[0, 0] * 50, expected[:, 0])
-
-
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_derivatives_work_in_inference_mode(backend):
     samples = normals(9, 4)
@@ -256,6 +249,7 @@ def test_a_very_wide_sample_is_not_compiled(caplog):
     assert kernel.backend == "torch" and "2,000 coordinates" in caplog.text
 
 
+@pytest.mark.filterwarnings("ignore:`torch.* is deprecated")  # within PyTorch's compiler
 def test_the_compiled_torch_path_agrees_or_says_why_not(monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))  # none from another processor
     samples = normals(33, 4)

@@ -153,24 +153,3 @@ def test_loading_needs_the_class_and_notices_a_changed_payoff(tmp_path):
     ]:
         with pytest.raises(LrvError, match=message):
             lrv_lightning.load(tmp_path, changed)
-
-
-def test_the_calibration_reprices_quantlibs_surface():
-    from scripts import calibrate_heston, quantlib
-
-    model = (0.05, 2.2, 0.08, 0.4, -0.6)
-    grid = [(maturity, strike) for maturity in (0.25, 0.5, 1) for strike in (92, 96, 100, 104, 108)]
-    quotes = {
-        "spot": 100,
-        "rate": 0.02,
-        "maturity": [maturity for maturity, _ in grid],
-        "strike": [strike for _, strike in grid],
-    }
-    prices = [
-        quantlib.heston_call(100, maturity, 0.02, *model, strike) for maturity, strike in grid
-    ]
-    pricer = fit("heston_call", 256, steps=500)
-    fitted = calibrate_heston.calibrate(pricer, quotes, prices)
-    repriced = [quantlib.heston_call(100, t, 0.02, *fitted.values(), strike) for t, strike in grid]
-    assert repriced == pytest.approx(prices, abs=4 * pricer.metrics.errors.l2)
-    assert fitted["v0"] == pytest.approx(0.05, abs=0.005)

@@ -12,9 +12,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_PROMOTING = frozenset(
-    """lt le gt ge eq ne less less_equal greater greater_equal not_equal where minimum maximum min
-    max clamp clip clamp_min clamp_max floordiv floor_divide mod remainder fmod""".split()  # noqa: SIM905
+_NAMES = """lt le gt ge eq ne less less_equal greater greater_equal not_equal where minimum maximum
+    min max clamp clip clamp_min clamp_max floordiv floor_divide mod remainder fmod"""
+_PROMOTING = tuple(
+    getattr(owner, spelling)
+    for owner in (torch, Tensor)
+    for name in _NAMES.split()
+    for spelling in (name, f"__{name}__")
+    if hasattr(owner, spelling)
 )
 
 
@@ -29,7 +34,7 @@ def promoting_as_eager(function: Callable[..., Tensor]) -> Callable[..., Tensor]
 class _Promotion(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if getattr(func, "__name__", "").removeprefix("__").removesuffix("__") in _PROMOTING:
+        if func in _PROMOTING:
             floats = [x for x in (*args, *kwargs.values()) if _is_float(x)]
             if len({x.dtype for x in floats}) > 1:
                 ruling = [x for x in floats if x.ndim] or floats
