@@ -14,7 +14,7 @@ from lrv_lightning.products.heston_schemes import SCHEMES
 from lrv_lightning.products.maths import black_call, quadrature, root
 
 _VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
-_NODES = 128
+_NODES, _MORE_PANELS, _TOLERANCE = 128, (8, 64), 5e-6
 
 
 class HestonCall(Product):
@@ -62,20 +62,34 @@ class HestonCall(Product):
         return black_call(forward, strike, root((1 - p.rho**2) * total))
 
     def exact(self, p: Parameters) -> Tensor:
-        """Lewis's integral, as a correction to the Black-Scholes price of equal mean variance."""
-        strike, variance = p.strike * torch.exp(-p.rate * p.maturity), _mean_variance(p)
-        node, weight = (x[:, None] for x in quadrature(_NODES, strike))
-        scale = 3 / root(variance)
-        u, weight = scale * node / (1 - node), scale * weight / (1 - node) ** 2
-        square = u * u + 0.25
-        difference = torch.exp(-variance * square / 2) - _characteristic(p, u, square)
-        wave = torch.exp(1j * u * torch.log(p.spot / strike))
-        integral = ((wave * difference).real / square * weight).sum(0)
-        correction = torch.sqrt(p.spot * strike) / math.pi * integral
-        return black_call(p.spot, strike, root(variance)) + correction
+        """Far outside the box the integrand decays slowly, and takes more panels."""
+        price, doubt = _fourier(p, 1)
+        for panels in _MORE_PANELS:
+            if (rows := doubt > _TOLERANCE * p.spot).any():
+                params = torch.stack([p[name].reshape(-1)[rows] for name in self.domain.names], -1)
+                price[rows], doubt[rows] = _fourier(self.domain.view(params), panels)
+        return price
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         return p.spot * root(_mean_variance(p)) / 2
+
+
+def _fourier(p: Parameters, panels: int) -> tuple[Tensor, Tensor]:
+    """Lewis's integral, as a correction to the Black-Scholes price of equal mean variance.
+
+    With it comes its alternating sum, which is small only where the nodes resolve the waves.
+    """
+    strike, variance = p.strike * torch.exp(-p.rate * p.maturity), _mean_variance(p)
+    node, weight = quadrature(_NODES, strike)
+    node = torch.cat([(panel + node) / panels for panel in range(panels)])[:, None]
+    weight, scale = weight.repeat(panels)[:, None] / panels, 3 / root(variance)
+    u, weight = scale * node / (1 - node), scale * weight / (1 - node) ** 2
+    square = u * u + 0.25
+    difference = torch.exp(-variance * square / 2) - _characteristic(p, u, square)
+    wave = torch.exp(1j * u * torch.log(p.spot / strike))
+    terms = wave * difference * (torch.sqrt(p.spot * strike) / math.pi * weight / square)
+    price = black_call(p.spot, strike, root(variance)) + terms.real.sum(0)
+    return price, (terms[::2] - terms[1::2]).sum(0).abs()
 
 
 def _mean_variance(p: Parameters) -> Tensor:

@@ -56,12 +56,16 @@ def test_the_asian_call_against_published_puts(fixings, put):
     )
 
 
-def test_the_heston_formula_is_quantlibs_over_the_box():
-    product = HestonCall()
+FAR = {"maturity": (0.01, 3.7), "v0": (1e-3, 0.4), "vol_of_vol": (0.1, 2), "rho": (-0.999, 0.999)}
+
+
+@pytest.mark.parametrize(("domain", "tolerance"), [({}, 1e-5), (FAR | {"spot": (40, 170)}, 1e-4)])
+def test_the_heston_formula_is_quantlibs(domain, tolerance):
+    product = HestonCall(domain=domain)
     params = draw(product, 200)
     params[:, 1] = (params[:, 1] * 360).round() / 360
     expected = [quantlib.heston_call(*contract) for contract in params.tolist()]
-    assert formula(product, params).tolist() == pytest.approx(expected, abs=1e-5)
+    assert formula(product, params).tolist() == pytest.approx(expected, abs=tolerance)
 
 
 @pytest.mark.parametrize(
