@@ -21,6 +21,7 @@ backend: auto  # fused, torch, or auto: fused wherever it can run
 dtype: null  # float32 or float64, for the samples and the work done on each
 
 test_size: null  # unseen contracts to measure on: 16384 by a formula, 1024 by simulation
+measure_greeks: true  # against the formula or a larger simulation; up to a fifth of the time
 baselines: [mc, sobol]  # always these; also antithetic_mc, plain_sobol, antithetic_sobol, network
 network:  # the GELU baseline
   layers: 3

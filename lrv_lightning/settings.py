@@ -100,6 +100,7 @@ class Settings(Section):
     backend: Literal["auto", "fused", "torch"] = "auto"
     dtype: Literal["float32", "float64"] | None = None
     test_size: Count | None = None
+    measure_greeks: bool = True
     baselines: tuple[Baseline, ...] = ("mc", "sobol")
     network: Network = Network()
     trainer: Trainer = Trainer()

@@ -1,2 +1,2 @@
-# The problem's own: mlp for the semilinear ones, else mc.
+# mlp for the semilinear problems, cloud for a payoff of your own that jumps, else mc.
 name: auto

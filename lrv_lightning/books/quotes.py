@@ -31,6 +31,7 @@ class Priced:
     book: Book
     counts: Counter[str]  # of the rows with each kind of status
     largest: Difference | None
+    blank_greeks: int = 0  # how many priced rows lack one
 
 
 def price(model: Model, book: Book, reading: Reading, request: Request) -> Priced:
@@ -39,11 +40,12 @@ def price(model: Model, book: Book, reading: Reading, request: Request) -> Price
         reading.numbers.get(name, np.broadcast_to(fixed, len(book)))
         for name, fixed in zip(domain.names, domain.low, strict=True)
     ]
-    added, counts, differences = defaultdict(list), Counter[str](), []
+    added, counts, differences, blank_greeks = defaultdict(list), Counter[str](), [], 0
     for rows in chunks(len(book), "Pricing") if len(book) else [slice(0, 0)]:
         known = {i - rows.start: faults[i] for i in range(rows.start, rows.stop) if i in faults}
         quotes = quote(model, np.stack([x[rows] for x in numbers], 1), known, request)
         counts += quotes.counts
+        blank_greeks += _rows_with_a_blank_greek(quotes)
         differences += _largest(quotes, book.lines[rows]) if request.check else []
         for name, values in quotes.columns.items():
             for k, column in enumerate(values.T, 1):
@@ -58,7 +60,13 @@ def price(model: Model, book: Book, reading: Reading, request: Request) -> Price
         dialect=book.dialect and replace(book.dialect, decimal=reading.decimal),
         numbers={position: reading.numbers[name] for name, position in reading.positions.items()},
     )
-    return Priced(book, counts, max(differences, default=None))
+    return Priced(book, counts, max(differences, default=None), blank_greeks)
+
+
+def _rows_with_a_blank_greek(quotes: Quotes) -> int:
+    blanks = {name: np.isnan(values).any(1) for name, values in quotes.columns.items()}
+    greeks = [blank for name, blank in blanks.items() if name.startswith(("d_", "d2_"))]
+    return int((np.any(greeks, 0) & ~blanks["price"]).sum())
 
 
 def _largest(quotes: Quotes, lines: np.ndarray) -> list[Difference]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Draws
-from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators import Cloud, Estimator, Mean
 from lrv_lightning.graph.tracer import Integrand
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.sampling import seeds
@@ -29,6 +29,8 @@ def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
     backend, product = estimator.backend, estimator.product
     if estimator.is_all_built_in or backend.name == "torch" or backend.device.type != "cpu":
         return backend
+    if isinstance(estimator, Cloud):  # whose own kernel gives other values, by design
+        return trusted_backend(estimator.points, draws)
     priced_and_true = [estimator]
     if product.smoothing:
         priced_and_true.append(estimator.like(product=product.unsmoothed()))
@@ -38,9 +40,9 @@ def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
         for term, kernel in zip(each.parts, each.kernels, strict=True):
             if kernel.backend != "fused":
                 continue
-            params, samples = _trial(draws, term.coordinates, backend.dtype)
+            params, samples = trial(draws, term.coordinates, backend.dtype)
             with warnings.catch_warnings(action="ignore"):
-                row = _mismatch(kernel, term.on_vectors(product.domain), params, samples)
+                row = mismatch(kernel, term.on_vectors(product.domain), params, samples)
             if row is not None:
                 backend.give_up_fusing(
                     f"the fused kernel of {product.title} differs from eager PyTorch at "
@@ -50,7 +52,7 @@ def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
     return backend
 
 
-def _trial(draws: Draws, coordinates: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def trial(draws: Draws, coordinates: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Contracts at round numbers, on the edges and inside, each with a few samples."""
     generator = seeds.generator("cpu", "backend trial")
     count = min(max(_NUMBERS // coordinates, _FEWEST_CONTRACTS), _MOST_CONTRACTS)
@@ -60,7 +62,7 @@ def _trial(draws: Draws, coordinates: int, dtype: torch.dtype) -> tuple[Tensor, 
     return params, 1.5 * torch.randn(shape, generator=generator, dtype=dtype, device="cpu")
 
 
-def _mismatch(kernel: Kernel, integrand: Integrand, params: Tensor, samples: Tensor) -> int | None:
+def mismatch(kernel: Kernel, integrand: Integrand, params: Tensor, samples: Tensor) -> int | None:
     """A row on which the two differ. `vmap` finds the suspects, and plain calls decide."""
     mapped = Backend("torch", dtype=samples.dtype).kernel(integrand, params[0], samples[0, 0])
     expected = mapped.each(params, samples)

@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from lrv_lightning.checks import truth
+from lrv_lightning.checks.greeks import formula_greeks, simulated_greeks
 from lrv_lightning.checks.tails import unseen_value
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Estimator, Mean
-from lrv_lightning.estimators.greeks import Greeks
+from lrv_lightning.estimators.greeks import greek_names
+from lrv_lightning.estimators.kinks import Kinks
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
@@ -24,7 +26,6 @@ _MOST_NUMBERS = 1 << 22  # in a replicate
 _ROWS_AT_ONCE = 256
 # The largest errors that are of use: of the value itself, of a typical price, and of a Greek.
 _OF_VALUE, _OF_TYPICAL, _OF_GREEK = 3e-3, 1e-4, 2e-2
-_FORMULA_BUMPS = 0.05  # of those that suit sample points
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class SecondOpinion:
         self, estimator: Estimator, draws: Draws, outputs: int, error: float, typical: float
     ) -> None:
         self._estimator, self._draws, self._outputs = estimator, draws, outputs
+        self._kinks = Kinks.of(estimator)
         self._goal, self._negligible = error / truth.MARGIN, max(error, _OF_TYPICAL * typical)
 
     def __call__(self, params: Tensor, scales: Tensor) -> Opinion:
@@ -89,21 +91,18 @@ class SecondOpinion:
         return values, errors
 
     def _greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
-        product = self._estimator.product
+        product, result = self._estimator.product, {}
+        names = greek_names(product)
         if truth.has_formula(self._estimator):
-            formula = partial(truth.by_formula, product)
-            return Greeks(product, formula, None, _FORMULA_BUMPS).by_name(params)
-        sampler, result = Sampler(self._ladder[0], self._design, _KEY, "greeks"), {}
-        runs = [
-            Greeks.of(sampler.estimator, sampler.samples()).by_name(params)
-            for _ in range(_REPLICATES)
-        ]
-        for name in runs[0]:
+            table = formula_greeks(self._estimator, self._kinks, params)
+            return dict(zip(names, table.unbind(-1), strict=True))
+        sampler = Sampler(self._ladder[0], self._design, _KEY, "greeks")
+        means, errors = simulated_greeks(sampler, self._kinks, params, _REPLICATES)
+        for name, mean, error in zip(names, means.unbind(-1), errors.unbind(-1), strict=True):
             order, parameter = name.split("_", 1)
             column = product.domain.names.index(parameter)
             width = product.domain.width[column] * scales ** (column in product.money_columns)
             floor = self._negligible * scales / width ** (2 if order == "d2" else 1)
-            mean, error = truth.mean_and_error([run[name] for run in runs])
             is_resolved = error <= (_OF_GREEK * mean.abs()).maximum(floor[:, None])
             result[name] = mean.where(is_resolved, math.nan)
         return result

@@ -67,11 +67,17 @@ def _with_former_settings(
     stored, values = state.problem["settings"], values | {"problem": dict(values["problem"])}
     if "edge_share" not in (*state.settings, *keys):
         values["edge_share"] = 0
+    was_plain = (
+        "measure_greeks" not in state.settings and state.settings["proposal"]["name"] == "mc"
+    )
+    if was_plain and values["proposal"] == {"name": "auto"}:  # which took no clouds then
+        values["proposal"] = {"name": "mc"}
     for key in of_problem.keys() - stored.keys():
         if f"problem.{key}" not in keys:
             values["problem"][key] = of_problem[key]
     problem = state.problem | {"settings": {**of_problem, **stored}}
-    return replace(state, problem=problem, settings={"edge_share": 0} | state.settings), values
+    settings = {"edge_share": 0, "measure_greeks": values["measure_greeks"]} | state.settings
+    return replace(state, problem=problem, settings=settings), values
 
 
 def _section(values: dict[str, Any], group: str) -> dict[str, Any]:

@@ -62,6 +62,13 @@ def main(arguments: list[str]) -> int:
     writing.write(priced.book, output)
     _say(_summary(Counter({label: priced.counts[label] for label in quoting.LABELS})))
     _say(text.accuracy(model.saved.header.metrics))
+    if options.greeks:
+        _say(text.greek_accuracy(model.saved.header.metrics))
+    if priced.blank_greeks:
+        _say(
+            f"Priced rows with a blank Greek: {priced.blank_greeks:,}. It does not exist there, as "
+            "on a jump or a kink, or outside the box a simulation cannot resolve it."
+        )
     if largest := priced.largest:
         own = f", whose reference has standard error {largest.reference_error:.1e}"
         _say(

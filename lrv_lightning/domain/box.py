@@ -84,6 +84,16 @@ class Domain:
             return torch.vmap(on_device(params.device, self._conditions))(params.clone())
         return self._compiled_conditions(params) > 0
 
+    def is_valid(self, params: Tensor) -> Tensor:
+        """Whether each contract makes sense, in the box or not."""
+        allowed = [x.allows(column) for x, column in zip(self.meanings, params.T, strict=True)]
+        return torch.stack([*allowed, *self.satisfies(params).T]).all(0)
+
+    def ends(self, params: Tensor) -> Tensor:
+        """Which parameters lie at the low end of a true range, and which at the high end."""
+        ends = params.new_tensor(np.stack([self.low, self.high]))
+        return (params == ends[:, None]) & (ends[0] < ends[1])
+
     def contains(self, params: Tensor) -> np.ndarray:
         """Whether each contract is in the box as it stands, and meets the constraints."""
         return self._compiled_membership(params).numpy()[:, 0] > 0

@@ -1,10 +1,10 @@
 """Derivatives of a price in its parameters.
 
-A continuous payoff is differentiated exactly, sample by sample. That would give 0 at a jump, so a
-payoff that may jump is bumped instead. For the same reason gamma is a difference of deltas.
+Clouds are differentiated exactly, twice over. So is a continuous payoff on plain points, but only
+once: their mean is piecewise linear. The rest is bumped. What does not exist is NaN.
 """
 
-from collections.abc import Callable
+import math
 from functools import partial
 from typing import Any
 
@@ -14,100 +14,116 @@ from torch import Tensor
 from lrv_lightning.domain.parameters import CORRELATION
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.base import Estimator
+from lrv_lightning.estimators.bumps import Bumps
+from lrv_lightning.estimators.cloud import Cloud
+from lrv_lightning.estimators.kinks import Function, Kinks, Sides
 from lrv_lightning.products import Product
 
-Function = Callable[[Tensor], Tensor]
-
-_GAMMA_BUMP = 0.45  # of the spot's smooth range; twice this stays within it
-_SPOT_BUMP = 0.1
 _EDGE = 1e-3  # a correlation this near to invalid is bumped
-_OTHER_BUMP = 0.02  # of the box's width
-_LEAST_BUMP, _MOST_BUMP = 1e-4, 0.25  # of the spot
+_ROOT_BUMP = 0.1  # of the usual one, which is sized for a payoff that jumps
+_SAME_PRICE = 1e-4
+
+
+def greek_names(product: Product) -> list[str]:
+    return [*(f"d_{x}" for x in product.domain.names), *(f"d2_{x}" for x in product.spots)]
 
 
 class Greeks:
     """`params` is (batch, parameters) in float64, and `values` its function to (batch, k).
 
-    `sensitivities` gives exact slopes (batch, k, parameters), or is None. `bumps` scales all bumps.
+    `sensitivities` gives exact slopes (batch, k, parameters), or is None. It may go on with the
+    curvature in each spot. `bumps` scales all bumps.
     """
 
     def __init__(
-        self, product: Product, values: Function, sensitivities: Function | None, bumps: float = 1
+        self,
+        product: Product,
+        values: Function,
+        sensitivities: Function | None,
+        bumps: float = 1,
+        kinks: Kinks | None = None,
     ) -> None:
-        self._product, self._domain, self._bumps = product, product.domain, bumps
+        self._product, self._domain, self._kinks = product, product.domain, kinks or Kinks(product)
         self.values, self._sensitivities = values, sensitivities
+        self._bumps = Bumps(product, self._kinks, values, bumps)
+        self._spots = [self._domain.names.index(spot) for spot in product.spots]
 
     @classmethod
-    def of(cls, estimator: Estimator, samples: Tensor) -> "Greeks":
-        may_jump = any(kernel.may_jump for kernel in estimator.kernels)
-        slopes = None if may_jump else partial(estimator.sensitivities, samples=samples)
-        return cls(estimator.product, estimator.bind(samples), slopes)
+    def of(
+        cls, estimator: Estimator, samples: Tensor, bumps: float = 1, kinks: Kinks | None = None
+    ) -> "Greeks":
+        slopes: Function | None = partial(estimator.sensitivities, samples=samples)
+        if isinstance(estimator, Cloud):
+            slopes = partial(estimator.derivatives, samples=samples)
+        elif any(kernel.may_jump for kernel in estimator.kernels):
+            slopes = None
+        kinks = kinks or Kinks.of(estimator)
+        return cls(estimator.product, estimator.bind(samples), slopes, bumps, kinks)
 
     def by_name(self, params: Tensor) -> dict[str, Tensor]:
-        slopes = self.slopes(params)
-        first = {f"d_{name}": slopes[..., i] for i, name in enumerate(self._domain.names)}
-        return first | {f"d2_{spot}": self._gamma(params, spot) for spot in self._product.spots}
+        return dict(zip(greek_names(self._product), self.table(params).unbind(-1), strict=True))
+
+    def table(self, params: Tensor) -> Tensor:
+        """(batch, k, Greeks), in the order of `greek_names`."""
+        table, exists = self._examined(params, self._spots)
+        return table.where(exists & table.isfinite(), math.nan)
 
     def slopes(self, params: Tensor) -> Tensor:
-        """(batch, k, parameters)."""
-        if self._sensitivities is None:
-            return torch.stack([self._bumped_slope(params, x) for x in self._domain.names], -1)
-        slopes = self._sensitivities(params)
-        # At a singular matrix, part of the slope in a correlation hides in the root of zero.
-        for column, name in enumerate(self._domain.names):
-            if self._domain.meanings[column] == CORRELATION:
-                up, down = (self._moved(params, column, x) for x in (_EDGE, -_EDGE))
-                if (edge := (up - down)[:, column] < 1.5 * _EDGE).any():
-                    slopes[edge, :, column] = self._bumped_slope(params[edge], name)
-        return slopes
+        """(batch, k, parameters). At a kink they are those of one side, as in autograd."""
+        return self._examined(params, [])[0]
 
     def differentiable(self, params: Tensor) -> Tensor:
         """The values, with `slopes` as their gradient."""
         return _Values.apply(self.values, self.slopes, params)
 
-    def _gamma(self, params: Tensor, spot: str) -> Tensor:
-        """Two bumps cancel each other's bias, so both can be wide enough to smooth the points."""
-        column = self._domain.names.index(spot)
+    def _examined(self, params: Tensor, spots: list[int]) -> tuple[Tensor, Tensor]:
+        """The derivatives, and which of them exist."""
+        table = self._smooth(params, spots)
+        exists = torch.ones_like(table, dtype=torch.bool)
+        if self._kinks.are_known:
+            rows = self._kinks.suspects(params) | ~table.isfinite().flatten(1).all(1)
+            if rows.any():
+                sides = self._kinks.sides(params[rows])
+                exists[rows, 0] = torch.cat([sides.exists, sides.exists[:, spots]], 1)
+                table[rows, 0] = self._mended(params[rows], table[rows, 0], sides, spots)
+        return table, exists
 
-        def delta(moved: Tensor) -> Tensor:
-            if self._sensitivities is None:
-                return self._difference(self.values, moved, column, bump / 2)
-            return self._sensitivities(moved)[..., column]
+    def _smooth(self, params: Tensor, spots: list[int]) -> Tensor:
+        """Right wherever the price is smooth."""
+        count, exact = len(self._domain.names), self._sensitivities
+        if exact is None:
+            table = torch.stack([self._bumps.slope(params, i) for i in range(count)], -1)
+        else:
+            table = exact(params)[..., : count + len(spots)]
+            # At a singular matrix, part of the slope in a correlation hides in the root of zero.
+            for column in (i for i, x in enumerate(self._domain.meanings) if x == CORRELATION):
+                if (edge := ~self._bumps.room(params, column, _EDGE)).any():
+                    table[edge, :, column] = self._bumps.slope(params[edge], column, _ROOT_BUMP)
+        missing = self._product.spots[table.shape[2] - count : len(spots)]
+        gammas = (self._bumps.curvature(params, spot, exact)[..., None] for spot in missing)
+        return torch.cat([table, *gammas], 2)
 
-        params = params.clone()
-        for name, value in self._product.settled(self._domain.view(params.clone())).items():
-            params[:, self._domain.names.index(name)] = value
-        bump = self._spot_bump(params, spot, _GAMMA_BUMP)
-        near, far = (self._difference(delta, params, column, n * bump) for n in (1, 2))
-        return (4 * near - far) / 3
-
-    def _bumped_slope(self, params: Tensor, name: str) -> Tensor:
-        domain, column = self._domain, self._domain.names.index(name)
-        bump = params.new_full((len(params),), self._bumps * _OTHER_BUMP * domain.width[column])
-        if name in self._product.spots:
-            bump = self._spot_bump(params, name, _SPOT_BUMP)
-        elif column in self._product.money_columns:
-            bump = bump * params[:, column] / float(domain.centre[column])
-        return self._difference(self.values, params, column, bump)
-
-    def _spot_bump(self, params: Tensor, spot: str, fraction: float) -> Tensor:
-        p = self._domain.view(params.clone())
-        level = torch.where(p[spot] == 0, 1, p[spot].abs())
-        bump = self._bumps * fraction * self._product.smooth_range(p, spot)
-        return bump.clamp(_LEAST_BUMP * level, _MOST_BUMP * level)
-
-    def _difference(self, function: Function, params: Tensor, column: int, bump: Tensor) -> Tensor:
-        """Central, or one-sided where a side is no valid contract. With neither side valid, 0."""
-        up, down = self._moved(params, column, bump), self._moved(params, column, -bump)
-        span = (up - down)[:, column, None]
-        return (function(up) - function(down)) / torch.where(span == 0, 1, span)
-
-    def _moved(self, params: Tensor, column: int, bump: Tensor | float) -> Tensor:
-        """The bumped contracts, except for those that the bump would make invalid."""
-        moved = params.clone()
-        moved[:, column] += bump
-        valid = self._domain.meanings[column].allows(moved[:, column])
-        return torch.where((valid & self._domain.satisfies(moved).all(1))[:, None], moved, params)
+    def _mended(self, params: Tensor, table: Tensor, sides: Sides, spots: list[int]) -> Tensor:
+        """For contracts on a kink, under a root of zero, or with no noise left."""
+        miss = (self.values(params)[:, 0] - sides.values).abs()
+        # Where float32 settles a tie otherwise, these would be the slopes of another price.
+        is_certain = sides.is_certain & (miss <= _SAME_PRICE * sides.values.abs() + 1e-9)
+        certain = torch.cat([sides.slopes, sides.curvatures[:, spots]], 1)
+        for place, column in enumerate([*range(params.shape[1]), *spots]):
+            exists, is_broken = sides.exists[:, column], ~table[:, place].isfinite()
+            table[is_certain & exists, place] = certain[is_certain & exists, place]
+            rows = exists & ~is_certain & (sides.is_on_kink[:, column] | is_broken)
+            if not rows.any():
+                continue
+            moved = params[rows]
+            moved[:, column] += sides.steps[rows, column]
+            found = self._smooth(moved, spots)[:, 0, place]
+            if place == column:
+                is_hidden = sides.is_under_root[rows, column] | ~found.isfinite()
+                share = _ROOT_BUMP if self._sensitivities else 1
+                found[is_hidden] = self._bumps.slope(moved[is_hidden], column, share)[:, 0]
+            table[rows, place] = found
+        return table
 
 
 class _Values(torch.autograd.Function):

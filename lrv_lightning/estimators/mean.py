@@ -7,6 +7,7 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.graph.nodes import Trace
 from lrv_lightning.products.base import Product
 
 
@@ -33,6 +34,12 @@ class Mean(Estimator):
                 "number. It prices one sample: reduce over steps or assets with .mean() or [-1]."
             )
         return value.reshape(()).to(w.dtype)
+
+    def graph(self) -> Trace:
+        """A fresh graph of one sample's work. Raises `Untraceable`."""
+        (term,), domain = self.parts, self.product.domain
+        examples = domain.centre, domain.centre.new_zeros(term.coordinates)
+        return self.backend.graph(term.on_vectors(domain), *examples)
 
     def target(self, M: int, level: int | None) -> Estimator:
         self.refuse_level(level)

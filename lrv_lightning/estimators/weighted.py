@@ -25,7 +25,7 @@ class Weighted(Mean):
         return torch.stack([weight * value, weight])
 
     def combine(self, means: Tensor) -> Tensor:
-        return means[:, :1] / means[:, 1:]
+        return means[:, :-1] / means[:, -1:]
 
     @property
     def noise_shapes(self) -> list[tuple[int, ...]]:

@@ -1,10 +1,10 @@
-"""Reverse-mode derivatives, as further nodes of the same graph."""
+"""Derivatives in reverse and in forward mode, as further nodes of the same graph."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from lrv_lightning.graph.nodes import Node, Scalar, needed
+from lrv_lightning.graph.nodes import Node, Scalar, Trace, needed, rebuilt
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,43 @@ def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> li
     return [adjoints[leaf].masked if leaf in adjoints else zero for leaf in leaves]
 
 
+def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node]:
+    """How fast each output moves when each node of `seeds` moves at its own speed."""
+    zero = outputs[0].graph.zero
+    speeds = {node: zero + speed for node, speed in seeds.items()}
+    for node in needed(outputs):
+        moves = [speeds.get(x, zero) for x in node.inputs]
+        if node in speeds or all(move is zero for move in moves):
+            continue
+        if node.op in ("where", "min", "max"):
+            *_, then, otherwise = moves
+            speeds[node] = then if then is otherwise else _choice(node).where(then, otherwise)
+        elif pullback := _PULLBACKS.get(node.op):  # on scalars, the same products serve both modes
+            shares = (
+                pullback(move, node, *node.inputs)[i]
+                for i, move in enumerate(moves)
+                if move is not zero
+            )
+            speeds[node] = sum(shares, zero)
+    return [speeds.get(y, zero) for y in outputs]
+
+
+def differentiated(trace: Trace, twice: Sequence[int]) -> Trace:
+    """In place of the first output: its slope in each parameter, then its curvature in `twice`."""
+    trace = rebuilt(trace, Node.on)
+    value, *others = trace.outputs
+    seeds = [{trace.parameters[column]: 1.0} for column in twice]
+    curvatures = [tangents(tangents([value], seed), seed)[0] for seed in seeds]
+    slopes = gradient([(value, 1)], trace.parameters)
+    return replace(trace, outputs=[*slopes, *curvatures, *others])
+
+
+def _choice(node: Node) -> Node:
+    """Whether it takes the first of its two arms."""
+    a, b = node.inputs[:2]
+    return a if node.op == "where" else a <= b if node.op == "min" else b <= a
+
+
 def _route(condition: Node, adjoint: Node) -> tuple[Node, Node]:
     return condition.where(adjoint, 0), condition.where(0, adjoint)
 
@@ -75,8 +112,8 @@ _PULLBACKS: dict[str, Callable[..., tuple[Node, ...]]] = {
     ),
     "neg": lambda g, y, a: (-g,),
     "abs": lambda g, y, a: ((a < 0).where(-g, (a > 0).where(g, 0)),),
-    "min": lambda g, y, a, b: _route(a <= b, g),
-    "max": lambda g, y, a, b: _route(b <= a, g),
+    "min": lambda g, y, a, b: _route(_choice(y), g),
+    "max": lambda g, y, a, b: _route(_choice(y), g),
     "cast": lambda g, y, a: (g,),
     "fmod": lambda g, y, a, b: (g, -g * (a / b).apply("trunc")),
     "exp": lambda g, y, a: (g * y,),

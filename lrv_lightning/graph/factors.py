@@ -20,6 +20,13 @@ def split_factor(node: Node) -> tuple[Node, Node]:
     return node.graph.constant(1), node
 
 
+def product(a: Node, b: Node) -> Node:
+    """`a * b`, with all that the contract fixes gathered in one factor."""
+    one = a.graph.constant(1)
+    (c, x), (d, y) = (split_factor(z) if z.depends & ON_SAMPLE else (z, one) for z in (a, b))
+    return (c * d) * (x * y)
+
+
 def in_base_two(outputs: Sequence[Node]) -> list[Node]:
     """The same values, with `exp(x)` as `exp2(x / ln 2)` where coefficients can take the factor."""
     nodes, new = needed(outputs), dict[Node, Node]()

@@ -111,7 +111,7 @@ class Graph:
 
     def adopt(self, leaf: Node) -> Node:
         """A leaf of another graph, in this one."""
-        return self._node(leaf.op, (), leaf.value, leaf.depends, leaf.bits)
+        return self._node(leaf.op, (), leaf.value, leaf.depends, max(leaf.bits, self.bits))
 
     @contextmanager
     def exactly(self, bits: int | None) -> Iterator[None]:
@@ -186,9 +186,9 @@ def needed(outputs: Iterable[Node]) -> list[Node]:
     return sorted(seen, key=lambda node: node.index)
 
 
-def rebuilt(trace: Trace, rule: Callable[..., Node]) -> Trace:
+def rebuilt(trace: Trace, rule: Callable[..., Node], bits: int | None = None) -> Trace:
     """A new graph, with `rule(node, *its new inputs)` in place of each operation."""
-    graph, new = Graph(trace.graph.bits), dict[Node, Node]()
+    graph, new = Graph(bits or trace.graph.bits), dict[Node, Node]()
     parts = trace.parameters, trace.sample, trace.outputs
     for node in needed(node for part in parts for node in part):
         new[node] = rule(node, *(new[x] for x in node.inputs)) if node.inputs else graph.adopt(node)
@@ -206,9 +206,17 @@ def _identity(op: str, *inputs: Node) -> Node | None:
         return last
     if (op in ("add", "sub") and last.equals(0)) or (op in ("mul", "div") and last.equals(1)):
         return first
+    if op in COMPARISONS and first.op == last.op == "constant" and _are_short(first, last):
+        below, same = first.value < last.value, first.value == last.value
+        return first.graph.constant({"less": below, "equal": same}.get(op, below or same))
     if op == "neg" and first.op == "constant":
         return first.graph.constant(-first.value)
     return first.inputs[0] if op == first.op == "neg" else None
+
+
+def _are_short(*constants: Node) -> bool:
+    """No width of float rounds them."""
+    return all(abs(x.value) < 2**16 and (2 * x.value).is_integer() for x in constants)
 
 
 def _cheaper(op: str, *inputs: Node) -> Node | None:

@@ -17,6 +17,16 @@ def loosened(trace: Trace) -> Trace:
     return rebuilt(trace, lambda node, *x: node.on(*x) if node in kept else free(node, *x))
 
 
+def widened(trace: Trace) -> Trace:
+    """The same formula in float64 throughout, so that it can feel the smallest bump."""
+
+    def wide(node: Node, x: Node, *others: Node) -> Node:
+        with x.graph.exactly(64):
+            return x if node.op in ("cast", "detach") else x.apply(node.op, *others)
+
+    return rebuilt(trace, wide, 64)
+
+
 def free(node: Node, x: Node, *others: Node) -> Node:
     if node.op == "cast":  # a sample keeps any width beyond the graph's that the payoff asks for
         return x.cast(max(node.bits, x.graph.bits)) if x.depends & ON_SAMPLE else x

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, first_line, unknown
-from lrv_lightning.graph.nodes import Untraceable
+from lrv_lightning.graph.nodes import Trace, Untraceable, needed
 from lrv_lightning.graph.precision import loosened
 from lrv_lightning.graph.tracer import Integrand, trace
 from lrv_lightning.kernels.kernel import Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.rehearsal import place, rehearse
 from lrv_lightning.kernels.torch.devices import on_device
+from lrv_lightning.kernels.torch.interpreter import interpreter
 from lrv_lightning.kernels.torch.vmapped import TorchKernel
 
 log = logging.getLogger(__name__)
@@ -74,16 +75,32 @@ class Backend:
 
     def kernel(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Kernel:
         """The kernel of `integrand`, given an example of each of its arguments."""
-        contract, sample = contract.to(self.device, self.dtype), sample.to(self.device, self.dtype)
-        # On copies, since a change in place must never reach the caller's contracts and points.
-        guarded = on_device(self.device, lambda p, w: integrand(p.clone(), w.clone()))
-        outputs = rehearse(guarded, contract, sample)
-        if self.name != "torch" and self.device.type == "cpu":
+        if self._fuses:
             try:
-                return FusedKernel(loosened(trace(guarded, contract, sample)), self.dtype)
+                return self.run(self.graph(integrand, contract, sample))
             except Untraceable as reason:
                 self.give_up_fusing(f"{reason}{place(reason)}")
+        guarded = _guarded(integrand, self.device)
+        outputs = rehearse(guarded, *(x.to(self.device, self.dtype) for x in (contract, sample)))
         return TorchKernel(guarded, outputs, compiled=self.device.type == "cuda")
+
+    def graph(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
+        """Raises `Untraceable`. It is made on the CPU, whatever the device."""
+        guarded = _guarded(integrand, torch.device("cpu"))
+        examples = [x.to("cpu", self.dtype) for x in (contract, sample)]
+        rehearse(guarded, *examples)
+        return loosened(trace(guarded, *examples))
+
+    def run(self, graph: Trace) -> Kernel:
+        """The kernel of a graph, which becomes its own."""
+        if self._fuses:
+            return FusedKernel(graph, self.dtype)
+        compiled, operations = self.device.type == "cuda", len(needed(graph.outputs))
+        return TorchKernel(interpreter(graph), len(graph.outputs), compiled, operations)
+
+    @property
+    def _fuses(self) -> bool:
+        return self.name != "torch" and self.device.type == "cpu"
 
     def give_up_fusing(self, reason: str) -> None:
         """One line for each reason, or an error if the user insists on the fused backend."""
@@ -92,3 +109,8 @@ class Backend:
         if reason not in self._told:
             self._told.add(reason)
             log.warning("An integrand runs on the slower torch backend: %s.", reason)
+
+
+def _guarded(integrand: Integrand, device: torch.device) -> Integrand:
+    """On copies, since a change in place must never reach the caller's contracts and points."""
+    return on_device(device, lambda p, w: integrand(p.clone(), w.clone()))

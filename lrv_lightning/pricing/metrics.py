@@ -32,9 +32,21 @@ class ReferenceQuality(Record):
     scheme_bias: float | None = None  # of the proposal's time grid or level, before training
 
 
+class GreekReference(Record):
+    """What the Greeks were measured against. The keys are their names."""
+
+    description: str
+    test_size: int
+    sizes: dict[str, float]  # the root mean square of each Greek itself
+    errors: dict[str, float]  # the reference's own, as a root mean square
+    limited: list[str]  # those for which that is over a quarter of the measured error
+
+
 class Metrics(Record):
     errors: Errors
     edge_errors: Errors | None = None  # at faces and corners of the box
+    greek_errors: dict[str, Errors] | None = None
+    greek_reference: GreekReference | None = None
     kept_start: bool | None = None  # since training made the points worse
     initial_errors: Errors
     baselines: dict[str, Errors]

@@ -32,12 +32,12 @@ class Model:
         self._arguments = saved, product, estimator_class, backend
         header = saved.header
         self.estimator = estimator_class(product, header.M, backend, **header.proposal.settings)
-        if self.estimator.shape != saved.samples.shape:
+        if self.estimator.shape != saved.learned.shape:
             raise LrvError(
-                f"the saved samples have shape {tuple(saved.samples.shape)}, but {product.title} "
+                f"the saved samples have shape {tuple(saved.learned.shape)}, but {product.title} "
                 f"now needs {self.estimator.shape}: restore its noise_shape, or train again."
             )
-        self.greeks = Greeks.of(self.estimator, saved.samples.to(backend.device, backend.dtype))
+        self.greeks = Greeks.of(self.estimator, saved.learned.to(backend.device, backend.dtype))
         self.values, self.outputs = self.greeks.values, len(header.probes.values[0])
 
     def __reduce__(self) -> tuple[Any, ...]:

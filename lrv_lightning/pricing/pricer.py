@@ -64,8 +64,23 @@ class Pricer:
 
     @property
     def samples(self) -> Tensor:
-        """A copy of the learned tensor."""
+        """A copy of the learned tensor. For clouds, of their centres: (M, *noise_shape)."""
         return self._model.saved.samples.clone()
+
+    @property
+    def widths(self) -> Tensor | None:
+        """Of the clouds (M,), in standard deviations. Other proposals have none."""
+        widths = self._model.saved.widths
+        return None if widths is None else widths.clone()
+
+    @property
+    def weights(self) -> Tensor | None:
+        """Of the clouds (M,), which sum to 1. Other proposals have none."""
+        saved = self._model.saved
+        if saved.widths is None:
+            return None
+        logs = torch.zeros_like(saved.widths) if saved.log_weights is None else saved.log_weights
+        return logs.softmax(0)
 
     @property
     def metrics(self) -> Metrics:
@@ -89,10 +104,16 @@ class Pricer:
     def greeks(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
     ) -> dict[str, Any]:
-        """`d_<name>` for every parameter and `d2_<spot>` for every spot, each (n,)."""
+        """`d_<name>` for every parameter and `d2_<spot>` for every spot, each (n,).
+
+        One that does not exist, as on a jump, is NaN.
+        """
         given, screening = self._screen(params, ignore)
-        greeks = self._model.greeks.by_name(self._admit(given, screening, extrapolate).detach())
-        return {name: _like(given, values, name) for name, values in greeks.items()}
+        contracts = self._admit(given, screening, extrapolate).detach()
+        greeks = self._model.greeks.by_name(contracts)
+        if any(values.isnan().any() for values in greeks.values()):
+            _like(given, self._model.values(contracts), "Greeks")
+        return {name: _like(given, values) for name, values in greeks.items()}
 
     def check(self, params: Any, *, ignore: Iterable[str] = ()) -> Check:
         """A second opinion on valid contracts, in the box or not: by formula, or by simulation."""

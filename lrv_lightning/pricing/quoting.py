@@ -62,7 +62,7 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
     columns["price"][is_valued] = reference[is_valued]
     if request.greeks and is_valued.any():
         for name, values in model.opinion.greeks(contracts[is_valued], scales[is_valued]).items():
-            columns[name][is_valued] = values.where(values.isfinite(), torch.nan).numpy()
+            columns[name][is_valued] = values.numpy()
 
     labels[is_valued | (is_learned & (verdicts > Verdict.OK))] = OUTSIDE
     for row in np.flatnonzero(labels == OUTSIDE).tolist():
@@ -73,7 +73,7 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
         )
     for row in np.flatnonzero(labels == UNRESOLVED).tolist():
         statuses[row] += "; a simulation cannot resolve it, so train on a box that holds it"
-    overflows = is_learned & ~np.isfinite(np.hstack(list(columns.values()))).all(1)
+    overflows = is_learned & ~np.isfinite(columns["price"]).all(1)
     for row in np.flatnonzero(overflows).tolist():
         statuses[row], labels[row], is_learned[row] = _OVERFLOW, INVALID, False
     for column in columns.values():

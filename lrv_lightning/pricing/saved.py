@@ -1,4 +1,4 @@
-"""The file `pricer.safetensors`: one tensor and some JSON. `docs/format.md` specifies it."""
+"""The file `pricer.safetensors`: tensors and some JSON. `docs/format.md` specifies it."""
 
 import hashlib
 import json
@@ -14,11 +14,13 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import Cloud, Estimator
 from lrv_lightning.files import write_whole
 from lrv_lightning.pricing.metrics import Metrics, Record
 
 FILE_NAME = "pricer.safetensors"
-FORMAT, VERSION = "lrv_lightning.pricer", 1
+FORMAT, VERSION = "lrv_lightning.pricer", 2
+_TENSORS = ("samples", "log_weights", "widths")  # in the order of a cloud's numbers
 
 
 class Part(Record):
@@ -51,12 +53,35 @@ class Header(Record):
 class Saved:
     header: Header
     samples: Tensor
+    log_weights: Tensor | None = None
+    widths: Tensor | None = None  # only clouds have these two
+
+    @classmethod
+    def of(cls, header: Header, estimator: Estimator, learned: Tensor) -> "Saved":
+        if not isinstance(estimator, Cloud):
+            return cls(header, learned)
+        points = learned[:, : -1 - estimator.weighted].reshape(-1, *estimator.product.noise_shape)
+        log_weights = learned[:, -2].clone() if estimator.weighted else None
+        return cls(header, points.clone(), log_weights, learned[:, -1].clone())
+
+    @property
+    def learned(self) -> Tensor:
+        """The one tensor that was trained."""
+        if self.widths is None:
+            return self.samples
+        return torch.cat([x.reshape(len(self.widths), -1) for x in self._tensors.values()], 1)
+
+    @property
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: x.contiguous() for name in _TENSORS if (x := getattr(self, name)) is not None}
 
     def write(self, path: Path) -> None:
+        """In the oldest format that holds it, so that earlier releases read what they can price."""
+        version = 1 if self.widths is None else VERSION
         fields = self.header.model_dump(mode="json")
-        fields |= {"format": FORMAT, "format_version": VERSION, "sha256": _digest(self.samples)}
+        fields |= {"format": FORMAT, "format_version": version, "sha256": _digest(self._tensors)}
         metadata = {key: json.dumps(value) for key, value in fields.items()}
-        write_whole(path, safetensors.torch.save({"samples": self.samples.contiguous()}, metadata))
+        write_whole(path, safetensors.torch.save(self._tensors, metadata))
 
 
 def locate(run: str | os.PathLike[str]) -> Path:
@@ -84,7 +109,8 @@ def read(path: Path) -> Saved:
             if metadata.get("format") != json.dumps(FORMAT):
                 raise foreign
             _check_version(path, metadata.get("format_version", ""))
-            samples = stored.get_tensor("samples").clone()
+            names = ["samples", *(name for name in _TENSORS[1:] if name in stored.keys())]  # noqa: SIM118
+            tensors = {name: stored.get_tensor(name).clone() for name in names}
     except OSError as error:
         raise LrvError(f"cannot read {path}: {error.strerror or error}.") from error
     except SafetensorError:
@@ -95,10 +121,10 @@ def read(path: Path) -> Saved:
         header = Header.model_validate({key: json.loads(text) for key, text in metadata.items()})
     except (ValidationError, ValueError, RecursionError):
         raise damaged(path, "its description cannot be read") from None
-    is_float = samples.dtype in (torch.float32, torch.float64)
-    if not is_float or json.dumps(_digest(samples)) != metadata.get("sha256"):
+    is_float = all(x.dtype in (torch.float32, torch.float64) for x in tensors.values())
+    if not is_float or json.dumps(_digest(tensors)) != metadata.get("sha256"):
         raise damaged(path, "its samples do not match their checksum")
-    return Saved(header, samples)
+    return Saved(header, **tensors)
 
 
 def damaged(path: object, symptom: str) -> LrvError:
@@ -115,5 +141,5 @@ def _check_version(path: Path, version: str) -> None:
         )
 
 
-def _digest(samples: Tensor) -> str:
-    return hashlib.sha256(samples.contiguous().numpy().tobytes()).hexdigest()
+def _digest(tensors: dict[str, Tensor]) -> str:
+    return hashlib.sha256(b"".join(x.numpy().tobytes() for x in tensors.values())).hexdigest()

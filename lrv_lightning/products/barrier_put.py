@@ -33,8 +33,9 @@ class BarrierPut(Product):
         return torch.exp(-p.rate * p.maturity) * (1 - survival / 2) * put
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
-        """The price has a kink where the spot meets the barrier, and bumps stay clear of it."""
-        return super().smooth_range(p, spot).minimum((p[spot] - p.barrier).abs())
+        """The curvature changes quickly near the barrier."""
+        usual = super().smooth_range(p, spot)
+        return (p[spot] - p.barrier).abs().clamp(usual / 10, usual)
 
     def settled(self, p: Parameters) -> dict[str, Tensor]:
         """Once a spot is through the barrier this is the plain put, as under any higher one."""

@@ -1,8 +1,13 @@
 """The built-in proposals: each estimator as a LightningModule, with what it changes in a recipe."""
 
+import math
 from dataclasses import replace
 
+from torch import Tensor
+
 from lrv_lightning import estimators
+from lrv_lightning.estimators.cloud import LEAST_WIDTH
+from lrv_lightning.problems.base import Batch, Problem
 from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.proposals.base import Proposal
 
@@ -41,6 +46,23 @@ class Picard(Proposal):
 
 class Weighted(Proposal):
     estimator_class = estimators.Weighted
+
+
+class Cloud(Proposal):
+    estimator_class = estimators.Cloud
+
+    @classmethod
+    def recipe_for(cls, problem: Problem) -> Recipe:
+        tuning = {"lr": 0.3, "damping": 1, "momentum": 0.99}
+        if math.prod(problem.noise_shape) == 1:
+            tuning |= {"damping": 0.01, "momentum": 0.9}
+        recipe = problem.recipe
+        return replace(recipe, tuning={"gauss_newton": tuning, **recipe.tuning})
+
+    def training_step(self, batch: Batch, index: int) -> Tensor:
+        loss = super().training_step(batch, index)
+        self.samples.data[:, -1].clamp_(min=LEAST_WIDTH)
+        return loss
 
 
 PROPOSALS = {proposal.estimator_class.option: proposal for proposal in Proposal.__subclasses__()}

@@ -10,7 +10,7 @@ from lrv_lightning import optimizers
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE, linearized
 from lrv_lightning.optimizers.schedules import rate_factor
-from lrv_lightning.problems.base import Batch
+from lrv_lightning.problems.base import Batch, Problem
 from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.settings import Settings
 
@@ -32,6 +32,10 @@ class Proposal(LightningModule):
     def adapt(cls, recipe: Recipe) -> Recipe:
         """The problem's recipe, changed where this proposal needs it."""
         return recipe
+
+    @classmethod
+    def recipe_for(cls, problem: Problem) -> Recipe:
+        return cls.adapt(problem.recipe)
 
     def forward(self, params: Tensor) -> Tensor:
         return self.estimator(params, self.samples)

@@ -30,13 +30,15 @@ class Evidence:
     values: np.ndarray
     before: np.ndarray  # (samples, at most 2 coordinates)
     after: np.ndarray
+    # (contracts, 7): a spot, then delta and gamma, each as learned, true and the latter's error.
+    profile: np.ndarray | None = None
 
     @property
     def distances(self) -> np.ndarray:
         return np.linalg.norm(self.values - self.truth, axis=1)
 
     def write(self, folder: Path) -> None:
-        arrays = {key: value for key, value in vars(self).items() if key != "header"}
+        arrays = {key: x for key, x in vars(self).items() if isinstance(x, np.ndarray)}
         write_whole(folder / FILE_NAME, safetensors.numpy.save(arrays))
 
 
@@ -48,10 +50,12 @@ def gather(
     values: Tensor,
     before: Tensor,
     after: Tensor,
+    profile: Tensor | None = None,
 ) -> Evidence:
     curve = np.array([[look.get(key, np.nan) for key in CURVE] for look in history])
     tensors = params, truth, values, before[:_MOST_POINTS, :2], after[:_MOST_POINTS, :2]
-    return Evidence(header, curve, *(tensor.cpu().contiguous().numpy() for tensor in tensors))
+    arrays = (x.cpu().contiguous().numpy() for x in (*tensors, profile) if x is not None)
+    return Evidence(header, curve, *arrays)
 
 
 def read(folder: Path) -> Evidence:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
+from lrv_lightning.domain.parameters import family
 from lrv_lightning.reports.evidence import Evidence
 
 LEARNED, SOBOL, PLAIN, INK = "#1d5fbf", "#d9730d", "#7b8494", "#1c2430"
@@ -74,6 +75,25 @@ def _profile(
     counts, edges = np.histogram(column, _BINS, ends)
     sums, _ = np.histogram(column, edges, weights=distances**2)
     return edges, np.sqrt(sums / np.maximum(counts, 1))
+
+
+def greeks(run: Evidence) -> Figure:
+    """Delta and gamma along a spot, with two standard errors of the reference as a band."""
+    assert run.profile is not None
+    figure, grid = canvas(9, 3.1, 2)
+    spot, *columns = run.profile.T
+    name = next(name for name in run.header.box if family(name) == "spot")
+    for axes, title, (learned, true, error) in zip(
+        grid, ("delta", "gamma"), (columns[:3], columns[3:]), strict=True
+    ):
+        axes.fill_between(spot, true - 2 * error, true + 2 * error, color=SOBOL, alpha=0.2, lw=0)
+        axes.plot(spot, learned, color=LEARNED, linewidth=2.2, label="learned")
+        axes.plot(spot, true, "o", color=SOBOL, markersize=3.5, label="reference")
+        axes.set(title=title, xlabel=name)
+    figure.legend(
+        *grid[0].get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
+    )
+    return figure
 
 
 def points(run: Evidence) -> Figure:

@@ -17,7 +17,8 @@ _WORST = 5
 def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
     """Writes the page, and returns its pictures as (height, width, channels)."""
     metrics, distances = run.header.metrics, run.distances
-    drawings = (figures.learning_curve, figures.error_map, figures.points)
+    drawings = [figures.learning_curve, figures.error_map, figures.points]
+    drawings += [] if run.profile is None else [figures.greeks]
     pictures = {draw.__name__: as_png(draw(run)) for draw in drawings}
     rows = text.error_rows(metrics)
     worst = distances.argsort()[::-1][:_WORST]
@@ -31,6 +32,8 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
         is_disappointing=text.is_disappointing(metrics),
         gain=text.gain(metrics),
         notes=text.reference_notes(metrics),
+        greek_rows=text.greek_rows(metrics),
+        greek_notes=text.greek_notes(metrics),
         pictures=pictures,
         percentiles=np.percentile(distances, (50, 99)),
         worst={

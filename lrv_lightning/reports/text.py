@@ -73,6 +73,53 @@ def reference_notes(metrics: Metrics) -> list[str]:
     return notes
 
 
+def greek_rows(metrics: Metrics) -> list[tuple[str, ...]]:
+    """With a header, or none at all. A star marks a figure that its reference limits."""
+    if not (metrics.greek_errors and (reference := metrics.greek_reference)):
+        return []
+    rows = [
+        (
+            name + " *" * (name in reference.limited),
+            *(f"{x:.1e}" for x in (*dict(errors).values(), reference.sizes[name])),
+            f"{reference.errors[name]:.1e}",
+        )
+        for name, errors in metrics.greek_errors.items()
+    ]
+    title = f"Error on {reference.test_size:,} unseen contracts"
+    return [(title, "L1", "L2", "max", "its own L2", "reference's error"), *rows]
+
+
+def greek_notes(metrics: Metrics) -> list[str]:
+    if not (reference := metrics.greek_reference):
+        return [
+            "The errors of the Greeks were not measured: train again, with measure_greeks=true."
+        ]
+    limited = "* This figure is limited by the reference's error: the true one may be lower."
+    return [
+        f"Reference of the Greeks: {reference.description}.",
+        *[limited][: len(reference.limited)],
+    ]
+
+
+def greek_accuracy(metrics: Metrics) -> str:
+    rows = greek_rows(metrics)
+    return "\n".join([table(rows)] * bool(rows) + greek_notes(metrics))
+
+
+def _spot_greeks(metrics: Metrics) -> list[str]:
+    """One line on the first spot's delta and gamma."""
+    errors, reference = metrics.greek_errors or {}, metrics.greek_reference
+    spot = next((name.removeprefix("d2_") for name in errors if name.startswith("d2_")), None)
+    if not (reference and f"d_{spot}" in errors):
+        return []
+    figures = (
+        f"{name} {errors[name].l2:.1e}"
+        + " (limited by its reference)" * (name in reference.limited)
+        for name in (f"d_{spot}", f"d2_{spot}")
+    )
+    return [f"L2 error of {', of '.join(figures)}. The report has every Greek."]
+
+
 def run_summary(metrics: Metrics) -> str:
     rows = [
         (label, *(f"{value:.2e}" for _, value in errors)) for label, errors in error_rows(metrics)
@@ -82,6 +129,7 @@ def run_summary(metrics: Metrics) -> str:
         f"{metrics.evaluations:,} evaluations a price, trained in {metrics.train_seconds:.0f} s",
         table([(f"Error on {metrics.test_size:,} unseen parameters", "L1", "L2", "max"), *rows]),
         *reference_notes(metrics),
+        *_spot_greeks(metrics),
         verdict(metrics),
     ]
     return "\n".join(lines)

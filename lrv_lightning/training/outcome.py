@@ -1,5 +1,7 @@
 """After training: measuring the points, and writing the run's results."""
 
+import logging
+import math
 import platform
 from dataclasses import dataclass, replace
 from importlib import metadata
@@ -10,8 +12,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from lrv_lightning.checks.truth import Truth, require_finite
+from lrv_lightning.errors import LrvError
 from lrv_lightning.evaluation import baselines
 from lrv_lightning.evaluation.errors import measure, measure_refining, quality, scheme_bias
+from lrv_lightning.evaluation.greeks import GreekErrors, measure_greeks
 from lrv_lightning.evaluation.network import train_network
 from lrv_lightning.kernels.llvm.processor import host
 from lrv_lightning.pricing import saved as storage
@@ -19,12 +23,16 @@ from lrv_lightning.pricing.metrics import Errors, Metrics
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.problems.base import Stream
+from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.reports import evidence, run_page
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.plan import Plan
 from lrv_lightning.training.selection import has_improved
 
+log = logging.getLogger(__name__)
+
 _PROBES = 32
+_SHARE_OF_GREEKS = 0.35  # of the training's arithmetic, which is about half of a run
 
 
 @dataclass(frozen=True)
@@ -61,9 +69,12 @@ def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
         name: sobol.errors if name == "sobol" else _rival(name, plan, trained)
         for name in plan.settings.baselines
     }
+    greeks = _greeks(plan, samples, truth) if plan.settings.measure_greeks else None
     metrics = Metrics(
         errors=errors,
         edge_errors=measure_refining(price(edges.params), edges),
+        greek_errors=greeks.errors if greeks else None,
+        greek_reference=greeks.reference if greeks else None,
         kept_start=kept_start,
         initial_errors=measure(estimator.bind(start)(truth.params), truth.values),
         baselines=rivals,
@@ -94,13 +105,31 @@ def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
             params=truth.params[:_PROBES].tolist(), values=values[:_PROBES].tolist()
         ),
     )
-    saved = storage.Saved(header, samples.cpu())
+    saved = storage.Saved.of(header, estimator, samples.cpu())
     on_cpu = replace(estimator.backend, device=torch.device("cpu"))
-    before, after = (estimator.split(points)[0] for points in (start, samples))
+    normals = math.prod(estimator.noise_shapes[0])
+    before, after = (estimator.split(points)[0][:, :normals] for points in (start, samples))
+    arrays = truth.params, truth.values, values, before, after, greeks.profile if greeks else None
     return Outcome(
         Pricer(Model(saved, plan.problem, type(estimator), on_cpu)),
-        evidence.gather(header, state.history, truth.params, truth.values, values, before, after),
+        evidence.gather(header, state.history, *arrays),
     )
+
+
+def _greeks(plan: Plan, samples: Tensor, truth: Truth) -> GreekErrors | None:
+    """A payoff that fails under a bump or a derivative costs the run these figures alone."""
+    estimator, settings = plan.estimator, plan.settings
+    assert settings.steps and settings.batch_size
+    step = 3 * estimator.evaluations  # a gradient
+    if not plan.trains_on_formula:
+        step += target_estimator(estimator, settings.reference).evaluations
+    work = _SHARE_OF_GREEKS * settings.steps * settings.batch_size * step
+    level = settings.reference.level
+    try:
+        return measure_greeks(estimator, samples, truth.params, work, level, settings.seed)
+    except LrvError as error:
+        log.warning("The Greeks were not measured: %s", error)
+        return None
 
 
 def _rival(name: str, plan: Plan, trained: Trained) -> Errors:

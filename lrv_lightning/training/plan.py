@@ -8,11 +8,13 @@ from torch import Tensor
 
 from lrv_lightning import optimizers
 from lrv_lightning.checks.backends import trusted_backend
+from lrv_lightning.checks.clouds import jumps, require_faithful
 from lrv_lightning.checks.scaling import require_scaling
 from lrv_lightning.checks.truth import Truth, find_truth, has_formula
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
-from lrv_lightning.estimators import ESTIMATORS, Antithetic, Estimator, Multilevel
+from lrv_lightning.estimators import ESTIMATORS, Antithetic, Cloud, Estimator, Mean, Multilevel
+from lrv_lightning.estimators.cloud_kernels import NoClouds
 from lrv_lightning.estimators.trials import fits_sobol
 from lrv_lightning.kernels import Backend, find_device
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
@@ -63,9 +65,34 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     """`own` is a user's estimator, which takes the place of the named proposal."""
     if not hasattr(problem, "domain"):
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
-    name = problem.recipe.proposal if settings.proposal.name == "auto" else settings.proposal.name
+    draws, name = Draws(problem.domain), settings.proposal.name
+    if name == "auto":
+        name = problem.recipe.proposal
+        if not own and (plan := _on_clouds(problem, settings, draws)):
+            return plan
+    return _plan(problem, settings, draws, name, own)
+
+
+def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | None:
+    """For a user's payoff that jumps, unless its author has chosen a ramp or a proposal."""
+    is_open = problem.smoothing is None and problem.recipe.proposal == Mean.option
+    if problem.is_built_in or not (is_open and Mean.suits(problem)):
+        return None
+    plain = Mean(problem, 1, _backend(problem, settings))
+    if not jumps(plain, draws):
+        return None
+    try:
+        return _plan(problem, settings, draws, Cloud.option, None)
+    except NoClouds as refusal:
+        log.warning("%s jumps, but keeps plain points: %s.", problem.title, refusal.reason)
+        return None
+
+
+def _plan(
+    problem: Problem, settings: Settings, draws: Draws, name: str, own: type[Estimator] | None
+) -> Plan:
     proposal_class = Proposal if own else choose("proposal", name, PROPOSALS)
-    recipe = proposal_class.adapt(problem.recipe)
+    recipe = proposal_class.recipe_for(problem)
     estimator = _estimator(problem, settings, own or proposal_class.estimator_class, recipe)
     tests = _TESTS_BY_FORMULA if has_formula(estimator) else _TESTS_BY_SIMULATION
     filled = {
@@ -83,9 +110,10 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     settings = Settings.check(dict(settings) | filled)
     limits.check_sobol(estimator, settings)
     limits.check_memory(estimator, settings)
-    draws = Draws(problem.domain)
     if (backend := trusted_backend(estimator, draws)) != estimator.backend:
         estimator = estimator.like(backend=backend)
+    if isinstance(estimator, Cloud):
+        require_faithful(estimator, draws)
     require_scaling(estimator, draws)
     return Plan(problem, estimator, proposal_class, settings, draws)
 
@@ -105,9 +133,12 @@ def _estimator(
     options, known = settings.proposal.model_extra or {}, kind.setting_names()
     for key in options.keys() - set(known):
         raise unknown("key", f"proposal.{key}", [f"proposal.{name}" for name in known])
+    return kind(problem, settings.M or recipe.M, _backend(problem, settings), **options)
+
+
+def _backend(problem: Problem, settings: Settings) -> Backend:
     dtype = getattr(torch, settings.dtype) if settings.dtype else problem.dtype
-    backend = Backend(settings.backend, find_device(settings.device), dtype)
-    return kind(problem, settings.M or recipe.M, backend, **options)
+    return Backend(settings.backend, find_device(settings.device), dtype)
 
 
 def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Reference:

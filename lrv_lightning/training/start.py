@@ -43,6 +43,6 @@ def check_start(plan: Plan, pilot: Tensor, start: Tensor) -> None:
             return
     log.warning(
         "The payoff of %s has no gradient in its samples, so training cannot move them. "
-        "Write a jump as self.step(x), and set `smoothing`.",
+        "For a jump, use proposal=cloud, or write it as self.step(x) and set `smoothing`.",
         product.title,
     )

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 # Contracts x samples x coordinates in one chunk: near a CPU's cache, and enough to fill a GPU.
 _CPU_CHUNK, _GPU_CHUNK = 1 << 21, 1 << 25
+_OPERATIONS_PER_COORDINATE = 16  # whose results a derivative keeps
 
 
 class TorchKernel(Kernel):
@@ -27,7 +28,10 @@ class TorchKernel(Kernel):
     backend = "torch"
     may_jump = True
 
-    def __init__(self, integrand: Integrand, outputs: int, compiled: bool = False) -> None:
+    def __init__(
+        self, integrand: Integrand, outputs: int, compiled: bool = False, operations: int = 0
+    ) -> None:
+        self._least_numbers = operations // _OPERATIONS_PER_COORDINATE
         self.outputs, integrand = outputs, promoting_as_eager(integrand)
 
         def twice(contract: Tensor, sample: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +66,7 @@ class TorchKernel(Kernel):
 
     def each(self, params: Tensor, samples: Tensor) -> Tensor:
         result = samples.new_zeros(len(params), self.outputs, dtype=torch.float64)
-        for rows, columns, (contracts, _) in _chunks(params, samples[0]):
+        for rows, columns, (contracts, _) in self._chunks(params, samples[0]):
             result[rows] += self._own_sums(contracts, samples[rows, columns])
         return result / samples.shape[1]
 
@@ -72,14 +76,14 @@ class TorchKernel(Kernel):
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
         sums = samples.new_zeros(len(params), self.outputs, dtype=torch.float64)
         jacobian = samples.new_empty(len(params), self.outputs, *samples.T.shape)
-        for rows, columns, chunk in _chunks(params, samples):
+        for rows, columns, chunk in self._chunks(params, samples):
             part, jacobian[rows, ..., columns] = self._slopes(*chunk)
             sums[rows] += part
         return Linearization(sums / len(samples), jacobian.div_(len(samples)).flatten(2))
 
     def pullback(self, params: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
         result = torch.zeros_like(samples)
-        for rows, columns, chunk in _chunks(params, samples):
+        for rows, columns, chunk in self._chunks(params, samples):
             result[columns] += self._pullback(*chunk, weights[rows].detach())
         return result / len(samples)
 
@@ -87,20 +91,22 @@ class TorchKernel(Kernel):
         self, sums: Callable[..., Any], params: Tensor, samples: Tensor, *shape: int
     ) -> Tensor:
         result = samples.new_zeros(len(params), *shape, dtype=torch.float64)
-        for rows, _, chunk in _chunks(params, samples):
+        for rows, _, chunk in self._chunks(params, samples):
             result[rows] += sums(*chunk)
         return result / len(samples)
 
-
-def _chunks(params: Tensor, samples: Tensor) -> Iterator[tuple[slice, slice, tuple[Tensor, ...]]]:
-    params, samples = params.detach().to(samples), samples.detach()
-    pairs = max((_CPU_CHUNK if samples.is_cpu else _GPU_CHUNK) // samples.shape[1], 1)
-    width = min(len(samples), pairs)
-    height = pairs // width
-    for top in range(0, len(params), height):
-        for left in range(0, len(samples), width):
-            rows, columns = slice(top, top + height), slice(left, left + width)
-            yield rows, columns, (params[rows], samples[columns])
+    def _chunks(
+        self, params: Tensor, samples: Tensor
+    ) -> Iterator[tuple[slice, slice, tuple[Tensor, ...]]]:
+        params, samples = params.detach().to(samples), samples.detach()
+        numbers = max(samples.shape[1], self._least_numbers)
+        pairs = max((_CPU_CHUNK if samples.is_cpu else _GPU_CHUNK) // numbers, 1)
+        width = min(len(samples), pairs)
+        height = pairs // width
+        for top in range(0, len(params), height):
+            for left in range(0, len(samples), width):
+                rows, columns = slice(top, top + height), slice(left, left + width)
+                yield rows, columns, (params[rows], samples[columns])
 
 
 class _Compiled:

@@ -1,0 +1,80 @@
+"""Where an integrand jumps or bends, as further outputs of its graph."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import reduce
+
+from lrv_lightning.graph.derivatives import tangents
+from lrv_lightning.graph.nodes import (
+    COMPARISONS,
+    JUMPS,
+    ON_REGION,
+    ON_SAMPLE,
+    Node,
+    Trace,
+    needed,
+)
+
+KINKS = ("min", "max", "abs")
+_ROOTS = ("sqrt", "pow")
+_MOST_MARGINS = 24
+
+
+def decisions(trace: Trace, kinds: Iterable[str] = JUMPS) -> list[Node]:
+    """Those that depend on the sample."""
+    return [x for x in needed(trace.outputs) if x.op in kinds and x.depends & ON_SAMPLE]
+
+
+def margin(decision: Node) -> Node:
+    """The value that settles it."""
+    a, b = decision.inputs[0], decision.inputs[-1]
+    return a - b if decision.op in (*COMPARISONS, "min", "max") else a
+
+
+def code(trace: Trace, nodes: Iterable[Node]) -> Node:
+    """A number that changes whenever one of `nodes` takes another branch."""
+    terms = (_branch(node) * _weight(i) for i, node in enumerate(nodes))
+    return sum(terms, trace.graph.zero)
+
+
+def regions(trace: Trace) -> Trace:
+    """The `code` of the decisions that the contract settles alone."""
+    own = [x for x in _all_decisions(trace) if not x.depends & ON_SAMPLE]
+    return replace(trace, outputs=[code(trace, own)])
+
+
+def landmarks(trace: Trace) -> Trace:
+    """The `code` of all decisions, and how strongly the sample enters: 0 if it is all certain."""
+    nodes = needed(trace.outputs)
+    seeds = {x: _weight(i) for i, x in enumerate(trace.sample)}
+    speeds = dict(zip(nodes, tangents(nodes, seeds), strict=True))
+    linear = {x for x in nodes if not (x.depends & ON_REGION or speeds[x].depends & ON_SAMPLE)}
+    used = [*trace.outputs, *(x for y in nodes if y not in linear for x in y.inputs)]
+    sizes = (speeds[x].apply("abs") for x in dict.fromkeys(used) if x in linear)
+    noise = reduce(Node.__add__, sizes, trace.graph.zero)
+    return replace(trace, outputs=[code(trace, _all_decisions(trace)), noise])
+
+
+def margin_moments(trace: Trace, columns: Sequence[int]) -> Trace:
+    """For some margins in turn: itself, its square, and its squared slope in each parameter."""
+    every = [margin(x) for x in decisions(trace, (*JUMPS, *KINKS))][::-1] or [trace.graph.zero]
+    some = every[:: -(-len(every) // _MOST_MARGINS)]
+    slopes = [tangents(some, {trace.parameters[column]: 1}) for column in columns]
+    rows = zip(some, *slopes, strict=True)
+    return replace(trace, outputs=[y for row in rows for y in (row[0], *(x * x for x in row))])
+
+
+def _all_decisions(trace: Trace) -> list[Node]:
+    return [x for x in needed(trace.outputs) if x.op in (*JUMPS, *KINKS, *_ROOTS)]
+
+
+def _branch(node: Node) -> Node:
+    if node.op == "fmod":
+        return (node.inputs[0] / node.inputs[1]).apply("trunc")
+    return node if node.op in JUMPS else margin(node) > 0
+
+
+def _weight(position: int) -> float:
+    """No two sets of these have the same sum."""
+    return 2 + math.sin(position + 1)

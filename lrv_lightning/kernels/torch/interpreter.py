@@ -1,0 +1,49 @@
+"""Runs a graph in PyTorch, node by node, on tensors of any shapes that broadcast."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.graph.nodes import COMPARISONS, Node, Trace, needed
+from lrv_lightning.graph.tracer import Integrand
+
+_TYPES = {32: torch.float32, 64: torch.float64}
+_SPELLINGS: dict[str, Callable[..., Tensor]] = {
+    "equal": torch.eq,
+    "min": torch.minimum,
+    "max": torch.maximum,
+    "cast": lambda x: x,
+    "where": lambda flag, a, b: torch.where(flag != 0, a, b),
+}
+
+
+def interpreter(trace: Trace) -> Integrand:
+    """`(..., parameters)` and `(..., coordinates)` to `(..., outputs)`."""
+    nodes = needed(trace.outputs)
+    last_use = {x: node for node in nodes for x in node.inputs if x not in trace.outputs}
+
+    def integrand(contract: Tensor, sample: Tensor) -> Tensor:
+        leaves = {"parameter": contract.unbind(-1), "sample": sample.unbind(-1)}
+        values: dict[Node, Tensor] = {}
+        for node in nodes:
+            if node.op == "constant":
+                values[node] = torch.full((), node.value, dtype=torch.float64, device=sample.device)
+            elif node.op in leaves:
+                values[node] = leaves[node.op][int(node.value)]
+            else:
+                values[node] = _apply(node, [values[x] for x in node.inputs])
+            for x in node.inputs:
+                if last_use.get(x) is node:
+                    values.pop(x, None)
+        outputs = [values[y].to(sample.dtype) for y in trace.outputs]
+        shaped = torch.broadcast_tensors(*outputs, leaves["parameter"][0], leaves["sample"][0])
+        return torch.stack(shaped[:-2], -1)
+
+    return integrand
+
+
+def _apply(node: Node, inputs: Sequence[Tensor]) -> Tensor:
+    dtype, function = _TYPES[node.bits], _SPELLINGS.get(node.op) or getattr(torch, node.op)
+    result = function(*(x if x.dtype == dtype else x.to(dtype) for x in inputs))
+    return result.to(dtype) if node.op in COMPARISONS else result
