@@ -50,29 +50,35 @@ def cli(capfd):
     return run
 
 
-def default_run(problem, tmp_path_factory):
-    """Trained once, by the first worker that asks."""
+@pytest.fixture(scope="session")
+def shared_run(tmp_path_factory):
+    """The folder of a run, which the first worker that asks for its `name` trains."""
     base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if IS_WORKER else base) / problem
-    with FileLock(f"{folder}.lock"):
-        if not folder.exists():
-            fit(problem, folder=folder, test_size=None)
-    return folder
+
+    def run(name, problem=None, M=None, **settings):
+        folder = (base.parent if IS_WORKER else base) / name
+        with FileLock(f"{folder}.lock"):
+            if not folder.exists():
+                defaults = {"test_size": None, "measure_greeks": True}
+                fit(problem or name, M, folder=folder, **defaults | settings)
+        return folder
+
+    return run
 
 
 @pytest.fixture(scope="session")
-def call_run(tmp_path_factory):
-    return default_run("european_call", tmp_path_factory)
+def call_run(shared_run):
+    return shared_run("european_call")
 
 
 @pytest.fixture(scope="session")
-def worst_of_run(tmp_path_factory):
-    return default_run("worst_of_put", tmp_path_factory)
+def worst_of_run(shared_run):
+    return shared_run("worst_of_put")
 
 
 @pytest.fixture(scope="session")
-def heston_run(tmp_path_factory):
-    return default_run("heston_call", tmp_path_factory)
+def heston_run(shared_run):
+    return shared_run("heston_call")
 
 
 @pytest.fixture

@@ -52,6 +52,21 @@ def formula(product, params):
     return product.exact(product.domain.view(params))
 
 
+def by_differences(product, params, greek):
+    """From the product's formula."""
+    order, name = greek.split("_", 1)
+    column = product.domain.names.index(name)
+    step = 2e-4 * product.domain.width[column] * torch.eye(params.shape[1]).double()[column]
+    down, here, up = (formula(product, params + n * step) for n in (-1, 0, 1))
+    return (
+        (up - down) / 2 / step.sum() if order == "d" else (up + down - 2 * here) / step.sum() ** 2
+    )
+
+
+def rms(values):
+    return float((values**2).mean() ** 0.5)
+
+
 def black_scholes(spot, maturity, rate, vol, strike):
     """The call, by none of our own code."""
     deviation, strike = vol * np.sqrt(maturity), strike * np.exp(-rate * maturity)
@@ -70,11 +85,10 @@ def simulate(product, params, points=2**16):
 def fit(problem, M=None, **settings):
     """Most runs of the tests are too short to beat Sobol."""
     quiet = {"progress": False} | settings.pop("trainer", {})
+    brief = {"test_size": 256, "device": "cpu", "measure_greeks": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Training (did not beat|made the points worse)")
-        return lrv_lightning.fit(
-            problem, M, trainer=quiet, **{"test_size": 256, "device": "cpu"} | settings
-        )
+        return lrv_lightning.fit(problem, M, trainer=quiet, **brief | settings)
 
 
 def shell(*arguments, **options):

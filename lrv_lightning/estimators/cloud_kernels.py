@@ -60,6 +60,8 @@ class CloudKernels:
             graph = prepared(self._points.graph())
         except Untraceable as reason:
             raise NoClouds.because(self._product, f"{reason}{place(reason)}") from None
+        except RecursionError:
+            raise NoClouds.because(self._product, "its caps are nested too deeply") from None
         if any(map(is_unsmoothable, needed(graph.outputs))):
             raise NoClouds.because(self._product, "it tests two simulated values with ==")
         return graph

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
+from lrv_lightning.graph.atoms import off_atoms
 from lrv_lightning.graph.conditions import merged
 from lrv_lightning.graph.counts import between_counts
 from lrv_lightning.graph.derivatives import tangents
@@ -35,7 +36,7 @@ class _Cloud:
 
 def prepared(trace: Trace) -> Trace:
     """The same function, with the decisions that `clouded` smooths."""
-    return merged(between_counts(trace))
+    return merged(off_atoms(between_counts(trace)))
 
 
 def is_unsmoothable(node: Node) -> bool:
@@ -256,23 +257,20 @@ def _or_else(branch: _Cloud, other: _Cloud) -> _Cloud:
     return _chosen(total.apply("abs") < math.inf, branch, other)
 
 
-_RULES: dict[str, Callable[..., _Cloud]] = {
-    op: rule
-    for rule, ops in {
-        _Rules.linear: "add sub neg cast",
-        _Rules.mul: "mul",
-        _Rules.div: "div",
-        _Rules.exp: "exp expm1",
-        _Rules.power: "pow sqrt",
-        _Rules.logarithm: "log log1p log2 log10",
-        _Rules.bounded: "erf erfc sigmoid tanh sin cos atan",
-        _Rules.less: "less less_equal",
-        _Rules.equal: "equal",
-        _Rules.extreme: "min max",
-        _Rules.abs: "abs",
-        _Rules.where: "where",
-        _Rules.stairs: "floor round trunc",
-        _Rules.fmod: "fmod",
-    }.items()
-    for op in ops.split()
+_OPERATIONS: dict[Callable[..., _Cloud], str] = {
+    _Rules.linear: "add sub neg cast",
+    _Rules.mul: "mul",
+    _Rules.div: "div",
+    _Rules.exp: "exp expm1",
+    _Rules.power: "pow sqrt",
+    _Rules.logarithm: "log log1p log2 log10",
+    _Rules.bounded: "erf erfc sigmoid tanh sin cos atan",
+    _Rules.less: "less less_equal",
+    _Rules.equal: "equal",
+    _Rules.extreme: "min max",
+    _Rules.abs: "abs",
+    _Rules.where: "where",
+    _Rules.stairs: "floor round trunc",
+    _Rules.fmod: "fmod",
 }
+_RULES = {op: rule for rule, ops in _OPERATIONS.items() for op in ops.split()}

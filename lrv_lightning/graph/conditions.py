@@ -1,13 +1,15 @@
-"""Spells conditions in the form that smooths best, and leaves every decision as it is.
+"""Spells conditions in the form that smooths best.
 
 `(a < level) & (b < level)` becomes `max(a, b) < level`: hundreds of smoothed flags, all alike, must
-not be multiplied. `0 < max(x, 0)` becomes `0 < x`, where a tie has no chance.
+not be multiplied. `0 < max(x, 0)` becomes `0 < x`, where a tie has no chance. So does any sum that
+can cancel to 0, which is taken to do so without rounding.
 """
 
 from dataclasses import dataclass, field
 from functools import reduce
 
 from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rebuilt
+from lrv_lightning.graph.sums import Sum, Ties, expanded, sides
 
 _Kind = tuple[str, int, int]  # the comparison, and whether each side depends on the sample
 _OPPOSITES = {"less": "less_equal", "less_equal": "less"}
@@ -38,12 +40,16 @@ def merged(trace: Trace) -> Trace:
 class _Merging:
     def __init__(self) -> None:
         self._flags: dict[Node, tuple[_All, _All]] = {}  # when each is true, and when it is false
+        self._parts: dict[tuple[Node, ...], Node] = {}  # b, by a and `a & b`
+        self._ties, self._tests = Ties(self._arms), dict[tuple[str, Sum], Node]()
 
     def rewrite(self, node: Node, *x: Node) -> Node:
         if node.op in COMPARISONS:
             return self._compared(node, *x)
         if node.op == "sub" and x[0].equals(1) and x[1] in self._flags:
             return self._not(x[1])
+        if node.op == "sub" and x in self._parts:  # as in `alive - alive * hit`
+            return self._all(x[0], self._not(self._parts[x]))
         if not all(y in self._flags or y.equals(0) or y.equals(1) for y in x):
             return node.on(*x)
         zero = x[0].graph.zero
@@ -54,7 +60,11 @@ class _Merging:
             "max": (x[0], zero + 1, x[-1]),
         }
         if node.op in spellings:
-            return self._where(*spellings[node.op])
+            flag, then, otherwise = spellings[node.op]
+            new = self._where(flag, then, otherwise)
+            if otherwise is zero:
+                self._parts |= {(flag, new): then, (then, new): flag}
+            return new
         new = node.on(*x)
         if node.op == "cast" and x[0] in self._flags:
             self._flags.setdefault(new, self._flags[x[0]])
@@ -68,8 +78,9 @@ class _Merging:
             is_level = not other.depends & ON_SAMPLE
             if other in arms or (is_level and not all(x.depends & ON_SAMPLE for x in arms)):
                 return self._arm_by_arm(node, a, b, side)
-        if a is b and a.depends & ON_SAMPLE and node.op != "equal":
-            return a.graph.constant(node.op == "less_equal")
+        is_tied = (a.depends | b.depends) & ON_SAMPLE and node.op != "equal"
+        if is_tied and self._ties.can_vanish(difference := expanded((a, 1), (b, -1))):
+            return self._case_by_case(node, difference, a.graph.zero)
         test = node.on(a, b)
         if test.op in _OPPOSITES and test.depends & ON_SAMPLE:
             with a.graph.exactly(node.bits):
@@ -92,9 +103,38 @@ class _Merging:
             return self._where(first, second, zero)
         return self._where(first, zero + 1, second)
 
+    def _case_by_case(self, node: Node, total: Sum, zero: Node) -> Node:
+        """The comparison of `total` with 0."""
+        if not total:
+            return zero.graph.constant(node.op == "less_equal")
+        if not (self._ties.can_vanish(total) and (cases := self._ties.cases(total))):
+            return self._compared(node, *sides(total, zero))
+        if (node.op, total) not in self._tests:
+            choice, multiple, arms = cases
+            first, second = (self._case_by_case(node, arm, zero) for arm in arms)
+            if choice.op in ("where", "mul"):
+                flag = choice.inputs[choice.op == "mul" and choice.inputs[0] not in self._flags]
+                parts = flag, first, second
+            elif (choice.op == "max") == (multiple > 0):
+                parts = first, second, zero
+            else:
+                parts = first, zero + 1, second
+            self._tests[node.op, total] = self._where(*parts)
+        return self._tests[node.op, total]
+
+    def _arms(self, node: Node) -> tuple[Node, ...]:
+        if node.op == "mul" and any(gates := [x in self._flags for x in node.inputs]):
+            return node.inputs[gates[0]], node.graph.zero
+        return node.inputs[-2:] if node.op in ("min", "max", "where") else ()
+
     def _where(self, flag: Node, then: Node, otherwise: Node) -> Node:
         if flag.op == "constant" or then is otherwise:
             return then if flag.value else otherwise
+        opposite = self._not(flag)
+        then = {flag: flag.graph.constant(1), opposite: flag.graph.zero}.get(then, then)
+        otherwise = {flag: flag.graph.zero, opposite: flag.graph.constant(1)}.get(
+            otherwise, otherwise
+        )
         if otherwise.equals(0):
             return self._all(flag, then)
         if then.equals(0):

@@ -107,6 +107,20 @@ def test_resume_refuses_only_what_would_change_the_run(cli, interrupted):
     assert "finished already" in cli("resume=run").err
 
 
+def test_clouds_resume_to_the_same_bits(cli, interrupted):
+    clouds = (
+        "problem=asian_call",
+        "proposal=cloud",
+        "proposal.weighted=true",
+        "measure_greeks=false",
+    )
+    assert cli(*interrupted(*RUN, *clouds)).status == 0
+    unbroken = fit("asian_call", 64, steps=60, proposal={"name": "cloud", "weighted": True})
+    resumed = lrv_lightning.load("run")
+    for name in ("samples", "widths", "weights"):
+        assert torch.equal(getattr(resumed, name), getattr(unbroken, name))
+
+
 def test_a_users_class_is_named_again(cli, interrupted):
     Path("mine.py").write_text(OWN)
     Path("conf/problem").mkdir(parents=True)

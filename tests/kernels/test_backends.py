@@ -15,10 +15,11 @@ from lrv_lightning.graph.precision import loosened
 from lrv_lightning.graph.tracer import trace
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.llvm import threads
-from lrv_lightning.kernels.llvm.emitter import Emitter, Program
+from lrv_lightning.kernels.llvm.emitter import Emitter
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.llvm.gram import gram
 from lrv_lightning.kernels.llvm.processor import Processor, host
+from lrv_lightning.kernels.program import Program
 from lrv_lightning.kernels.torch.vmapped import TorchKernel
 from tests.helpers import generator
 
@@ -107,6 +108,17 @@ def test_operators(name):
 def test_any_number_of_samples(count):
     samples = normals(count, 4)
     assert_agree(fused(basket, samples), basket, samples)
+
+
+def test_a_long_program_runs_in_stages():
+    def walk(p, w):
+        path = (w * p[1] / 20).cumsum(0).exp() * p[0]
+        return torch.stack(
+            [path.amax() - path.mean(), (path.double() > p[2]).sum() * path[0] / 500]
+        )
+
+    samples = normals(21, 500)
+    assert_agree(fused(walk, samples), walk, samples)
 
 
 def test_float64_loops():

@@ -11,8 +11,7 @@ import torch
 import lrv_lightning
 from lrv_lightning import LrvError, OutsideBoxWarning
 from lrv_lightning.problems import BarrierPut, EuropeanCall, WorstOfPut
-from scripts.greek_errors import greek_errors
-from tests.helpers import BASKET, CALL, draw, fit, formula, row
+from tests.helpers import BASKET, CALL, by_differences, draw, fit, formula, rms, row
 
 pytestmark = pytest.mark.filterwarnings("ignore::lrv_lightning.OutsideBoxWarning")
 
@@ -99,8 +98,8 @@ def test_expiry_and_zero_vol(call):
     expired = CALL | {"maturity": 0, "spot": [90, 100, 107]}
     assert call(expired) == pytest.approx([0, 0, 7], abs=1e-5)
     greeks = call.greeks(expired)
-    assert all(np.isfinite(values).all() for values in greeks.values())
-    assert greeks["d_spot"][[0, 2]] == pytest.approx([0, 1], abs=1e-6)
+    assert greeks["d_spot"] == pytest.approx([0, math.nan, 1], abs=1e-6, nan_ok=True)
+    assert greeks["d_maturity"][2] == pytest.approx(0.05 * 100, rel=1e-3)
     assert greeks["d2_spot"][[0, 2]] == pytest.approx([0, 0], abs=1e-4)
     riskless = CALL | {"vol": 0}
     assert call(riskless) == pytest.approx(4.87706, abs=2e-5)
@@ -148,8 +147,12 @@ def test_the_calls_greeks(call):
 
 
 def test_the_worst_of_greeks_against_the_formula(worst_of):
-    errors = greek_errors(worst_of)
-    assert errors["delta"] < 1.5e-3 and errors["vega"] < 0.1 and errors["gamma"] < 1e-3
+    product, reported = WorstOfPut(), worst_of.metrics.greek_errors
+    params = draw(product, 1024)
+    greeks = worst_of.greeks(params)
+    for name, limit in {"d_spot1": 1.5e-3, "d_vol2": 0.1, "d2_spot3": 1e-3}.items():
+        error = rms(greeks[name] - by_differences(product, params, name))
+        assert error < limit and 0.5 < reported[name].l2 / error < 2
 
 
 def test_a_tensor_result_is_differentiable_once(call):

@@ -51,7 +51,7 @@ def test_the_documented_format_is_enough_to_price():
         (lambda: PRICER.read_bytes()[:-4] + b"\0\0\0\0", "damaged.*checksum"),
         (lambda: b"spot,strike\n100,100\n", "not a pricer"),
         (lambda: safetensors.torch.save({"weight": torch.ones(2)}), "not a pricer"),
-        (lambda: edited(format_version=2), "format 2, newer.*upgrade"),
+        (lambda: edited(format_version=9), "format 9, newer.*upgrade"),
         (lambda: edited(M="many"), "damaged"),
         (
             lambda: edited(problem={"name": "this.s", "built_in": True, "settings": {}}),

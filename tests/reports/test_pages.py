@@ -21,6 +21,7 @@ def sweep(tmp_path_factory):
             type(HOSTILE, (EuropeanCall,), {"__module__": "mine"}),
             M,
             steps=30,
+            measure_greeks=True,
             folder=folder / str(M),
         )
     (folder / "stopped" / "checkpoints").mkdir(parents=True)
@@ -60,7 +61,7 @@ def test_in_a_browser_the_pictures_load_and_names_stay_text(cli, sweep, tmp_path
     flags = "--headless --disable-gpu --no-first-run --disable-background-networking"
     flags += " --disable-component-update --disable-sync --disable-quic"
     flags += " --no-sandbox" * (os.geteuid() == 0)
-    for page, pictures in ((sweep / "8" / "report.html", 3), (sweep / "report.html", 1)):
+    for page, pictures in ((sweep / "8" / "report.html", 4), (sweep / "report.html", 1)):
         copy = tmp_path / "alone.html"
         copy.write_text(f"{page.read_text()}<script>{probe}</script>")
         command = [

@@ -26,6 +26,8 @@ CASES = {
     **{name: PICARD if name.startswith("semilinear") else {"M": 24} for name in PROBLEMS},
     "worst_of_put antithetic": {"M": 24, "proposal": "antithetic"},
     "asian_call weighted": {"M": 24, "proposal": "weighted"},
+    "autocallable cloud": {"M": 24, "proposal": "cloud"},
+    "european_call weighted cloud": {"M": 24, "proposal": {"name": "cloud", "weighted": True}},
     "european_call euler": {"M": 24, "proposal": {"name": "euler", "steps": 8}},
     "ornstein_uhlenbeck mlmc": {"M": 24, "proposal": {"name": "mlmc", "level": 3}},
 }

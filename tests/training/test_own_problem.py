@@ -121,7 +121,9 @@ def digital(step):
 
 
 def test_a_bare_jump_warns_and_still_gets_a_delta(caplog):
-    pricer = fit(problem(digital(lambda self, x: x > 0), noise_shape=(1,)), 4096, steps=2)
+    pricer = fit(
+        problem(digital(lambda self, x: x > 0), noise_shape=(1,)), 4096, steps=2, proposal="mc"
+    )
     assert "no gradient" in caplog.text
     assert pricer.greeks([100, 0.2])["d_spot"] == pytest.approx(norm.pdf(0) / 20, rel=0.03)
 

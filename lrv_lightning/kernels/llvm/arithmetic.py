@@ -9,7 +9,8 @@ from llvmlite import ir
 INT32 = ir.IntType(32)
 _COMPARE = {"less": "<", "less_equal": "<=", "equal": "=="}
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_INTRINSICS = {"abs": "fabs", "floor": "floor", "round": "rint", "sqrt": "sqrt", "trunc": "trunc"}
+_INTRINSICS = {"abs": "fabs", "fma": "fmuladd", "round": "rint"}
+_INTRINSICS |= {name: name for name in ("floor", "sqrt", "trunc")}
 
 
 def call(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
@@ -75,8 +76,6 @@ class Arithmetic:
             return self.compare(_COMPARE[op], *x)
         if op in ("cast", "detach"):
             return x[0]
-        if exact and hasattr(self, f"_exact_{op}"):
-            op = f"exact_{op}"
         if op in _INTRINSICS:
             return self.intrinsic(_INTRINSICS[op], *x)
         if hasattr(self, f"_{op}"):
@@ -89,12 +88,6 @@ class Arithmetic:
     def intrinsic(self, name: str, *x: ir.Value) -> ir.Value:
         suffix = f"v{self.lanes}f{self.bits}" if self.lanes else f"f{self.bits}"
         return call(self.builder, f"llvm.{name}.{suffix}", self.type, *x)
-
-    def polynomial(self, coefficients: list[float], x: ir.Value) -> ir.Value:
-        result = self.constant(coefficients[-1])
-        for coefficient in coefficients[-2::-1]:
-            result = self.intrinsic("fmuladd", result, x, self.constant(coefficient))
-        return result
 
     def total(self, x: ir.Value) -> ir.Value:
         """The sum over the lanes."""

@@ -12,8 +12,9 @@ from lrv_lightning.graph.derivatives import gradient
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Scalar, Trace, needed
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.llvm import threads
-from lrv_lightning.kernels.llvm.emitter import Emitter, Job, Program
+from lrv_lightning.kernels.llvm.emitter import Emitter, Job
 from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
+from lrv_lightning.kernels.program import Program
 
 _SHORT, _LONG = 64, 500  # operations a sample
 _CHAIN_WIDTH = 3  # operations that can run at once, on average

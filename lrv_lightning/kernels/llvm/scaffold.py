@@ -80,6 +80,14 @@ class Scaffold:
         builder.cbranch(builder.icmp_signed("<", following, end), body, after)
         builder.position_at_end(after)
 
+    def end_block(self) -> None:
+        """By a branch that is always taken, which LLVM cannot know, so it joins no blocks."""
+        builder = self.builder
+        following, never = builder.append_basic_block(), builder.append_basic_block()
+        builder.cbranch(builder.icmp_signed(">", self.job["units"], INT64(0)), following, never)
+        ir.IRBuilder(never).ret_void()
+        builder.position_at_end(following)
+
     def least(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.select(self.builder.icmp_signed("<", a, b), a, b)
 

@@ -1,0 +1,109 @@
+"""Where the value of each node is kept, while a loop is written.
+
+LLVM's time grows much faster than the length of a block. So a long program is cut into stages,
+which hand their values on through memory.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+
+from llvmlite import ir
+
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node
+from lrv_lightning.kernels.llvm.arithmetic import Arithmetic, splat
+from lrv_lightning.kernels.llvm.functions import Vectors
+from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold
+from lrv_lightning.kernels.program import Work
+
+_STAGE = 200  # nodes
+_ALIGNMENT = 64
+
+Leaves = Callable[[Node], ir.Value]
+_Use = tuple[Node, int]  # a value, and the bits in which it is wanted
+
+
+class Values:
+    def __init__(self, frame: Scaffold, work: Work, vectors: Vectors, bits: int) -> None:
+        self._frame, self._vectors, builder = frame, vectors, frame.builder
+        self._scalars = {size: Arithmetic(builder, size) for size in (32, 64)}
+        self._made: dict[Node, ir.Value] = {}
+        self._spread: dict[_Use, ir.Value] = {}
+        self._shared = [(x, y.bits) for y in work.per_sample for x in y.inputs]
+        self._shared += [(x, bits) for x in (*work.summands, *work.slopes)]
+        self._is_staged = work.is_long
+        self._slots: dict[Node, dict[int, int]] = defaultdict(dict)  # offsets, by node and bits
+        size = 0
+        for node, width in self._crossings(work, bits) if self._is_staged else ():
+            self._slots[node][width] = size
+            size += width // 8 * (vectors[width].lanes if node.depends & ON_SAMPLE else 1)
+        self._memory = builder.alloca(ir.IntType(8), max(size, 1))
+        self._memory.align = _ALIGNMENT
+        self._memory.type = ir.PointerType()
+
+    def emit(self, nodes: Sequence[Node], leaves: Leaves) -> Iterator[Node]:
+        """Computes them in turn: all of the contract's, and then all of the samples'."""
+        self._leaves = leaves
+        for position, node in enumerate(nodes):
+            if position % _STAGE == 0:
+                self._begin_stage()
+            if node.depends & ON_SAMPLE:
+                value = self._vectors.apply(node, [self.vector(x, node.bits) for x in node.inputs])
+            elif node.inputs:
+                inputs = (self.scalar(x, node.bits) for x in node.inputs)
+                value = self._scalars[node.bits].apply(node.op, *inputs, exact=node.exact)
+            else:
+                value = leaves(node)
+            self._made[node] = value
+            for bits, offset in self._slots.get(node, {}).items():
+                converted = self._arithmetic(node, bits).convert(value)
+                self._frame.builder.store(converted, self._address(offset), align=4)
+            yield node
+
+    def _begin_stage(self) -> None:
+        if self._is_staged:
+            self._made, self._spread = {}, {}
+            self._frame.end_block()
+
+    def spread(self) -> None:
+        """Puts on every lane what the samples need of the contract, unless it waits in memory."""
+        for node, bits in () if self._is_staged else self._shared:
+            if not node.depends & ON_SAMPLE:
+                self.vector(node, bits)
+
+    def scalar(self, node: Node, bits: int) -> ir.Value:
+        if node.op == "constant":
+            return self._scalars[bits].constant(node.value)
+        return self._made.get(node) or self._load(node, bits)
+
+    def vector(self, node: Node, bits: int) -> ir.Value:
+        if node.op == "constant":
+            return self._vectors[bits].constant(node.value)
+        if node.op == "sample" and node not in self._made:  # loaded late, to spare registers
+            self._made[node] = self._leaves(node)
+        if node.depends & ON_SAMPLE:
+            return self._made.get(node) or self._load(node, bits)
+        if (node, bits) not in self._spread:
+            scalar = self._scalars[bits].convert(self.scalar(node, bits))
+            self._spread[node, bits] = splat(self._frame.builder, scalar, self._vectors[bits].lanes)
+        return self._spread[node, bits]
+
+    @staticmethod
+    def _crossings(work: Work, bits: int) -> list[_Use]:
+        """The values that a later stage uses. Vectors come first, so that they stay aligned."""
+        parts = work.per_contract, work.per_sample
+        stages = {x: (n, i // _STAGE) for n, part in enumerate(parts) for i, x in enumerate(part)}
+        uses = [(x, y.bits) for y in stages for x in y.inputs if stages.get(x) != stages[y]]
+        uses += [(x, 64) for x in work.factors] + [(x, bits) for x in work.summands]
+        uses += [(x, bits) for x in work.slopes if not x.depends & ON_SAMPLE]
+        kept = dict.fromkeys(use for use in uses if use[0] in stages)
+        return sorted(kept, key=lambda use: not use[0].depends & ON_SAMPLE)
+
+    def _arithmetic(self, node: Node, bits: int) -> Arithmetic:
+        return self._vectors[bits] if node.depends & ON_SAMPLE else self._scalars[bits]
+
+    def _load(self, node: Node, bits: int) -> ir.Value:
+        address, kind = self._address(self._slots[node][bits]), self._arithmetic(node, bits).type
+        return self._frame.builder.load(address, typ=kind, align=4)
+
+    def _address(self, offset: int) -> ir.Value:
+        return self._frame.builder.gep(self._memory, [INT64(offset)], source_etype=ir.IntType(8))

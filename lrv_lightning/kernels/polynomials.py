@@ -1,0 +1,106 @@
+"""The common functions as float32 polynomials, good to a few units in the last place.
+
+Each is a small graph, which a writer of code spells out. Beside plain arithmetic it needs `fma`,
+`scale(x, n)` for x 2^n, and the `exponent` n and `mantissa` m of x = m 2^n, with m nearest to 1.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from lrv_lightning.graph.nodes import Graph, Node, needed
+
+ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))  # of the least mantissa
+
+
+def name_of(node: Node) -> str | None:
+    """The polynomial that computes a node of the samples, if there is one."""
+    name = "exact_log" if node.op == "log" and node.exact else node.op
+    return name if node.bits == 32 and name in _FUNCTIONS else None
+
+
+@cache
+def definition(name: str, scale_saturates: bool = False) -> list[Node]:
+    """Its nodes, with the result last. The argument is the sample's one coordinate."""
+    graph = Graph(32)
+    x = graph.sample(0)
+    with graph.exactly(32):
+        if name == "exp2" and not scale_saturates:  # these ends' bits spell 0 and infinity
+            x = x.apply("max", -127).apply("min", 128)
+        return needed([_FUNCTIONS[name](x)])
+
+
+def _exp2(power: Node) -> Node:
+    whole = power.apply("round")
+    return _through(math.exp2, -0.5, 0.5, 6, power - whole).apply("scale", whole)
+
+
+def _log(x: Node, bits: int = 32) -> Node:
+    """n ln 2 + 2 atanh((m - 1) / (m + 1)). Through 64 bits, it ties with an equal parameter's."""
+    mantissa, exponent = x.apply("mantissa"), x.apply("exponent")
+    with x.graph.exactly(bits):
+        ratio = (mantissa - 1) / (mantissa + 1)
+        series = _through(_odd(lambda r: 2 * math.atanh(r)), 0, 0.03, bits // 16 + 1, ratio * ratio)
+        result = series.apply("fma", ratio, exponent * math.log(2))
+    result = x.apply("equal", 0).where(-math.inf, (x < math.inf).where(result, x))
+    return (x < 0).where(math.nan, result)
+
+
+def _erfc(x: Node) -> Node:
+    """exp(-x^2) t P(t) with t = 2 / (2 + |x|), which keeps its digits in the far tail."""
+
+    def rest(centred: float) -> float:
+        y = 2 / (centred + 0.5) - 2
+        return math.erfc(y) * math.exp(y * y) / (centred + 0.5)
+
+    t = 2 / (x.apply("abs") + 2)
+    tail = t * _through(rest, -0.35, 0.5, 10, t - 0.5) * (-(x * x)).apply("exp")
+    return (x < 0).where(2 - tail, tail)
+
+
+def _erf(x: Node) -> Node:
+    """Near 0 by its own series, since `1 - erfc` has no digits left there."""
+    near = x * _through(_odd(math.erf), 0, 0.25, 3, x * x)
+    return (x * x < 0.25).where(near, 1 - x.apply("erfc"))
+
+
+def _sin(x: Node, turns_ahead: float = 0) -> Node:
+    """The angle is folded into a quarter turn in float64, so large ones keep their phase."""
+    with x.graph.exactly(64):
+        turns = x * (1 / math.tau) + turns_ahead
+        turns -= turns.apply("round")
+        turns = turns.apply("min", 0.5 - turns)
+        angle = turns.apply("max", -0.5 - turns) * math.tau
+    return angle * _through(_odd(math.sin), 0, math.pi**2 / 4, 5, angle * angle)
+
+
+def _odd(function: Callable[[float], float]) -> Callable[[float], float]:
+    """`function(x) / x`, as a function of the square of x."""
+    return lambda square: function(math.sqrt(square)) / math.sqrt(square)
+
+
+def _through(
+    function: Callable[[float], float], low: float, high: float, degree: int, x: Node
+) -> Node:
+    """The polynomial through Chebyshev points of `function`, at `x`."""
+    series = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
+    *others, leading = series.convert(kind=np.polynomial.Polynomial, domain=(-1, 1)).coef.tolist()
+    result = x.graph.constant(leading)
+    for coefficient in reversed(others):
+        result = result.apply("fma", x, coefficient)
+    return result
+
+
+_FUNCTIONS: dict[str, Callable[[Node], Node]] = {
+    "exp2": _exp2,
+    "exp": lambda x: (x * (1 / math.log(2))).apply("exp2"),
+    "sigmoid": lambda x: 1 / ((-x).apply("exp") + 1),
+    "log": _log,
+    "exact_log": lambda x: _log(x, 64),
+    "erfc": _erfc,
+    "erf": _erf,
+    "sin": _sin,
+    "cos": lambda x: _sin(x, turns_ahead=0.25),
+}

@@ -1,0 +1,51 @@
+"""One loop over contracts and samples, as every writer of code sees it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from lrv_lightning.graph.factors import in_base_two, split_factor
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
+
+# Samples pass in tiles, side by side. Each lane sums a block of tiles in the samples' own width,
+# and blocks add up in float64.
+TILES_PER_BLOCK = 32
+_LONG = 2000  # nodes
+
+
+@dataclass(frozen=True)
+class Program:
+    """`means` are averaged over samples. `slopes` are stored for each."""
+
+    parameters: int
+    coordinates: int
+    means: Sequence[Node]
+    slopes: Sequence[Node] = ()
+    sums_rows: bool = False
+
+
+class Work:
+    """A program divided. Each mean is its factor times the sum of its summand over the samples."""
+
+    def __init__(self, program: Program) -> None:
+        split = [split_factor(node) for node in program.means]
+        varying = in_base_two([*(rest for _, rest in split), *program.slopes])
+        self.factors = [factor * factor.graph.share() for factor, _ in split]
+        self.summands, self.slopes = varying[: len(split)], varying[len(split) :]
+        nodes = needed([*self.factors, *varying])
+        self.is_long = len(nodes) > _LONG
+        nodes = _depth_first([*self.factors, *varying]) if self.is_long else nodes
+        nodes = [x for x in nodes if x.op not in ("constant", "sample")]
+        self.per_contract = [node for node in nodes if not node.depends & ON_SAMPLE]
+        self.per_sample = [node for node in nodes if node.depends & ON_SAMPLE]
+
+
+def _depth_first(outputs: Sequence[Node]) -> list[Node]:
+    """Each value just before its first use. In traced order a whole path would wait in memory."""
+    done: dict[Node, None] = {}
+    pending = list(reversed(outputs))
+    while pending:
+        if missing := [x for x in pending[-1].inputs if x not in done]:
+            pending += sorted(missing, key=lambda x: x.index)
+        else:
+            done[pending.pop()] = None
+    return list(done)
