@@ -14,6 +14,7 @@ Arms = Callable[[Node], Sequence[Node]]  # the two values between which a node c
 
 _SIGNS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,), "cast": (1,)}
 _MOST_TRIED = 4000
+_SLACK = 1e-3  # that a payoff may allow for rounding, as in `paid >= target - 1e-6`
 
 
 def expanded(*terms: tuple[Node, int]) -> Sum:
@@ -61,7 +62,8 @@ class Ties:
         """Whether some arms of its choices leave no term."""
         tried, pending = set[Sum](), [total]
         while pending and len(tried) < _MOST_TRIED:
-            if not (total := pending.pop()):
+            total = pending.pop()
+            if all(x.op == "constant" and abs(x.value) <= _SLACK for x, _ in total):
                 return True
             if total not in tried and total not in self._never:
                 tried.add(total)

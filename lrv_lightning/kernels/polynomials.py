@@ -86,7 +86,8 @@ def _through(
 ) -> Node:
     """The polynomial through Chebyshev points of `function`, at `x`."""
     series = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
-    *others, leading = series.convert(kind=np.polynomial.Polynomial, domain=(-1, 1)).coef.tolist()
+    powers = series.convert(kind=np.polynomial.Polynomial, domain=(-1, 1))
+    *others, leading = np.asarray(powers.coef, float).tolist()
     result = x.graph.constant(leading)
     for coefficient in reversed(others):
         result = result.apply("fma", x, coefficient)

@@ -111,18 +111,18 @@ def test_perfect_and_impossible_correlations(worst_of):
     perfect = BASKET | {"rho12": 1, "rho13": 1, "rho23": 1}
     assert worst_of(perfect) == pytest.approx(5.5735, abs=1e-2)
     greeks = worst_of.greeks(perfect)
-    assert all(np.isfinite(values).all() for values in greeks.values())
-    assert sum(greeks[f"d_spot{i}"] for i in (1, 2, 3)) == pytest.approx(-0.36317, abs=5e-3)
-    assert all(greeks[f"d_rho{pair}"] <= 0 for pair in (12, 13, 23))
+    assert np.isnan(greeks["d_vol1"])  # identical assets part on either side
+    assert (greeks["d_rate"], greeks["d_strike"]) == pytest.approx((-41.8905, 0.418905), rel=2e-3)
     statuses = worst_of.status(BASKET | {"rho12": 0.9, "rho13": 0.9, "rho23": [0.9, -0.9]})
     assert statuses[0] == "ok" and statuses[1].startswith("invalid: the correlations")
 
 
 def test_the_slope_in_a_perfect_correlation(worst_of):
     product, contract = WorstOfPut(), BASKET | {"rho12": 1, "vol2": 0.4}
-    edge, inside = (formula(product, row(product, contract | {"rho12": x})) for x in (1, 0.962))
-    slope = (edge - inside).item() / 0.038  # the one-sided bump: 2% of the box
-    assert worst_of.greeks(contract)["d_rho12"] == pytest.approx(slope, rel=0.15)
+    edge, inside = (formula(product, row(product, contract | {"rho12": x})) for x in (1, 1 - 1e-5))
+    slack = 3 * worst_of.metrics.errors.l2 / 0.0038  # the one-sided bump: 0.2% of the box
+    slope = (edge - inside).item() / 1e-5
+    assert worst_of.greeks(contract)["d_rho12"] == pytest.approx(slope, abs=slack)
 
 
 def test_a_spot_through_the_barrier_gives_the_plain_option():

@@ -60,7 +60,7 @@ def test_auto_takes_clouds_for_a_users_jump_alone(problem, proposal):
 
 
 def test_what_clouds_cannot_average_keeps_points_and_says_why(caplog):
-    problem = paying(lambda p, s: s[-1] == s.amax())
+    problem = paying(lambda p, s: s[:2].amax() == s[1:].amax())
     assert chosen(problem).title == "mc" and "keeps plain points" in caplog.text
     with pytest.raises(LrvError, match="Use proposal=mc"):
         chosen(problem, proposal="cloud")
