@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lrv_lightning import problems as problems
     from lrv_lightning.domain.correlation import correlate as correlate
+    from lrv_lightning.domain.discrete import OneOf as OneOf
+    from lrv_lightning.domain.discrete import Whole as Whole
     from lrv_lightning.errors import LrvError as LrvError
     from lrv_lightning.estimators.base import Estimator as Estimator
     from lrv_lightning.estimators.base import Term as Term
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
     from lrv_lightning.pricing.pricer import Pricer as Pricer
     from lrv_lightning.problems.base import Problem as Problem
     from lrv_lightning.products.diffusion import Diffusion as Diffusion
+    from lrv_lightning.products.maths import uniform as uniform
+    from lrv_lightning.products.tables import interpolate as interpolate
     from lrv_lightning.training.fit import fit as fit
 
 __version__ = "0.1.0"
@@ -29,6 +33,10 @@ _HOMES = {
     "Problem": "problems.base",
     "Diffusion": "products.diffusion",
     "correlate": "domain.correlation",
+    "OneOf": "domain.discrete",
+    "Whole": "domain.discrete",
+    "interpolate": "products.tables",
+    "uniform": "products.maths",
     "Estimator": "estimators.base",
     "Term": "estimators.base",
     "LrvError": "errors",

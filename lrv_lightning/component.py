@@ -4,6 +4,9 @@ import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+import torch
+
 from lrv_lightning.errors import LrvError
 
 
@@ -31,14 +34,50 @@ class Component:
 
     @property
     def settings(self) -> dict[str, Any]:
-        values = {
-            name: getattr(self, name, ...)
-            for name in (*self.setting_names(), *self.former_settings)
-        }
-        for name, value in values.items():
-            if not isinstance(value, str | int | float | list | tuple | None):
+        names = (*self.setting_names(), *self.former_settings)
+        return {name: _plain(getattr(self, name, ...)) for name in names}
+
+    @property
+    def stored_settings(self) -> dict[str, Any]:
+        """In the types of JSON. `restored` undoes this."""
+        stored = {}
+        for name, value in self.settings.items():
+            try:
+                stored[name] = _stored(value)
+            except TypeError:
                 raise LrvError(
                     f"{type(self).__name__} must keep its setting as self.{name}, "
-                    "a number, text or list, so that it can be saved."
-                )
-        return values
+                    "a number, text, list or array, so that it can be saved."
+                ) from None
+        return stored
+
+
+def restored(value: Any) -> Any:
+    """Stored settings, with their arrays as they were given."""
+    if type(value) in (list, tuple):
+        return type(value)(map(restored, value))
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {"numpy", "values"}:
+        return np.array(value["values"], value["numpy"])
+    if value.keys() == {"torch", "values"}:
+        return torch.from_numpy(np.array(value["values"], value["torch"]))
+    return {key: restored(x) for key, x in value.items()}
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _stored(value: Any) -> Any:
+    if isinstance(value, np.ndarray | torch.Tensor):
+        library = "numpy" if isinstance(value, np.ndarray) else "torch"
+        array = value if isinstance(value, np.ndarray) else value.numpy(force=True)
+        return {library: str(array.dtype), "values": _stored(array.tolist())}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_stored, value))
+    if isinstance(value, dict):
+        return {key: _stored(x) for key, x in value.items()}
+    if not isinstance(_plain(value), str | int | float | None):
+        raise TypeError
+    return _plain(value)

@@ -1,2 +1,3 @@
-# mlp for the semilinear problems, cloud for a payoff of your own that jumps, else mc.
+# cloud for european_option, asian_option, phoenix and a payoff of your own that jumps;
+# mlp for the semilinear problems; else mc.
 name: auto

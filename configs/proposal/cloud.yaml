@@ -1,5 +1,5 @@
 # M small Gaussian clouds with learned widths: for payoffs that jump, and for Greeks without bumps.
 name: cloud
 directions: null  # in which a cloud spreads: a number or all; by default, as few as cross every jump
-weighted: false  # whether each cloud has a learned weight too
+weighted: null  # whether each cloud has a learned weight too; by default for european_option only
 basis: null  # those directions, as orthonormal rows; by default found from the payoff

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.domain.parameters import ANY, Meaning, Parameters, family, positions
 from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.kernels import Backend
@@ -35,18 +36,19 @@ class Domain:
         self.names = tuple(declared)
         self.places = positions(self.names)
         self._constraints = constraints
+        self.discrete = {i: x for i, x in enumerate(declared.values()) if isinstance(x, Discrete)}
+        self.continuous = [i for i in range(len(self.names)) if i not in self.discrete]
         ranges = {name: _range(f"box[{name!r}]", declared[name], ANY) for name in self.names}
         usual = [meanings.get(name) or meanings.get(family(name), ANY) for name in self.names]
-        self.meanings = [
-            meaning if all(map(meaning.allows, ends)) else ANY
-            for meaning, ends in zip(usual, ranges.values(), strict=True)
+        self.meanings: list[Meaning | Discrete] = [
+            self.discrete.get(i) or (meaning if all(map(meaning.allows, ends)) else ANY)
+            for i, (meaning, ends) in enumerate(zip(usual, ranges.values(), strict=True))
         ]
         declared_width = np.array([high - low for low, high in ranges.values()])
         for key in sorted(changes, key=lambda key: key in declared):  # single names win
             for i in self.columns(key):
-                ranges[self.names[i]] = _range(
-                    f"problem.domain.{key}", changes[key], self.meanings[i]
-                )
+                change = _checked_change(f"problem.domain.{key}", changes[key], self.meanings[i])
+                ranges[self.names[i]] = change
         self.ranges = ranges
         self.low, self.high = np.array(list(ranges.values())).T.copy()
         self.is_fixed = self.low == self.high
@@ -69,7 +71,22 @@ class Domain:
 
     @property
     def centre(self) -> Tensor:
-        return torch.from_numpy((self.low + self.high) / 2)
+        centre = torch.from_numpy((self.low + self.high) / 2)
+        for i, kind in self.discrete.items():
+            centre[i] = kind.at(centre.new_tensor(0.5), self.low[i], self.high[i])
+        return centre
+
+    @property
+    def choices(self) -> dict[str, dict[str, float] | list[float]]:
+        """The discrete parameters, as they are saved."""
+        return {self.names[i]: kind.stored for i, kind in self.discrete.items()}
+
+    def changed(self, params: Tensor, changes: Mapping[str, Tensor]) -> Tensor:
+        """Contracts (..., parameters), with other values for some names."""
+        if not changes:
+            return params
+        columns = zip(self.names, params.unbind(-1), strict=True)
+        return torch.stack([changes.get(name, column) for name, column in columns], -1)
 
     @cached_property
     def requirements(self) -> list[str]:
@@ -86,8 +103,16 @@ class Domain:
 
     def is_valid(self, params: Tensor) -> Tensor:
         """Whether each contract makes sense, in the box or not."""
-        allowed = [x.allows(column) for x, column in zip(self.meanings, params.T, strict=True)]
-        return torch.stack([*allowed, *self.satisfies(params).T]).all(0)
+        return self.allows(params).all(1) & self.satisfies(params).all(1)
+
+    def allows(self, params: Tensor) -> Tensor:
+        """Whether each parameter makes sense on its own: (..., parameters)."""
+        columns = zip(self.meanings, params.unbind(-1), strict=True)
+        return torch.stack([x.allows(column) for x, column in columns], -1) & params.isfinite()
+
+    def meets_constraints(self, contract: Tensor) -> Tensor:
+        """Of one contract, as a function that can be traced."""
+        return self._conditions(contract).all() if self.requirements else contract.new_ones(()) > 0
 
     def ends(self, params: Tensor) -> Tensor:
         """Which parameters lie at the low end of a true range, and which at the high end."""
@@ -103,7 +128,7 @@ class Domain:
 
     @cached_property
     def _compiled_conditions(self) -> Callable[[Tensor], Tensor]:
-        return self._compile(self._conditions)
+        return self.compile(self._conditions)
 
     @cached_property
     def _compiled_membership(self) -> Callable[[Tensor], Tensor]:
@@ -111,20 +136,40 @@ class Domain:
 
         def is_member(contract: Tensor) -> Tensor:
             inside = ((contract >= low) & (contract <= high)).all()
-            return inside & self._conditions(contract).all() if self.requirements else inside
+            for i, kind in self.discrete.items():
+                inside = inside & kind.allows(contract[i])
+            return inside & self.meets_constraints(contract)
 
-        return self._compile(is_member)
+        return self.compile(is_member)
 
-    def _compile(self, test: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """A test is an integrand that ignores its sample, so a kernel can run it."""
+    def compile(self, test: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A test of one contract, for a batch. It is an integrand that ignores its sample."""
         sample = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
         backend = Backend(dtype=torch.float64)
         kernel = backend.kernel(lambda p, _: test(p).reshape(-1).double(), self.centre, sample[0])
         return kernel.bind(sample)
 
 
-def _range(key: str, ends: object, meaning: Meaning) -> tuple[float, float]:
+def _checked_change(key: str, ends: Any, meaning: Meaning | Discrete) -> tuple[float, float]:
+    """A change may narrow a choice or a count, by name too. It makes none and undoes none."""
+    if (
+        isinstance(meaning, Discrete)
+        and isinstance(ends, str)
+        and meaning.allows(meaning.named(ends))
+    ):
+        ends = meaning.named(ends)
+    low, high = _range(key, ends, meaning)
+    if isinstance(ends, Discrete):
+        own = meaning.between(low, high) if isinstance(meaning, Discrete) else []
+        if list(own) != list(ends.between(low, high)):
+            raise LrvError(f"{key}={ends} is no range: declare it in the box of a subclass.")
+    return low, high
+
+
+def _range(key: str, ends: Any, meaning: Meaning | Discrete) -> tuple[float, float]:
+    ends = ends.tolist() if isinstance(ends, np.ndarray | Tensor) else ends
     pair = list(ends) if isinstance(ends, Sequence) and not isinstance(ends, str) else [ends] * 2
+    pair = [x.tolist() if isinstance(x, np.ndarray | Tensor) else x for x in pair]
     numbers = [float(x) for x in pair if isinstance(x, Real) and not isinstance(x, bool)]
     if len(pair) != 2 or len(numbers) != 2 or not all(map(math.isfinite, numbers)):
         raise LrvError(f"{key}={ends} is not a range: write [low,high] with two finite numbers.")

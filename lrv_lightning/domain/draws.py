@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lrv_lightning.domain.box import Domain
 from lrv_lightning.domain.correlation import correlated_assets, correlation_names, draw_correlations
+from lrv_lightning.domain.discrete import OneOf
 from lrv_lightning.errors import LrvError, listing
 
 _TRIAL = 8192
@@ -62,7 +63,12 @@ class Draws:
         low, high = (x.to(params.device) for x in self._bounds)
         choice = params.new_empty(params.shape).uniform_(generator=generator) * len(_PARTS_OF_ONE)
         parts = params.new_tensor(_PARTS_OF_ONE)[choice.long()]
-        return self._if_valid(((params * parts).round() / parts).clamp(low, high), params)
+        moved, kept = (
+            ((params * parts).round() / parts).clamp(low, high),
+            list(self._domain.discrete),
+        )
+        moved[:, kept] = params[:, kept]
+        return self._if_valid(moved, params)
 
     def _on_edges(self, params: Tensor, generator: torch.Generator) -> Tensor:
         """A uniform chance for each contract to have each parameter at its nearer end.
@@ -72,6 +78,8 @@ class Draws:
         low, high = (x.to(params.device) for x in self._bounds)
         unit = params.new_empty(len(params), 1 + len(low)).uniform_(generator=generator)
         nearer = torch.where(params - low < high - params, low, high)
+        choices = [i for i, kind in self._domain.discrete.items() if isinstance(kind, OneOf)]
+        nearer[:, choices] = params[:, choices]
         return self._if_valid(torch.where(unit[:, 1:] < unit[:, :1], nearer, params), params)
 
     def _if_valid(self, moved: Tensor, params: Tensor) -> Tensor:
@@ -84,7 +92,10 @@ class Draws:
     def _box(self, count: int, generator: torch.Generator) -> Tensor:
         low, high = (x.to(generator.device) for x in self._bounds)
         unit = low.new_empty(count, len(low)).uniform_(generator=generator)
-        return low + (high - low) * unit
+        params = low + (high - low) * unit
+        for i, kind in self._domain.discrete.items():
+            params[:, i] = kind.at(unit[:, i], float(low[i]), float(high[i]))
+        return params
 
     def _valid_matrices(self, count: int, generator: torch.Generator) -> Tensor:
         low, high = (x.to(generator.device) for x in self._bounds)

@@ -1,6 +1,7 @@
 """Parameters by name, and the values that each can meaningfully take."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -63,7 +64,7 @@ class Meaning:
 
 _DECIMALS = "write 20% as 0.2"
 ANY = Meaning("be a number")
-POSITIVE = Meaning("be positive", low=math.ulp(0))
+POSITIVE = Meaning("be positive", low=sys.float_info.min)
 NON_NEGATIVE = Meaning("not be negative", low=0)
 YEARS = Meaning("not be negative", low=0, unit_hint="times are in years, not days")
 RATE = Meaning("be a number", unit_hint=_DECIMALS)

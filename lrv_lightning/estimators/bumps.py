@@ -37,9 +37,8 @@ class Bumps:
 
         Two bumps cancel each other's bias, so both can be wide enough to smooth the points.
         """
-        column, params = self._domain.names.index(spot), params.clone()
-        for name, value in self._product.settled(self._domain.view(params.clone())).items():
-            params[:, self._domain.names.index(name)] = value
+        column, domain = self._domain.names.index(spot), self._domain
+        params = domain.changed(params, self._product.settled(domain.view(params.clone())))
         bump = self._spot_bump(params, spot, _GAMMA_BUMP)
         up, down = (x * bump for x in self._room(params, column, (2 if slopes else 3) * bump))
         half = up.maximum(-down) / 2

@@ -37,13 +37,13 @@ class Cloud(Estimator):
         M: int,
         backend: Backend,
         directions: int | str | None = None,
-        weighted: bool = False,
+        weighted: bool | None = None,
         basis: Basis | None = None,
     ) -> None:
         super().__init__(product, M, backend)
-        if not isinstance(weighted, bool):
+        if not isinstance(weighted, bool | None):
             raise LrvError(f"proposal.weighted={weighted} is not allowed: use true or false.")
-        self.weighted, self._size = weighted, math.prod(product.noise_shape)
+        self.weighted, self._size = bool(weighted), math.prod(product.noise_shape)
         self.points = (Weighted if weighted else Mean)(product.unsmoothed(), M, backend)
         self._kernels = CloudKernels(self.points, checked_count(directions, self._size), basis)
         self.basis = self._kernels.basis

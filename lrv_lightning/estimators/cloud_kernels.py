@@ -46,8 +46,12 @@ class CloudKernels:
     @cached_property
     def derivatives(self) -> Kernel:
         """The slope in each parameter, the curvature in each spot, and any weight."""
-        spots = [self._product.domain.names.index(spot) for spot in self._product.spots]
-        return self._points.backend.run(differentiated(self._graph(), spots))
+        return self._points.backend.run(self.derivative_graph())
+
+    def derivative_graph(self) -> Trace:
+        domain = self._product.domain
+        spots = [domain.names.index(spot) for spot in self._product.spots]
+        return differentiated(self._graph(), spots, never=domain.discrete)
 
     @cached_property
     def cost(self) -> int:

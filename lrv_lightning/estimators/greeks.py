@@ -25,7 +25,11 @@ _SAME_PRICE = 1e-4
 
 
 def greek_names(product: Product) -> list[str]:
-    return [*(f"d_{x}" for x in product.domain.names), *(f"d2_{x}" for x in product.spots)]
+    domain = product.domain
+    return [
+        *(f"d_{domain.names[i]}" for i in domain.continuous),
+        *(f"d2_{x}" for x in product.spots),
+    ]
 
 
 class Greeks:
@@ -66,7 +70,8 @@ class Greeks:
     def table(self, params: Tensor) -> Tensor:
         """(batch, k, Greeks), in the order of `greek_names`."""
         table, exists = self._examined(params, self._spots)
-        return table.where(exists & table.isfinite(), math.nan)
+        kept = [i for i in range(table.shape[2]) if i not in self._domain.discrete]
+        return table.where(exists & table.isfinite(), math.nan)[..., kept]
 
     def slopes(self, params: Tensor) -> Tensor:
         """(batch, k, parameters). At a kink they are those of one side, as in autograd."""
@@ -92,9 +97,13 @@ class Greeks:
         """Right wherever the price is smooth."""
         count, exact = len(self._domain.names), self._sensitivities
         if exact is None:
-            table = torch.stack([self._bumps.slope(params, i) for i in range(count)], -1)
+            slopes = [self._bumps.slope(params, i) for i in self._domain.continuous]
+            table = params.new_zeros(*(slopes or [self.values(params)])[0].shape, count)
+            for column, slope in zip(self._domain.continuous, slopes, strict=True):
+                table[..., column] = slope
         else:
             table = exact(params)[..., : count + len(spots)]
+            table[..., list(self._domain.discrete)] = 0
             # At a singular matrix, part of the slope in a correlation hides in the root of zero.
             for column in (i for i, x in enumerate(self._domain.meanings) if x == CORRELATION):
                 if (edge := ~self._bumps.room(params, column, _EDGE)).any():

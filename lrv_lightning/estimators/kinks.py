@@ -113,7 +113,9 @@ class Kinks:
         return (spread / speeds).sqrt().nan_to_num(math.inf, math.inf).amin(1)
 
     def _nudges(self, params: Tensor) -> Tensor:
-        return _NUDGE * params.abs() + _LEAST_NUDGE * params.new_tensor(self._domain.width)
+        nudges = _NUDGE * params.abs() + _LEAST_NUDGE * params.new_tensor(self._domain.width)
+        nudges[:, list(self._domain.discrete)] = 0
+        return nudges
 
     def _sides_that_count(self, params: Tensor, moved: Tensor) -> Tensor:
         """(up and down, batch, parameters), from contracts moved in each parameter."""

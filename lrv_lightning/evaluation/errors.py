@@ -5,17 +5,31 @@ import math
 from torch import Tensor
 
 from lrv_lightning.checks.truth import MARGIN, SimulatedTruth, Truth
+from lrv_lightning.domain import Domain
 from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.trials import squared_error
 from lrv_lightning.pricing.metrics import Errors, ReferenceQuality
 
-_BIAS_CONTRACTS = 256
+_BIAS_CONTRACTS, _MOST_VALUES = 256, 64
 
 
 def measure(values: Tensor, truth: Tensor) -> Errors:
     """Vector values count by their Euclidean distance."""
     distance = (values - truth).norm(dim=-1).cpu().numpy()
     return Errors(l1=distance.mean(), l2=math.sqrt((distance**2).mean()), linf=distance.max())
+
+
+def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str, Errors]] | None:
+    """For each choice, and each count that has few values."""
+    result = {}
+    for i, kind in domain.discrete.items():
+        column = truth.params[:, i]
+        if len(drawn := column.unique().tolist()) <= _MOST_VALUES:
+            result[domain.names[i]] = {
+                kind.label(x): measure(values[column == x], truth.values[column == x])
+                for x in drawn
+            }
+    return result or None
 
 
 def measure_refining(values: Tensor, truth: Truth) -> Errors | None:

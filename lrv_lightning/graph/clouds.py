@@ -67,6 +67,7 @@ def clouded(trace: Trace, directions: Sequence[Sequence[float]]) -> Trace:
             cloud = _RULES[node.op](rules, node, *inputs)
         operand = node.inputs[-1 if node.op == "div" else 0] if inputs else node
         is_partial = node.op in _PARTIAL and bool(operand.depends & ON_SAMPLE)
+        is_partial |= math.isnan(node.value)
         clouds[node] = replace(cloud, is_partial=is_partial or any(x.is_partial for x in inputs))
     parameters, sample = ([graph.adopt(x) for x in xs] for xs in (trace.parameters, trace.sample))
     return Trace(graph, parameters, [*sample, width], [clouds[y].mean for y in trace.outputs])

@@ -31,6 +31,20 @@ def between_counts(trace: Trace) -> Trace:
     return rebuilt(trace, _Counting().rewrite)
 
 
+class Bounds:
+    """The least and the greatest value of a node, if it is known to be whole."""
+
+    def __init__(self) -> None:
+        self._known: dict[Node, _Range | None] = {}
+
+    def __call__(self, node: Node) -> _Range | None:
+        for x in node.graph.nodes[len(self._known) : node.index + 1]:
+            ends = _whole_range(x.op, [self._known[y] for y in x.inputs])
+            is_whole = x.op == "constant" and x.value.is_integer()
+            self._known[x] = (x.value, x.value) if is_whole else ends
+        return self._known[node]
+
+
 class _Counting:
     def __init__(self) -> None:
         self._wholes: dict[Node, _Range] = {}

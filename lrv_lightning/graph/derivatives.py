@@ -1,7 +1,7 @@
 """Derivatives in reverse and in forward mode, as further nodes of the same graph."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from lrv_lightning.graph.nodes import Node, Scalar, Trace, needed, rebuilt
@@ -76,13 +76,14 @@ def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node
     return [speeds.get(y, zero) for y in outputs]
 
 
-def differentiated(trace: Trace, twice: Sequence[int]) -> Trace:
+def differentiated(trace: Trace, twice: Sequence[int], never: Container[int] = ()) -> Trace:
     """In place of the first output: its slope in each parameter, then its curvature in `twice`."""
     trace = rebuilt(trace, Node.on)
     value, *others = trace.outputs
     seeds = [{trace.parameters[column]: 1.0} for column in twice]
     curvatures = [tangents(tangents([value], seed), seed)[0] for seed in seeds]
-    slopes = gradient([(value, 1)], trace.parameters)
+    every = enumerate(gradient([(value, 1)], trace.parameters))
+    slopes = [trace.graph.zero if column in never else slope for column, slope in every]
     return replace(trace, outputs=[*slopes, *curvatures, *others])
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import reduce
 
-from lrv_lightning.graph.nodes import Node
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node
 
 # These share their argument's storage, though their schemas do not say so.
 VIEWS = frozenset(("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"))
@@ -54,6 +54,14 @@ def _remainder(a: Node, b: Node) -> Node:
     return (b < 0).where(rest > 0, rest < 0).where(rest + b, rest)
 
 
+def _lerp(start: Node, end: Node, weight: Node) -> Node:
+    """PyTorch works from the nearer end. For a sample's weight, that would look like a jump."""
+    forward = start + weight * (end - start)
+    if weight.depends & ON_SAMPLE:
+        return forward
+    return (weight.apply("abs") < 0.5).where(forward, end - (end - start) * (1 - weight))
+
+
 def _round(a: Node, decimals: int = 0) -> Node:
     scale = 10.0 ** abs(decimals)
     return (
@@ -90,6 +98,7 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "reciprocal": lambda a: 1 / a,
     "rsqrt": lambda a: 1 / a.apply("sqrt"),
     "pow": _power,
+    "lerp": _lerp,
     "sinh": lambda a: (a.apply("expm1") - (-a).apply("expm1")) * 0.5,
     "cosh": lambda a: (a.apply("exp") + (-a).apply("exp")) * 0.5,
     "ceil": lambda a: -(-a).apply("floor"),

@@ -56,7 +56,7 @@ class Rules:
     def _converted(self, node: Node, source: torch.dtype, dtype: torch.dtype) -> Node:
         if source == dtype or (source == torch.bool and not dtype.is_floating_point):
             return node
-        bits = _bits(dtype)
+        bits = bits_of(dtype)
         if not dtype.is_floating_point:
             with self._graph.exactly(_BITS.get(source, 64)):
                 if dtype == torch.bool:
@@ -67,19 +67,19 @@ class Rules:
         return node if fits else node.cast(bits)
 
     def _elementwise(self, name: str, result: torch.dtype, *args: Any, **kwargs: Any) -> Tensor:
-        given = [self._operand(x) for x in args if x is not None]
+        given = [self.operand(x) for x in args if x is not None]
         dtype = _working_type(name, result, given)
         name = "logical_or" if name == "add" and dtype == torch.bool else name
         types = [torch.bool if operators.CONDITIONS.get(name) == i else dtype for i in range(3)]
         numbers = torch.broadcast_tensors(*map(self.convert, given, types))
         columns, missing = map(self._nodes, numbers), [None] * numbers[0].numel()
         rows = zip(*(missing if x is None else next(columns) for x in args), strict=True)
-        with self._graph.exactly(_bits(dtype)):
+        with self._graph.exactly(bits_of(dtype)):
             nodes = [operators.ELEMENTWISE[name](*row, **kwargs) for row in rows]
         dtype = torch.bool if name in operators.TESTS else dtype
         return numbered([self._converted(node, dtype, result) for node in nodes])
 
-    def _operand(self, x: Operand | float) -> Operand:
+    def operand(self, x: Operand | float) -> Operand:
         return x if isinstance(x, Operand) else Operand(x, numbered([self._graph.constant(x)])[0])
 
     def _bitwise(self, name: str, dtype: torch.dtype, *args: Any) -> Tensor:
@@ -103,7 +103,7 @@ class Rules:
         length = numbers.shape[numbers.ndim - len(axes) :].numel()
         step, rows = operators.REDUCTIONS[name], numbers.reshape(-1, length)
         totals = [self._running(step, dtype, self._nodes(row), slice(-1, None))[0] for row in rows]
-        with self._graph.exactly(_bits(dtype)):
+        with self._graph.exactly(bits_of(dtype)):
             return numbered([x / length if name == "mean" else x for x in totals])
 
     def _scan(self, name: str, result: torch.dtype, x: Operand, dim: int, **_: Any) -> Tensor:
@@ -117,7 +117,7 @@ class Rules:
     ) -> list[Node]:
         """PyTorch keeps a running sum in float64, which shows in sums of equal coupons or dates."""
         step = "logical_or" if step == "add" and dtype == torch.bool else step
-        bits = _bits(dtype)
+        bits = bits_of(dtype)
         if all(x.op in COMPARISONS and x.bits == 32 for x in terms):
             bits = 32  # a count
         elif step in ("add", "mul") and not any(map(_varies_freely, terms)):
@@ -132,12 +132,12 @@ class Rules:
         if right.ndim > 1:
             left, right = left.unsqueeze(-2), right.mT.unsqueeze(-3)
         left, right = torch.broadcast_tensors(left, right)
-        with self._graph.exactly(_bits(dtype)):
+        with self._graph.exactly(bits_of(dtype)):
             terms = [x * y for x, y in zip(self._nodes(left), self._nodes(right), strict=True)]
         return self._fold("sum", dtype, numbered(terms).reshape(left.shape), [-1])
 
 
-def _bits(dtype: torch.dtype) -> int:
+def bits_of(dtype: torch.dtype) -> int:
     if dtype not in _BITS:
         raise Untraceable(f"the tracer lacks arithmetic in the dtype {dtype}")
     return _BITS[dtype]

@@ -4,14 +4,15 @@ A shadow of node numbers lies beside each storage, not each tensor. So views, an
 through any of them, need no code of their own.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.graph.nodes import Graph, Node, Untraceable
 
-REAL, POSITION = 0, -1  # marks in a shadow: the element is its real value, or is not traced
+REAL = 0  # the mark of an element that is its real value; below it are those of deferred nodes
 
 
 def numbered(nodes: Sequence[Node]) -> Tensor:
@@ -24,6 +25,13 @@ class Shadows:
         # The tensors are kept too, so that their ids and storages are not reused.
         self._by_storage: dict[int, tuple[Tensor, Tensor]] = {}
         self._detached: dict[int, Tensor] = {}
+        self._deferred: list[Callable[[], Node]] = []
+
+    def deferred(self, makers: Sequence[Callable[[], Node]]) -> Tensor:
+        """Marks for nodes that are made only if they are read."""
+        marks = -1 - len(self._deferred) - torch.arange(len(makers), device="cpu")
+        self._deferred += map(cache, makers)
+        return marks
 
     def nodes(self, numbers: Tensor) -> list[Node]:
         return [self._graph.nodes[number - 1] for number in numbers.flatten().tolist()]
@@ -44,8 +52,8 @@ class Shadows:
     def read(self, real: Tensor) -> Tensor:
         """The number of a node for every element."""
         marks = self.marks(real)
-        if (marks == POSITION).any():
-            raise Untraceable("the tracer lacks the position of a minimum or maximum")
+        if (waiting := marks < REAL).any():
+            marks[waiting] = numbered([self._deferred[-1 - x]() for x in marks[waiting].tolist()])
         if (is_real := marks == REAL).any():
             if real.is_complex():
                 raise Untraceable("the tracer lacks complex numbers")

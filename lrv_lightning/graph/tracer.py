@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from lrv_lightning.graph import operators
+from lrv_lightning.graph import lookups, operators
 from lrv_lightning.graph.nodes import Graph, Trace, Untraceable
+from lrv_lightning.graph.positions import Positions
 from lrv_lightning.graph.rules import Operand, Rules
-from lrv_lightning.graph.shadows import POSITION, REAL, Shadows, numbered
+from lrv_lightning.graph.shadows import REAL, Shadows, numbered
 
 # (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
 Integrand = Callable[[Tensor, Tensor], Tensor]
@@ -46,6 +47,8 @@ class _Tracer(TorchDispatchMode):
         super().__init__()
         self._graph, self.shadows = graph, Shadows(graph)
         self._rules = Rules(graph, self.shadows)
+        self._positions = Positions(graph, self.shadows, self._rules)
+        self._lookups = lookups.Lookups(self.shadows)
         self._counted = self._operations = 0
 
     @classmethod
@@ -68,14 +71,18 @@ class _Tracer(TorchDispatchMode):
         if name in operators.MOVES and "out" not in func._overloadname:
             return self._move(name, func, args, kwargs)
         rule = self._rules.find(name)
-        if rule is None or "out" in func._overloadname:
+        if not (rule or name in Positions.NAMES) or "out" in func._overloadname:
             return self._decompose(func, args, kwargs)
         operands = tree_map_only(Tensor, lambda x: Operand(x, self.shadows.read(x)), args)
         result = func(*args, **kwargs)
-        values, *positions = tree_leaves(result)
-        self.shadows.write(values, rule(name, values.dtype, *operands, **kwargs))
-        for position in positions:
-            self.shadows.write(position, POSITION)
+        outputs = tree_leaves(result)
+        if rule:
+            marks = [rule(name, outputs[0].dtype, *operands, **kwargs)]
+            marks += [self._positions.beside(name, *operands) for _ in outputs[1:]]
+        else:
+            marks = getattr(self._positions, name)(*operands, **kwargs)
+        for output, numbers in zip(outputs, marks, strict=False):
+            self.shadows.write(output, numbers)
         return result
 
     def _check_size(self) -> None:
@@ -96,13 +103,19 @@ class _Tracer(TorchDispatchMode):
         count = operators.MOVES[name]
         data, rest = args[:count], args[count:]
         if not all(self.shadows.is_constant(x) for x in tree_leaves(rest) if isinstance(x, Tensor)):
-            raise Untraceable("the tracer lacks indexing by a computed position")
+            if name not in lookups.NAMES:
+                raise Untraceable(f"the tracer lacks {name} by a computed position")
+            result = func(*args, **kwargs)
+            self.shadows.write(result, self._lookups(name, func, *args))
+            return result
         before = tree_map_only(Tensor, lambda x: Operand(x, self.shadows.marks(x)), data)
         result = func(*args, **kwargs)
 
         def converted(x: Operand | float) -> Tensor | int:
             if not isinstance(x, Operand):
                 return REAL
+            if x.dtype != result.dtype and (x.numbers < REAL).any():
+                x = Operand(x.real, self.shadows.read(x.real))  # type: ignore[arg-type]
             traced = x.numbers > REAL
             x.numbers[traced] = self._rules.convert(
                 Operand(x.real, x.numbers[traced]), result.dtype

@@ -15,6 +15,7 @@ from lrv_lightning.kernels.kernel import Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.rehearsal import place, rehearse
 from lrv_lightning.kernels.torch.devices import on_device
+from lrv_lightning.kernels.torch.indexing import with_computed_indices
 from lrv_lightning.kernels.torch.interpreter import interpreter
 from lrv_lightning.kernels.torch.vmapped import TorchKernel
 
@@ -113,4 +114,4 @@ class Backend:
 
 def _guarded(integrand: Integrand, device: torch.device) -> Integrand:
     """On copies, since a change in place must never reach the caller's contracts and points."""
-    return on_device(device, lambda p, w: integrand(p.clone(), w.clone()))
+    return on_device(device, with_computed_indices(lambda p, w: integrand(p.clone(), w.clone())))

@@ -24,7 +24,7 @@ _ADVICE = {
     ),
     ".item()": (
         "it turns a tensor into a Python number, as `float` and the `math` module do. "
-        "Use torch functions such as torch.exp."
+        "Use torch functions such as torch.exp, and index tensors, not lists."
     ),
     "doesn't have storage": "it hands a tensor to NumPy or to a list. Use torch functions.",
     "random operation": "it draws random numbers. Take them all from `w`, and enlarge noise_shape.",
@@ -51,7 +51,7 @@ def rehearse(integrand: Integrand, contract: Tensor, sample: Tensor) -> int:
 def explained() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "There is a performance drop")
+            warnings.filterwarnings("ignore", "There is a performance drop|torch.searchsorted")
             yield
     except LrvError:
         raise

@@ -58,6 +58,12 @@ def load_model(
             f"{path} was trained on the parameters {listing(header.box)}, but {product.title} has "
             f"{listing(product.domain.names)}: pass the class that was trained, or train again."
         )
+    for name, saved_values in header.choices.items():
+        if product.domain.choices.get(name) != saved_values:
+            raise LrvError(
+                f"{path} was trained with {name} as {saved_values}, but {product.title} has "
+                f"{product.box[name]}: restore it, or train again."
+            )
     product.set_domain(header.box)
     where = Backend(backend, find_device(device), dtype or saved.samples.dtype)
     try:

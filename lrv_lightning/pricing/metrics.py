@@ -45,6 +45,7 @@ class GreekReference(Record):
 class Metrics(Record):
     errors: Errors
     edge_errors: Errors | None = None  # at faces and corners of the box
+    errors_by_value: dict[str, dict[str, Errors]] | None = None  # of each choice and count
     greek_errors: dict[str, Errors] | None = None
     greek_reference: GreekReference | None = None
     kept_start: bool | None = None  # since training made the points worse

@@ -8,6 +8,7 @@ import numpy as np
 
 from lrv_lightning.checks.opinion import SecondOpinion
 from lrv_lightning.checks.scaling import scaling_fault
+from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
@@ -31,7 +32,9 @@ class Model:
         self.saved, self.product, self.device = saved, product, backend.device
         self._arguments = saved, product, estimator_class, backend
         header = saved.header
-        self.estimator = estimator_class(product, header.M, backend, **header.proposal.settings)
+        self.estimator = estimator_class(
+            product, header.M, backend, **restored(header.proposal.settings)
+        )
         if self.estimator.shape != saved.learned.shape:
             raise LrvError(
                 f"the saved samples have shape {tuple(saved.learned.shape)}, but {product.title} "

@@ -43,10 +43,21 @@ class Header(Record):
 
     problem: Part
     box: dict[str, tuple[float, float]]
+    choices: dict[str, dict[str, float] | list[float]] = {}  # each OneOf and Whole
     proposal: Part
     M: int
     metrics: Metrics
     probes: Probes
+
+    @property
+    def ranges_in_words(self) -> dict[str, str]:
+        def words(low: float, high: float, choice: object) -> str:
+            if isinstance(choice, dict):
+                return " or ".join(name for name, x in choice.items() if low <= x <= high)
+            span = f"fixed at {low:g}" if low == high else f"{low:g} to {high:g}"
+            return span + ", whole" * bool(choice and low < high)
+
+        return {name: words(*ends, self.choices.get(name)) for name, ends in self.box.items()}
 
 
 @dataclass(frozen=True)
@@ -77,11 +88,19 @@ class Saved:
 
     def write(self, path: Path) -> None:
         """In the oldest format that holds it, so that earlier releases read what they can price."""
-        version = 1 if self.widths is None else VERSION
-        fields = self.header.model_dump(mode="json")
+        header = self.header
+        settings = [*header.problem.settings.values(), *header.proposal.settings.values()]
+        is_plain = self.widths is None and not (header.choices or _holds_arrays(settings))
+        version, fields = 1 if is_plain else VERSION, header.model_dump(mode="json")
         fields |= {"format": FORMAT, "format_version": version, "sha256": _digest(self._tensors)}
         metadata = {key: json.dumps(value) for key, value in fields.items()}
         write_whole(path, safetensors.torch.save(self._tensors, metadata))
+
+
+def _holds_arrays(value: object) -> bool:
+    return (
+        any(map(_holds_arrays, value)) if isinstance(value, list | tuple) else type(value) is dict
+    )
 
 
 def locate(run: str | os.PathLike[str]) -> Path:

@@ -75,6 +75,18 @@ class Autocallable(products.Autocallable, Problem):
     recipe = Recipe(target_ratio=16)
 
 
+class EuropeanOption(products.EuropeanOption, Problem):
+    recipe = Recipe(proposal="cloud", options={"weighted": True}, M=256, steps=4000)
+
+
+class AsianOption(products.AsianOption, Problem):
+    recipe = Recipe(proposal="cloud")
+
+
+class Phoenix(products.Phoenix, Problem):
+    recipe = Recipe(proposal="cloud", target_ratio=16)
+
+
 PROBLEMS = {problem.option: problem for problem in Problem.__subclasses__()}
 
 

@@ -9,6 +9,7 @@ class Recipe:
     """What a run uses where the user sets nothing. These values suit a kinked payoff."""
 
     proposal: str = "mc"
+    options: Mapping[str, object] = field(default_factory=dict)  # of that proposal
     M: int = 1024
     steps: int = 2500
     batch_size: int = 128

@@ -4,10 +4,11 @@ import copy
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.component import Component
+from lrv_lightning.component import Component, restored
 from lrv_lightning.domain import Domain, Parameters, Ranges
 from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
 from lrv_lightning.domain.parameters import USUAL_MEANINGS, Meaning, family
@@ -28,6 +29,7 @@ class Product(Component):
     box: Ranges
     noise_shape: tuple[int, ...]
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
+    is_quoted_on_one_strike = False  # the box fixes it to set the scale, so no book may omit it
     features: tuple[str, ...] = ()  # of a built-in option, in the words of `products.features`
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
@@ -40,8 +42,12 @@ class Product(Component):
         box, shape = getattr(self, "box", None), getattr(self, "noise_shape", None)
         if not isinstance(box, Mapping) or not box or not all(str(n).isidentifier() for n in box):
             raise LrvError(f"{owner} needs a box of named ranges, such as {{'spot': (90, 110)}}.")
-        if not isinstance(shape, tuple) or not all(isinstance(n, int) and n > 0 for n in shape):
+        if not isinstance(shape, tuple) or not all(
+            isinstance(n, int | np.integer) and n > 0 for n in shape
+        ):
             raise LrvError(f"{owner} needs a noise_shape: a tuple of sizes, such as (12,).")
+        if any(type(n) is not int for n in shape):
+            self.noise_shape = tuple(map(int, shape))
         self.set_domain(domain)
 
     def set_domain(self, domain: Ranges | None) -> None:
@@ -95,7 +101,12 @@ class Product(Component):
     @property
     def spots(self) -> list[str]:
         """The parameters that get a gamma."""
-        return [name for name in self.domain.names if family(name) == "spot"]
+        names = (self.domain.names[i] for i in self.domain.continuous)
+        return [name for name in names if family(name) == "spot"]
+
+    def fill_unused(self, p: Parameters) -> dict[str, Tensor]:
+        """Values for what some contracts have no use for, and so may leave blank."""
+        return {}
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         """How far `spot` must move to change the price's curvature. Bumps are fractions of this."""
@@ -109,8 +120,14 @@ class Product(Component):
         return {}
 
 
+def completed(product: Product, params: Tensor) -> Tensor:
+    """Contracts (..., parameters), with what they have no use for filled in."""
+    return product.domain.changed(params, product.fill_unused(product.domain.view(params)))
+
+
 def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
     """`kind(**settings)`, where a user's constructor need not take `domain` or newer settings."""
+    settings = restored(dict(settings))
     apart = settings.keys() & kind.former_settings.keys() - set(kind.setting_names())
     try:
         product = kind(

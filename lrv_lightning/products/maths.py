@@ -19,6 +19,11 @@ def normal_cdf(x: Tensor) -> Tensor:
     return torch.erfc(x * -math.sqrt(0.5)) / 2
 
 
+def uniform(w: Tensor) -> Tensor:
+    """Standard normals as uniforms. They never round up to 1."""
+    return normal_cdf(w) * (1 - torch.finfo(w.dtype).eps / 2)
+
+
 def black_call(forward: Tensor, strike: Tensor, deviation: Tensor) -> Tensor:
     """`E[(F - strike)+]` for a lognormal `F` whose logarithm has this standard deviation."""
     upper = torch.log(forward / strike) / deviation + deviation / 2

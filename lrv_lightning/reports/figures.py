@@ -53,6 +53,7 @@ def error_map(run: Evidence) -> Figure:
     box = run.header.box
     columns = dict(zip(box, run.params.T, strict=True))
     free = [name for name, (low, high) in box.items() if low < high] or list(box)[:1]
+    free = [name for name in free if name not in run.header.choices] or free
     profiles = {name: _profile(columns[name], box[name], run.distances) for name in free}
     shown = sorted(profiles, key=lambda name: np.ptp(profiles[name][1]), reverse=True)[:_PANELS]
     figure, grid = canvas(9, 2.5, len(shown), sharey=True)

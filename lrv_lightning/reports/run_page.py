@@ -26,6 +26,7 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
         "run.html",
         folder,
         header=run.header,
+        ranges=run.header.ranges_in_words,
         run=metrics,
         rows=zip(rows, _bar_lengths([errors.l2 for _, errors in rows]), strict=True),
         verdict=text.verdict(metrics),

@@ -45,7 +45,9 @@ def fit(
     own = proposal if isinstance(proposal, type) and issubclass(proposal, Estimator) else None
     given = {"M": M, "proposal": "auto" if own else proposal, **settings}
     plan = make_plan(problem, Settings.check(given), own)
-    arguments = [f"{key}={value!r}" for key, value in given.items() if value not in (None, "auto")]
+    arguments = [
+        f"{key}={value!r}" for key, value in given.items() if str(value) not in ("None", "auto")
+    ]
     arguments += [f"proposal={own.__name__}"] if own else []
     state = first_checkpoint(plan, f"lrv_lightning.fit({', '.join([_spelt(problem), *arguments])})")
     path = None if folder is None else Path(folder)

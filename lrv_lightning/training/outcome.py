@@ -14,7 +14,13 @@ from torch import Tensor
 from lrv_lightning.checks.truth import Truth, require_finite
 from lrv_lightning.errors import LrvError
 from lrv_lightning.evaluation import baselines
-from lrv_lightning.evaluation.errors import measure, measure_refining, quality, scheme_bias
+from lrv_lightning.evaluation.errors import (
+    by_value,
+    measure,
+    measure_refining,
+    quality,
+    scheme_bias,
+)
 from lrv_lightning.evaluation.greeks import GreekErrors, measure_greeks
 from lrv_lightning.evaluation.network import train_network
 from lrv_lightning.kernels.llvm.processor import host
@@ -73,6 +79,7 @@ def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
     metrics = Metrics(
         errors=errors,
         edge_errors=measure_refining(price(edges.params), edges),
+        errors_by_value=by_value(plan.problem.domain, values, truth),
         greek_errors=greeks.errors if greeks else None,
         greek_reference=greeks.reference if greeks else None,
         kept_start=kept_start,
@@ -96,8 +103,9 @@ def judge(plan: Plan, trained: Trained, state: Checkpoint) -> Outcome:
     header = storage.Header(
         problem=storage.Part.model_validate(state.problem),
         box=plan.problem.domain.ranges,
+        choices=plan.problem.domain.choices,
         proposal=storage.Part(
-            name=estimator.title, built_in=estimator.is_built_in, settings=estimator.settings
+            name=estimator.title, built_in=estimator.is_built_in, settings=estimator.stored_settings
         ),
         M=estimator.M,
         metrics=metrics,

@@ -11,6 +11,7 @@ from lrv_lightning.checks.backends import trusted_backend
 from lrv_lightning.checks.clouds import jumps, require_faithful
 from lrv_lightning.checks.scaling import require_scaling
 from lrv_lightning.checks.truth import Truth, find_truth, has_formula
+from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Antithetic, Cloud, Estimator, Mean, Multilevel
@@ -96,7 +97,7 @@ def _plan(
     estimator = _estimator(problem, settings, own or proposal_class.estimator_class, recipe)
     tests = _TESTS_BY_FORMULA if has_formula(estimator) else _TESTS_BY_SIMULATION
     filled = {
-        "proposal": {"name": estimator.title, **estimator.settings},
+        "proposal": {"name": estimator.title, **estimator.stored_settings},
         "M": estimator.M,
         "steps": settings.steps or recipe.steps,
         "batch_size": settings.batch_size or recipe.batch_size,
@@ -130,9 +131,11 @@ def _estimator(
             f"proposal={kind.option} does not suit problem={problem.title}, which takes "
             f"{listing(proposals)}. {kind.option} suits {listing(problems)}."
         )
-    options, known = settings.proposal.model_extra or {}, kind.setting_names()
+    options, known = restored(settings.proposal.model_extra or {}), kind.setting_names()
     for key in options.keys() - set(known):
         raise unknown("key", f"proposal.{key}", [f"proposal.{name}" for name in known])
+    if kind.option == recipe.proposal:
+        options = options | {k: x for k, x in recipe.options.items() if options.get(k) is None}
     return kind(problem, settings.M or recipe.M, _backend(problem, settings), **options)
 
 

@@ -38,7 +38,7 @@ def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
     described = {
         "name": problem.title,
         "built_in": problem.is_built_in,
-        "settings": problem.settings,
+        "settings": problem.stored_settings,
         "domain": {name: list(ends) for name, ends in problem.domain.ranges.items()},
     }
     return Checkpoint(described, plan.settings.model_dump(mode="json"), command)

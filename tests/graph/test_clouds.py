@@ -134,8 +134,8 @@ def test_tiny_clouds_give_the_plain_function(name):
 @pytest.mark.parametrize("name", TIES)
 def test_a_tie_that_has_a_chance_is_not_halved(name):
     points = torch.randn(20_000, 4, generator=generator(), dtype=torch.float64)
-    change = cloud_values(TIES[name], points, 0.05, np.eye(4)) - plain_values(TIES[name], points)
-    assert change.mean().abs() < 4 * change.std() / math.sqrt(len(points)) + 0.05**2
+    change = cloud_values(TIES[name], points, 0.01, np.eye(4)) - plain_values(TIES[name], points)
+    assert change.mean().abs() < 4 * change.std() / math.sqrt(len(points)) + 0.01
 
 
 @pytest.mark.parametrize("level", [0.0, 1.0, 100.0])

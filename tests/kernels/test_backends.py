@@ -244,7 +244,6 @@ def test_gram(shape, dtype):
     ("function", "reason"),
     [
         (lambda p, w: torch.lgamma(w.abs() + p[0]), "lgamma"),
-        (lambda p, w: w.max(0).indices * p[0], "position"),
         (lambda p, w: (w[:, None] * torch.arange(9000)).sin().sum(), "scalar operations"),
     ],
 )

@@ -1,0 +1,60 @@
+"""A worst-of phoenix note on three assets, at any day of its life."""
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters, Whole
+from lrv_lightning.domain.correlation import correlation_names
+from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS, YEARS
+from lrv_lightning.products.base import Product
+from lrv_lightning.products.basket import log_steps
+from lrv_lightning.products.features import BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP
+from lrv_lightning.products.maths import numbered
+
+_QUARTER = 0.25
+
+
+class Phoenix(Product):
+    """A note on 100 with quarterly dates. Levels are in percent of the initial fixing.
+
+    With the worst asset at or above `coupon_barrier`, a date pays its coupon and those missed. At
+    or above `autocall`, the note also repays 100 and ends. On the last date it repays 100, or the
+    worst asset's level if that is below `barrier`.
+    """
+
+    option = "phoenix"
+    features = (BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP)
+    box = {
+        **numbered("spot", 3, (50, 130)),
+        "next_date": (0.002, _QUARTER),
+        "dates_left": Whole(1, 8),
+        "missed": Whole(0, 4),
+        "rate": (0, 0.06),
+        **numbered("dividend", 3, (0, 0.05)),
+        **numbered("vol", 3, (0.15, 0.5)),
+        **dict.fromkeys(correlation_names(3), (0.2, 0.9)),
+        "autocall": (95, 105),
+        "coupon": (0.04, 0.14),
+        "coupon_barrier": (60, 80),
+        "barrier": (50, 70),
+    }
+    noise_shape = (8, 3)
+    meanings = USUAL_MEANINGS | {
+        **dict.fromkeys(("autocall", "coupon_barrier"), POSITIVE),
+        "next_date": YEARS,
+        "coupon": RATE,
+    }
+
+    def payoff(self, p: Parameters, w: Tensor) -> Tensor:
+        levels, value, alive, owed = p.spot.log(), w.new_zeros(()), w.new_ones(()), p.missed
+        for date, noise in enumerate(w):
+            levels = log_steps(p, noise, torch.as_tensor(_QUARTER) if date else p.next_date, levels)
+            worst, is_last = levels.amin(), p.dates_left == date + 1
+            pays, is_called = worst >= p.coupon_barrier.log(), worst >= p.autocall.log()
+            coupons = pays * (owed + 1) * (100 * _QUARTER * p.coupon)
+            at_end = torch.where(worst >= p.barrier.minimum(p.autocall).log(), 100, worst.exp())
+            cash = coupons + torch.where(is_last, at_end, 100 * is_called)
+            discount = torch.exp(-p.rate * (p.next_date + _QUARTER * date)) * (date < p.dates_left)
+            value = value + discount * alive * cash
+            alive, owed = alive * ~is_called, ~pays * (owed + 1)
+        return value
