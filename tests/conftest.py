@@ -81,6 +81,21 @@ def heston_run(shared_run):
     return shared_run("heston_call")
 
 
+@pytest.fixture(scope="session")
+def option_run(shared_run):
+    return shared_run("european_option")
+
+
+@pytest.fixture(scope="session")
+def asian_run(shared_run):
+    return shared_run("asian_option", M=128, steps=300, test_size=256, measure_greeks=False)
+
+
+@pytest.fixture(scope="session")
+def phoenix_run(shared_run):
+    return shared_run("phoenix", M=128, steps=200, test_size=128, measure_greeks=False)
+
+
 @pytest.fixture
 def call(call_run):
     return lrv_lightning.load(call_run)

@@ -74,6 +74,17 @@ def black_scholes(spot, maturity, rate, vol, strike):
     return spot * norm.cdf(d) - strike * norm.cdf(d - deviation)
 
 
+def chain_errors(prices, kind, spot, maturity, rate, dividend, vol, strike):
+    """In vol points, wherever the out-of-the-money delta is above 1%."""
+    asset, cash = spot * np.exp(-dividend * maturity), strike * np.exp(-rate * maturity)
+    deviation = vol * np.sqrt(maturity)
+    d = np.log(asset / cash) / deviation + deviation / 2
+    true = kind * (asset * norm.cdf(kind * d) - cash * norm.cdf(kind * (d - deviation)))
+    is_quoted = norm.cdf(-abs(d)) > 0.01
+    vega = (asset * norm.pdf(d) * np.sqrt(maturity))[is_quoted]
+    return 100 * abs(prices - true)[is_quoted] / vega
+
+
 def simulate(product, params, points=2**16):
     """The true payoff's expectation and its standard error, from 16 scrambles."""
     estimator = Mean(product.unsmoothed(), points, Backend(dtype=product.dtype))

@@ -1,6 +1,6 @@
-"""A table of contracts, with the way it was saved."""
+"""A chunk of a table of contracts, with the way it was saved."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,12 +9,12 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.pricing.columns import canonical
+from lrv_lightning.pricing.headers import canonical
 
 MOST_COLUMNS = 16_384
 MOST_CELL_CHARACTERS = 1_000_000
 HEADER_WITHIN = 100  # rows from the top
-ROWS_AT_ONCE = 16_384
+ROWS_AT_ONCE, CELLS_AT_ONCE = 16_384, 1 << 18
 
 
 @dataclass(frozen=True)
@@ -45,14 +45,18 @@ class Book:
         return len(self.lines)
 
 
+Source = Callable[[], Iterator[Book]]  # a whole book from its start, in at least one chunk
+Namer = Callable[[str], str | None]  # the parameter that a header would stand for
+
+
 def is_text(column: Any) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
-def likeness(row: Sequence[object], names: Sequence[str]) -> tuple[int, int]:
+def likeness(row: Sequence[object], namer: Namer) -> tuple[int, int]:
     """How much `row` looks like the header: the parameters it names, then its filled cells."""
     cells = [canonical(cell) for cell in row[:MOST_COLUMNS]]
-    return len(set(cells) & set(map(canonical, names))), sum(map(bool, cells))
+    return len(set(map(namer, set(cells))) - {None}), sum(map(bool, cells))
 
 
 def check_width(columns: int) -> None:
@@ -62,14 +66,6 @@ def check_width(columns: int) -> None:
 
 def cell_too_long(where: str) -> LrvError:
     return LrvError(f"{where} has a cell over the limit of {MOST_CELL_CHARACTERS:,} characters.")
-
-
-def chunks(rows: int, activity: str, size: int = ROWS_AT_ONCE) -> Iterable[slice]:
-    """Slices that cover `rows`, with a progress bar if they take a while."""
-    with progress(activity, rows) as bar:
-        for start in range(0, rows, size):
-            yield slice(start, min(start + size, rows))
-            bar.update(min(size, rows - start))
 
 
 def progress(activity: str, rows: int | None = None) -> tqdm:

@@ -1,70 +1,129 @@
 """A book as contracts, with the rows that can have no price whatever the box."""
 
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, reduce
+from itertools import chain
 from shlex import quote
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import torch
 
 from lrv_lightning.books import cells
-from lrv_lightning.books.book import Book, is_text
-from lrv_lightning.books.numbers import currencies, read_columns
-from lrv_lightning.books.totals import total_rows
-from lrv_lightning.pricing.columns import find_columns, ignored_columns
+from lrv_lightning.books.book import Book, Namer, Source, is_text, progress
+from lrv_lightning.books.fields import Field, Habits
+from lrv_lightning.books.numbers import Marks, currencies
+from lrv_lightning.books.totals import Totals
+from lrv_lightning.pricing.headers import Layout, Wishes, canonical, is_alias
 from lrv_lightning.pricing.unused import objection_to, reason
 from lrv_lightning.products import Product
+from lrv_lightning.products.base import completed
 
-_SHOWN_CHARACTERS = 30
+_SAMPLED_ROWS = 2000  # whose cells say what a column is
 
 
 @dataclass(frozen=True)
-class Reading:
-    """A book as a product's parameters."""
-
-    positions: dict[str, int]
-    numbers: dict[str, np.ndarray]
-    decimal: str
+class Chunk:
+    book: Book
+    params: np.ndarray
     faults: dict[int, str]  # for each row that cannot be priced, its first fault
-    unused: list[str]  # headers
 
 
-def read_contracts(product: Product, book: Book, decimal: str | None, ignore: list[str]) -> Reading:
-    domain, ignored = product.domain, ignored_columns(book.headers, ignore)
-    positions = find_columns(domain, book.headers, ignored)
-    values, decimal = read_columns(book, list(positions.values()), decimal)
-    numbers = dict(zip(positions, values, strict=True))
-    spare = [i for i in range(len(book.headers)) if i not in positions.values()]
-    totals = total_rows([book.columns[i] for i in spare], values)
-    found = [
-        book.faults,
-        dict.fromkeys(totals, "the row is a total of other rows, not a contract"),
-        *(_unread(book, position, name, numbers[name]) for name, position in positions.items()),
-        _misplaced_money(product, book, positions),
-        *(_changed(product, book, i, list(positions)) for i in spare if i not in ignored),
-    ]
-    faults = reduce(lambda first, later: later | first, found)
-    unused = [book.headers[i].strip() or f"column {i + 1}" for i in spare]
-    return Reading(positions, numbers, decimal, faults, unused)
+def namer(product: Product, columns: Mapping[str, str]) -> Namer:
+    names = product.domain.names
+    known = {canonical(x): name for name, x in [*zip(names, names, strict=True), *columns.items()]}
+    return cache(lambda key: known.get(key) or next((x for x in names if is_alias(key, x)), None))
 
 
-def _unread(book: Book, position: int, name: str, numbers: np.ndarray) -> dict[int, str]:
-    def fault(text: str) -> str:
-        if text.startswith("="):
-            return (
-                f"{name} {text!r} is a formula with no calculated value: open the book in a "
-                "spreadsheet, recalculate it and save it"
+class Reader:
+    """Surveys the whole book first, so that nothing is written if it cannot be read."""
+
+    def __init__(self, product: Product, source: Source, wishes: Wishes, habits: Habits) -> None:
+        self._product, self._source, self._marks = product, source, Marks(habits.decimal)
+        domain, chunks = product.domain, source()
+        first = next(chunks)
+        top = replace(
+            first,
+            columns=[x[:_SAMPLED_ROWS] for x in first.columns],
+            lines=first.lines[:_SAMPLED_ROWS],
+        )
+        top = replace(top, mixed={i: x[:_SAMPLED_ROWS] for i, x in first.mixed.items()})
+
+        def field(position: int, name: str) -> Field:
+            return Field(domain, name, position, self._marks, habits)
+
+        self.layout = Layout(product, first.headers, lambda *x: field(*x).sample(top), wishes)
+        positions = self.layout.positions
+        self._fields = [field(positions[name], name) for name in domain.names if name in positions]
+        self.rows, self.headers, self.is_ascii = 0, first.headers, "".join(first.headers).isascii()
+        with progress("Reading") as bar:
+            for book in chain([first], chunks):
+                self._observe(book)
+                bar.update(len(book))
+        for each in self._fields:
+            each.settle()
+
+    @property
+    def unused(self) -> list[str]:
+        return [self.headers[i].strip() or f"column {i + 1}" for i in self._others]
+
+    @property
+    def _others(self) -> list[int]:
+        return [i for i in range(len(self.headers)) if i not in self.layout.positions.values()]
+
+    def _observe(self, book: Book) -> None:
+        self.rows, self.headers = self.rows + len(book), max(self.headers, book.headers, key=len)
+        for field in self._fields:
+            field.observe(book)
+        for column in filter(is_text, book.columns if book.dialect is None else ()):
+            self.is_ascii &= pc.all(pc.string_is_ascii(column)).as_py() is not False
+
+    def __iter__(self) -> Iterator[Chunk]:
+        totals = Totals([field.total for field in self._fields], self.rows)
+        for book in self._source():
+            blanks = [pa.chunked_array([pa.repeat("", len(book))])] * (
+                len(self.headers) - len(book.headers)
             )
-        return f"{name} {text!r} is not a number" if text else f"{name} is missing"
+            yield self._chunk(
+                replace(book, headers=self.headers, columns=[*book.columns, *blanks]), totals
+            )
 
-    if not len(rows := np.flatnonzero(np.isnan(numbers))):
-        return {}
-    texts = cells.as_values(cells.plain(book.columns[position]).take(rows))
-    return {
-        row: fault("" if text is None else str(text).strip()[:_SHOWN_CHARACTERS])
-        for row, text in zip(rows.tolist(), texts, strict=True)
-    }
+    def _chunk(self, book: Book, totals: Totals) -> Chunk:
+        product, layout, names = self._product, self.layout, self._product.domain.names
+        read = {field.name: field.read(book) for field in self._fields}
+        params = np.empty((len(book), len(names)))
+        for i, name in enumerate(names):
+            params[:, i] = read[name].values if name in read else layout.constants[name]
+        params = completed(product, torch.from_numpy(params)).numpy()
+        labels, numbers = (
+            [book.columns[i] for i in self._others],
+            [x.numbers for x in read.values()],
+        )
+        unread = (
+            {
+                row: why
+                for row, why in x.faults.items()
+                if np.isnan(params[row, names.index(name)]) or why.startswith("expired")
+            }
+            for name, x in read.items()
+        )
+        found = [
+            book.faults,
+            dict.fromkeys(
+                totals(labels, numbers), "the row is a total of other rows, not a contract"
+            ),
+            *unread,
+            _misplaced_money(product, book, layout.positions),
+            *(_changed(product, book, i, layout.constants) for i in layout.spare),
+        ]
+        book = replace(
+            book,
+            dialect=book.dialect and replace(book.dialect, decimal=self._marks.usual),
+            numbers={x.position: read[x.name].numbers for x in self._fields if x.is_numeric},
+        )
+        return Chunk(book, params, reduce(lambda first, later: later | first, found))
 
 
 def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) -> dict[int, str]:
@@ -82,10 +141,12 @@ def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) ->
     return faults
 
 
-def _changed(product: Product, book: Book, position: int, given: list[str]) -> dict[int, str]:
+def _changed(
+    product: Product, book: Book, position: int, constants: Mapping[str, float]
+) -> dict[int, str]:
     """The rows whose contracts an unused column changes. Each distinct cell is judged once."""
     header = book.headers[position]
-    if not len(book) or not (objection := objection_to(product, header, given)):
+    if not len(book) or not (objection := objection_to(product, header, constants)):
         return {}
     column, remedy = cells.as_text(book.columns[position]), f"--ignore {quote(header.strip())}"
     reasons = {

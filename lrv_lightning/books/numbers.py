@@ -4,10 +4,8 @@ Each cell is read twice, with a decimal point and with a decimal comma. A cell t
 reading accepts is evidence for it, and the evidence settles cells such as `1,234`.
 """
 
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -76,61 +74,69 @@ def _floats(cells: Any) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-@dataclass(frozen=True)
-class _Readings:
-    by_mark: Mapping[str, np.ndarray]
+class Marks:
+    """The decimal mark of each column, which only the whole book can settle."""
+
+    def __init__(self, chosen: str | None) -> None:
+        self._chosen, self._evidence = chosen, defaultdict[int, Counter[str]](Counter)
+        self._doubts: dict[
+            tuple[int, bool], str
+        ] = {}  # a column's first, if `1.234` is plain or not
+        self._delimiter = ""
+
+    def observe(self, book: Book, position: int) -> dict[str | None, np.ndarray]:
+        """The numbers under each mark, and under none: each cell by the one reading that it has."""
+        point, comma = (_read(book, position, mark) for mark in MARKS)
+        self._delimiter = book.dialect.delimiter if book.dialect else ""
+        for mark, mine, other in ((".", point, comma), (",", comma, point)):
+            self._evidence[position][mark] += int((np.isnan(other) & ~np.isnan(mine)).sum())
+        differ = abs(point - comma) > 0
+        for is_plain, rows in ((False, differ), (True, differ & (abs(point) > abs(comma)))):
+            for row in np.flatnonzero(rows)[:1].tolist():
+                self._doubts.setdefault(
+                    (position, is_plain),
+                    f"row {book.lines[row]}, column {book.headers[position].strip()!r}: "
+                    f"{book.columns[position][row].as_py()!r} is {point[row]:g} with --decimal "
+                    f"point and {comma[row]:g} with --decimal comma. Give one of these options.",
+                )
+        return {".": point, ",": comma, None: np.where(np.isnan(point), comma, point)}
+
+    def of(self, position: int) -> str | None:
+        """Where commas part the cells, `1.234` is plain."""
+        mark = self._chosen or _ruling(+self._evidence[position] or self._overall)
+        is_plain = self._delimiter == "," and not self._overall[","]
+        if not mark and (doubt := self._doubts.get((position, is_plain))):
+            raise LrvError(doubt)
+        return mark
 
     @property
-    def evidence(self) -> Counter[str]:
-        failed = {mark: np.isnan(values) for mark, values in self.by_mark.items()}
-        return Counter({mark: int((failed[MARKS[mark]] & ~failed[mark]).sum()) for mark in MARKS})
+    def usual(self) -> str:
+        return self._chosen or _ruling(self._overall) or ("," if self._delimiter == ";" else ".")
+
+    @property
+    def _overall(self) -> Counter[str]:
+        return sum(self._evidence.values(), Counter[str]())
 
 
-def read_columns(
-    book: Book, positions: list[int], decimal: str | None
-) -> tuple[list[np.ndarray], str]:
-    """The numbers in these columns, and the decimal mark that the book uses."""
-    readings = [_read_twice(book, position) for position in positions]
-    evidence = sum((reading.evidence for reading in readings), Counter[str]())
-    columns = []
-    for position, reading in zip(positions, readings, strict=True):
-        mark = decimal or _ruling(+reading.evidence or evidence)
-        columns.append(
-            reading.by_mark[mark] if mark else _unsettled(book, position, reading, evidence)
-        )
-    is_continental = book.dialect is not None and book.dialect.delimiter == ";"
-    return columns, decimal or _ruling(evidence) or ("," if is_continental else ".")
+def read_numbers(book: Book, position: int, mark: str | None) -> np.ndarray:
+    values = _read(book, position, mark or ".")
+    if not mark and (missing := np.isnan(values)).any():
+        return np.where(missing, _read(book, position, ","), values)
+    return values
 
 
-def _read_twice(book: Book, position: int) -> _Readings:
+def _read(book: Book, position: int, mark: str) -> np.ndarray:
     column = plain(book.columns[position])
     if not is_text(column):
         kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
         is_number = any(is_kind(column.type) for is_kind in kinds)
-        values = _floats(column) if is_number else np.full(len(column), np.nan)
-        return _Readings(dict.fromkeys(MARKS, values))
-    by_mark = {mark: read_with(column, mark) for mark in MARKS}
+        return _floats(column) if is_number else np.full(len(column), np.nan)
+    values = read_with(column, mark)
     for row, cell in enumerate(book.mixed.get(position, ())):
         if cell is not None and not isinstance(cell, str):
-            by_mark["."][row] = by_mark[","][row] = cell if type(cell) in (int, float) else np.nan
-    return _Readings(by_mark)
+            values[row] = cell if type(cell) in (int, float) else np.nan
+    return values
 
 
 def _ruling(evidence: Counter[str]) -> str | None:
     return next((m for m in MARKS if evidence[m] > _DOMINANCE * evidence[MARKS[m]]), None)
-
-
-def _unsettled(book: Book, position: int, reading: _Readings, evidence: Counter[str]) -> np.ndarray:
-    """Each cell by the one reading that it has. Where commas part the cells, `1.234` is plain."""
-    point, comma = reading.by_mark["."], reading.by_mark[","]
-    has_commas_between = book.dialect is not None and book.dialect.delimiter == ","
-    is_plain = (abs(point) < abs(comma)) & (has_commas_between and not evidence[","])
-    ambiguous = np.flatnonzero((abs(point - comma) > 0) & ~is_plain)
-    if len(ambiguous):
-        row = int(ambiguous[0])
-        raise LrvError(
-            f"row {book.lines[row]}, column {book.headers[position].strip()!r}: "
-            f"{book.columns[position][row].as_py()!r} is {point[row]:g} with --decimal point and "
-            f"{comma[row]:g} with --decimal comma. Give one of these options."
-        )
-    return np.where(np.isnan(point), comma, point)

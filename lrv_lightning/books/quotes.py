@@ -1,16 +1,18 @@
 """A book with a price, or the reason for none, added to each row."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import count
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from lrv_lightning.books.book import Book, chunks
-from lrv_lightning.books.contracts import Reading
-from lrv_lightning.pricing.columns import canonical
+from lrv_lightning.books.book import Book, progress
+from lrv_lightning.books.contracts import Chunk, Reader
+from lrv_lightning.pricing.headers import canonical
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.quoting import Quotes, Request, quote
 
@@ -26,41 +28,38 @@ class Difference:
     reference_error: float
 
 
-@dataclass(frozen=True)
 class Priced:
-    book: Book
-    counts: Counter[str]  # of the rows with each kind of status
-    largest: Difference | None
-    blank_greeks: int = 0  # how many priced rows lack one
+    """Its chunks, one after another. The tallies grow as they pass."""
 
+    def __init__(self, model: Model, reader: Reader, request: Request) -> None:
+        self._model, self._reader, self._request = model, reader, request
+        self.counts = Counter[str]()  # of the rows with each kind of status
+        self.largest: Difference | None = None
+        self.blank_greeks = 0  # how many priced rows lack one
 
-def price(model: Model, book: Book, reading: Reading, request: Request) -> Priced:
-    domain, faults = model.product.domain, reading.faults
-    numbers = [
-        reading.numbers.get(name, np.broadcast_to(fixed, len(book)))
-        for name, fixed in zip(domain.names, domain.low, strict=True)
-    ]
-    added, counts, differences, blank_greeks = defaultdict(list), Counter[str](), [], 0
-    for rows in chunks(len(book), "Pricing") if len(book) else [slice(0, 0)]:
-        known = {i - rows.start: faults[i] for i in range(rows.start, rows.stop) if i in faults}
-        quotes = quote(model, np.stack([x[rows] for x in numbers], 1), known, request)
-        counts += quotes.counts
-        blank_greeks += _rows_with_a_blank_greek(quotes)
-        differences += _largest(quotes, book.lines[rows]) if request.check else []
+    def __iter__(self) -> Iterator[Book]:
+        headers: list[str] = []
+        with progress("Pricing", self._reader.rows) as bar:
+            for chunk in self._reader:
+                added, book = self._new_columns(chunk), chunk.book
+                headers = headers or [*_renamed(book.headers, list(added)), *added]
+                yield replace(book, headers=headers, columns=[*book.columns, *added.values()])
+                bar.update(len(book))
+
+    def _new_columns(self, chunk: Chunk) -> dict[str, Any]:
+        quotes, added = quote(self._model, chunk.params, chunk.faults, self._request), {}
+        self.counts += quotes.counts
+        self.blank_greeks += _rows_with_a_blank_greek(quotes)
+        if self._request.check:
+            found = [*_largest(quotes, chunk.book.lines), *filter(None, [self.largest])]
+            self.largest = max(found, default=None)
         for name, values in quotes.columns.items():
             for k, column in enumerate(values.T, 1):
-                title = name if model.outputs == 1 else f"{name}_{k}"
-                added[title].append(pa.array(column, mask=np.isnan(column)))
+                title = name if self._model.outputs == 1 else f"{name}_{k}"
+                added[title] = pa.array(column, mask=np.isnan(column))
             if name == "price":
-                added["status"].append(pa.array(quotes.statuses, pa.string()))
-    book = replace(
-        book,
-        headers=[*_renamed(book.headers, list(added)), *added],
-        columns=[*book.columns, *map(pa.chunked_array, added.values())],
-        dialect=book.dialect and replace(book.dialect, decimal=reading.decimal),
-        numbers={position: reading.numbers[name] for name, position in reading.positions.items()},
-    )
-    return Priced(book, counts, max(differences, default=None), blank_greeks)
+                added["status"] = pa.array(quotes.statuses, pa.string())
+        return added
 
 
 def _rows_with_a_blank_greek(quotes: Quotes) -> int:

@@ -1,8 +1,11 @@
 """Opening a book. Its format is told from its first bytes, not from its name."""
 
-import io
+import shutil
 import sys
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import IO
 
 import numpy as np
@@ -11,8 +14,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from lrv_lightning.books import book
-from lrv_lightning.books.book import Book
-from lrv_lightning.books.delimited import read_text
+from lrv_lightning.books.book import Book, Namer, Source
+from lrv_lightning.books.delimited import text_source
 from lrv_lightning.books.workbook import read_workbook
 from lrv_lightning.errors import LrvError, first_line
 
@@ -20,37 +23,63 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd")
 
 
-def read(path: str, names: Sequence[str], encoding: str | None, sheet: str | None) -> Book:
-    """The book at `path`, or on standard input for `-`. The parameters' `names` find its header."""
-    try:
-        with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as source:
-            file: IO[bytes] = (
-                source if path != "-" and source.seekable() else io.BytesIO(source.read())
-            )
-            opening = file.read(4)
-            file.seek(0)
-            if opening in _WORKBOOKS:
-                return read_workbook(file, names, sheet)
-            if sheet is not None:
-                raise LrvError(f"--sheet {sheet}: {path} is no workbook, so leave it out.")
-            if opening.startswith(_COMPRESSED):
-                raise LrvError(f"{path} is compressed: unpack it first, or pipe it in as -.")
-            return _read_parquet(file) if opening == b"PAR1" else read_text(file, names, encoding)
-    except OSError as error:
-        raise LrvError(f"cannot read {path}: {error.strerror or error}. Check the path.") from error
+@contextmanager
+def opened(path: str, namer: Namer, encoding: str | None, sheet: str | None) -> Iterator[Source]:
+    """The book at `path`, or on standard input for `-`. `namer` finds its header."""
+    with ExitStack() as stack:
+        try:
+            name = sys.stdin.fileno() if path == "-" else path
+            file: IO[bytes] = stack.enter_context(open(name, "rb", closefd=path != "-"))
+            if path == "-" or not file.seekable():  # a book is read twice
+                shutil.copyfileobj(file, file := stack.enter_context(tempfile.TemporaryFile()))
+            source = _source(file, path, namer, encoding, sheet)
+        except OSError as error:
+            reason = error.strerror or error
+            raise LrvError(f"cannot read {path}: {reason}. Check the path.") from error
+        yield source
 
 
-def _read_parquet(file: IO[bytes]) -> Book:
+def _source(
+    file: IO[bytes], path: str, namer: Namer, encoding: str | None, sheet: str | None
+) -> Source:
+    file.seek(0)
+    opening = file.read(4)
+    file.seek(0)
+    if opening in _WORKBOOKS:
+        return partial(_in_chunks, read_workbook(file, namer, sheet))
+    if sheet is not None:
+        raise LrvError(f"--sheet {sheet}: {path} is no workbook, so leave it out.")
+    if opening.startswith(_COMPRESSED):
+        raise LrvError(f"{path} is compressed: unpack it first, or pipe it in as -.")
+    return partial(_parquet, file) if opening == b"PAR1" else text_source(file, namer, encoding)
+
+
+def _in_chunks(whole: Book) -> Iterator[Book]:
+    for start in range(0, max(len(whole), 1), book.ROWS_AT_ONCE):
+        rows = slice(start, start + book.ROWS_AT_ONCE)
+        mixed = {position: cells[rows] for position, cells in whole.mixed.items()}
+        yield Book(whole.headers, [x[rows] for x in whole.columns], whole.lines[rows], mixed=mixed)
+
+
+def _parquet(file: IO[bytes]) -> Iterator[Book]:
     try:
-        source = pyarrow.parquet.ParquetFile(file)
-        book.check_width(len(source.schema_arrow))
-        table = source.read()
+        source = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
+        book.check_width(width := len(source.schema_arrow))
+        done, size = 0, max(4 * book.CELLS_AT_ONCE // max(width, 16), 1)
+        for batch in source.iter_batches(size, use_threads=False):
+            yield _checked(pa.Table.from_batches([batch]), done)
+            done += len(batch)
+        if not done:
+            yield _checked(source.schema_arrow.empty_table(), 0)
     except (pa.ArrowException, OSError) as error:
         raise LrvError(
             f"cannot read the Parquet file ({first_line(error)}): save it again."
         ) from error
+
+
+def _checked(table: pa.Table, done: int) -> Book:
     for name, column in zip(table.column_names, table.columns, strict=True):
         longest = pc.max(pc.utf8_length(column)).as_py() if book.is_text(column) else 0
         if (longest or 0) > book.MOST_CELL_CHARACTERS:
             raise book.cell_too_long(f"column {name!r}")
-    return Book(table.column_names, table.columns, np.arange(table.num_rows) + 1)
+    return Book(table.column_names, table.columns, done + 1 + np.arange(table.num_rows))

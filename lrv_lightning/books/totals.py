@@ -18,28 +18,38 @@ _LIKELY = r"(?i)\b(total|totale|totaal|subtotal|sum|suma|somme|summe|gesamt)\b|Ğ
 _ROUNDING = 5e-3
 
 
-def total_rows(labels: Sequence[Any], numbers: Sequence[np.ndarray]) -> list[int]:
-    """`labels` are the book's other columns, and `numbers` those of its parameters."""
-    count = len(numbers[0]) if numbers else 0
-    texts = [column for column in map(plain, labels) if is_text(column)]
-    sure, likely = (_rows_with(pattern, texts, count) for pattern in (_SURE, _LIKELY))
+class Totals:
+    """Takes a book's chunks in turn. `sums` are its parameters' over all `rows`."""
 
-    def is_labelled(row: int) -> bool:
-        return any((column[row].as_py() or "").strip() for column in texts)
+    def __init__(self, sums: Sequence[float], rows: int) -> None:
+        self._rest = np.array(sums, float)  # the sums of all rows but the totals so far
+        self._group = np.zeros(len(sums))  # the sums since the last total
+        self._rows, self._done, self._top = rows, 0, 0
 
-    if count > 2 and not is_labelled(count - 1):
-        likely[-1] = True
-    totals: list[int] = []
-    rest = np.array([np.nansum(x) for x in numbers])  # the sums of all rows but the totals so far
-    group, top, summed = np.zeros(len(numbers)), 0, 0  # the sums since the last total
-    for row in np.flatnonzero(sure | likely).tolist():
-        cells = np.nan_to_num([x[row] for x in numbers])
-        group, summed = group + [np.nansum(x[summed:row]) for x in numbers], row
-        in_part = is_labelled(row) and row - top != 1
-        if sure[row] or any(_matches(cells, sums, in_part) for sums in (group, rest - cells)):
-            totals.append(row)
-            rest, group, top, summed = rest - cells, np.zeros(len(numbers)), row + 1, row + 1
-    return totals
+    def __call__(self, labels: Sequence[Any], numbers: Sequence[np.ndarray]) -> list[int]:
+        """`labels` are the chunk's other columns, and `numbers` those of its parameters."""
+        count, start = len(numbers[0]) if numbers else 0, self._done
+        texts = [column for column in map(plain, labels) if is_text(column)]
+        sure, likely = (_rows_with(pattern, texts, count) for pattern in (_SURE, _LIKELY))
+
+        def is_labelled(row: int) -> bool:
+            return any((column[row].as_py() or "").strip() for column in texts)
+
+        self._done += count
+        if count and self._done == self._rows > 2 and not is_labelled(count - 1):
+            likely[-1] = True
+        totals, summed = [], 0
+        for row in np.flatnonzero(sure | likely).tolist():
+            cells = np.nan_to_num([x[row] for x in numbers])
+            self._group += [np.nansum(x[summed:row]) for x in numbers]
+            in_part, summed = is_labelled(row) and start + row - self._top != 1, row
+            candidates = self._group, self._rest - cells
+            if sure[row] or any(_matches(cells, sums, in_part) for sums in candidates):
+                totals.append(row)
+                self._rest, self._group = self._rest - cells, np.zeros(len(numbers))
+                self._top, summed = start + row + 1, row + 1
+        self._group += [np.nansum(x[summed:]) for x in numbers]
+        return totals
 
 
 def _rows_with(pattern: str, texts: list[Any], count: int) -> np.ndarray:

@@ -3,7 +3,8 @@
 import datetime
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable
+from itertools import chain
 from typing import IO, Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import xlsxwriter
 from python_calamine import CalamineError, CalamineWorkbook
 
 from lrv_lightning.books import book
-from lrv_lightning.books.book import Book
+from lrv_lightning.books.book import Book, Namer
 from lrv_lightning.books.cells import as_values
 from lrv_lightning.books.formulas import column_number, uncalculated
 from lrv_lightning.errors import LrvError, choose, first_line, listing
@@ -22,7 +23,7 @@ _EXCEL_ROWS, _EXCEL_CHARACTERS = 1_048_576, 32_767
 _EXTENT = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
 
 
-def read_workbook(file: IO[bytes], names: Sequence[str], sheet: str | None) -> Book:
+def read_workbook(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
     try:
         _check_size(file)
         workbook = CalamineWorkbook.from_filelike(file)
@@ -32,7 +33,7 @@ def read_workbook(file: IO[bytes], names: Sequence[str], sheet: str | None) -> B
     except (CalamineError, zipfile.BadZipFile) as error:
         raise LrvError(f"cannot read the workbook ({first_line(error)}): save it again.") from error
     headers = [
-        (book.likeness(row, names), -position, title)
+        (book.likeness(row, namer), -position, title)
         for title, rows in sheets.items()
         for position, row in enumerate(rows[: book.HEADER_WITHIN])
     ]
@@ -98,14 +99,14 @@ def _plain(cell: Any) -> Any:
     return None if cell == "" else cell
 
 
-def write_workbook(table: Book, columns: list[Any], file: IO[bytes]) -> None:
+def write_workbook(chunks: Iterable[Book], headers: list[str], rows: int, file: IO[bytes]) -> None:
     """Text is written as text, whatever it starts with."""
-    if len(table) >= _EXCEL_ROWS or len(columns) > book.MOST_COLUMNS:
-        raise LrvError(f"{len(table):,} rows by {len(columns):,} do not fit a sheet: write a .csv.")
+    if rows >= _EXCEL_ROWS or len(headers) > book.MOST_COLUMNS:
+        raise LrvError(f"{rows:,} rows by {len(headers):,} do not fit a sheet: write a .csv.")
     with xlsxwriter.Workbook(file, {"constant_memory": True, "remove_timezone": True}) as workbook:
         sheet = workbook.add_worksheet("Prices")
         sheet.freeze_panes(1, 0)
-        sheet.set_column(0, len(columns) - 1, 12)
+        sheet.set_column(0, len(headers) - 1, 12)
         patterns = {
             datetime.date: "yyyy-mm-dd",
             datetime.datetime: "yyyy-mm-dd hh:mm:ss",
@@ -127,13 +128,11 @@ def write_workbook(table: Book, columns: list[Any], file: IO[bytes]) -> None:
                     raise LrvError(f"row {row + 1} has a cell too long for Excel: write a .csv.")
                 sheet.write_string(row, column, text)
 
-        for position, header in enumerate(table.headers):
-            put(0, position, header)
-        for rows in book.chunks(len(table), "Writing"):
-            cells = [
-                table.mixed[i][rows] if i in table.mixed else as_values(column[rows])
-                for i, column in enumerate(columns)
-            ]
-            for number, row in enumerate(zip(*cells, strict=True), rows.start + 1):
-                for position, cell in enumerate(row):
-                    put(number, position, cell)
+        for number, row in enumerate(chain([headers], chain.from_iterable(map(_rows, chunks)))):
+            for position, cell in enumerate(row):
+                put(number, position, cell)
+
+
+def _rows(chunk: Book) -> Iterable[Iterable[Any]]:
+    cells = [chunk.mixed.get(i) or as_values(column) for i, column in enumerate(chunk.columns)]
+    return zip(*cells, strict=True)

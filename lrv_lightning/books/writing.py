@@ -2,8 +2,10 @@
 
 import os
 import sys
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -12,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from lrv_lightning.books.book import Book, Dialect, chunks, is_text
+from lrv_lightning.books.book import Book, Dialect, is_text
 from lrv_lightning.books.cells import as_text
 from lrv_lightning.books.numbers import MARKS, number_pattern
 from lrv_lightning.books.workbook import write_workbook
@@ -31,11 +33,13 @@ def check_destination(path: Path) -> None:
         raise LrvError(f"-o {path} cannot be written: name a file in a folder that you can write.")
 
 
-def write(book: Book, path: Path | None) -> None:
-    """With no `path`, plain CSV to standard output."""
+def write(chunks: Iterator[Book], rows: int, is_ascii: bool, path: Path | None) -> None:
+    """A book of so many `rows`. With no `path`, plain CSV to standard output."""
+    first = next(chunks)
+    chunks = chain([first], chunks)
     if path is None:
         try:
-            _write_text(book, Dialect(), sys.stdout.buffer)
+            _write_text(chunks, Dialect(), sys.stdout.buffer)
         except OSError as error:
             if isinstance(error, BrokenPipeError):
                 raise
@@ -44,21 +48,17 @@ def write(book: Book, path: Path | None) -> None:
     suffix = path.suffix.lower()
     with replacing(path.resolve()) as file:
         if suffix == ".xlsx":
-            write_workbook(book, _typed(book), file)
+            write_workbook(map(_typed, chunks), first.headers, rows, file)
         elif suffix == ".parquet":
-            pyarrow.parquet.write_table(pa.Table.from_arrays(_typed(book), book.headers), file)
-        else:
-            _write_text(book, _dialect(book, suffix), file)
+            with pyarrow.parquet.ParquetWriter(file, _table(first).schema) as writer:
+                for chunk in chunks:
+                    writer.write_table(_table(chunk))
+        else:  # a book of another format gets a byte-order mark where Excel would need one
+            dialect = first.dialect or Dialect(has_bom=not is_ascii)
+            _write_text(chunks, _for_suffix(dialect, suffix), file)
 
 
-def _dialect(book: Book, suffix: str) -> Dialect:
-    """The input's own. Other formats get a byte-order mark where Excel would need one."""
-    dialect = book.dialect
-    if dialect is None:
-        texts = [pa.array(book.headers), *filter(is_text, book.columns)]
-        dialect = Dialect(
-            has_bom=any(pc.all(pc.string_is_ascii(x)).as_py() is False for x in texts)
-        )
+def _for_suffix(dialect: Dialect, suffix: str) -> Dialect:
     if suffix == ".tsv":
         return replace(dialect, delimiter="\t", has_sep_line=False)
     # Excel splits a .csv at tabs only when it is UTF-16 or has a sep= line.
@@ -68,40 +68,32 @@ def _dialect(book: Book, suffix: str) -> Dialect:
     return dialect
 
 
-def _typed(book: Book) -> list[Any]:
+def _typed(chunk: Book) -> Book:
     """Parameters become numbers where the whole column was read. All other text stays text."""
-    columns = list(book.columns)
-    for position, values in book.numbers.items():
-        if is_text(column := columns[position]):
-            unread = pc.utf8_trim_whitespace(column.filter(np.isnan(values)))
-            if not pc.any(pc.not_equal(unread, "")).as_py():
-                columns[position] = pa.array(values, mask=np.isnan(values))
-    return columns
+    columns = list(chunk.columns)
+    for position, values in chunk.numbers.items():
+        if is_text(columns[position]):
+            columns[position] = pa.array(values, mask=np.isnan(values))
+    return replace(chunk, columns=columns)
 
 
-def _write_text(book: Book, dialect: Dialect, file: IO[bytes]) -> None:
-    def put(text: str) -> None:
+def _table(chunk: Book) -> pa.Table:
+    return pa.Table.from_arrays(_typed(chunk).columns, chunk.headers)
+
+
+def _write_text(chunks: Iterator[Book], dialect: Dialect, file: IO[bytes]) -> None:
+    def put(lines: list[str]) -> None:
+        text = dialect.newline.join([*lines, ""])
         file.write(text.encode(dialect.encoding, errors="backslashreplace"))
 
-    put(
-        "\ufeff" * dialect.has_bom
-        + f"sep={dialect.delimiter}{dialect.newline}" * dialect.has_sep_line
-    )
-    put(
-        dialect.delimiter.join(_cells(pa.array(book.headers), dialect).to_pylist())
-        + dialect.newline
-    )
-    for rows in chunks(len(book), "Writing"):
-        cells = [
-            _cells(
-                column[rows],
-                dialect,
-                i in book.numbers and not np.isnan(book.numbers[i][rows]).any(),
-            )
-            for i, column in enumerate(book.columns)
-        ]
-        lines = pc.binary_join_element_wise(*cells, dialect.delimiter)
-        put(dialect.newline.join(lines.to_pylist()) + dialect.newline)
+    for number, chunk in enumerate(chunks):
+        if number == 0:
+            header = dialect.delimiter.join(_cells(pa.array(chunk.headers), dialect).to_pylist())
+            top = [f"sep={dialect.delimiter}"] * dialect.has_sep_line + [header]
+            put(["\ufeff" * dialect.has_bom + top[0], *top[1:]])
+        if len(chunk):
+            cells = [_cells(x, dialect, i in chunk.numbers) for i, x in enumerate(chunk.columns)]
+            put(pc.binary_join_element_wise(*cells, dialect.delimiter).to_pylist())
     file.flush()
 
 

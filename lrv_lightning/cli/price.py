@@ -28,8 +28,13 @@ def _parser() -> argparse.ArgumentParser:
     flag("--greeks", help="add d_NAME for each parameter, d2_NAME for each spot")
     flag("--check", help="add reference and reference_error: a second opinion")
     flag("--extrapolate", help="price rows over three box widths out too")
+    add("--as-of", metavar="DATE", help="the day of the valuation, which turns dates into years")
+    pairs = partial(add, action="append", default=[])
+    pairs("--set", metavar="NAME=VALUE", help="supply a parameter that the book lacks; repeatable")
+    pairs("--column", metavar="NAME=HEADER", help="read a parameter from this column; repeatable")
     add("--ignore", action="append", metavar="COLUMN", help="price without it; repeatable")
     add("--decimal", choices=_MARKS, metavar="point|comma", help="the decimal mark")
+    add("--dates", choices=("day-first", "month-first"), help="how to read 03/04/2027")
     add("--encoding", help="of a text file, such as cp1251")
     add("--sheet", help="of a workbook")
     add("--problem", metavar="MODULE:CLASS", help="a problem of your own")
@@ -40,8 +45,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
-    from lrv_lightning.books import contracts, quotes, reading, writing
-    from lrv_lightning.pricing import loading, quoting, saved
+    from lrv_lightning.books import contracts, dates, fields, quotes, reading, writing
+    from lrv_lightning.pricing import headers, loading, quoting, saved
     from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)
@@ -52,14 +57,23 @@ def main(arguments: list[str]) -> int:
         writing.check_destination(output)
     problem, proposal = (x and import_class(x) for x in (options.problem, options.proposal))
     model = loading.load_model(options.run, problem, proposal)
-    book = reading.read(options.book, model.product.domain.names, options.encoding, options.sheet)
-    decimal = _MARKS.get(options.decimal)
-    found = contracts.read_contracts(model.product, book, decimal, options.ignore or [])
-    if found.unused:
-        _say(f"Columns not used: {listing(map(repr, found.unused), len(found.unused))}.")
-    request = quoting.Request(options.greeks, options.extrapolate, options.check)
-    priced = quotes.price(model, book, found, request)
-    writing.write(priced.book, output)
+    product, columns = model.product, _pairs("--column", options.column, "spot=Underlying")
+    as_of = None if options.as_of is None else dates.read_as_of(options.as_of)
+    habits = fields.Habits(_MARKS.get(options.decimal), as_of, options.dates)
+    settings = _pairs("--set", options.set, "rate=0.04")
+    values = fields.read_settings(product.domain, settings, habits)
+    wishes = headers.Wishes(options.ignore or [], columns, values, has_flags=True)
+    namer = contracts.namer(product, columns)
+    with reading.opened(options.book, namer, options.encoding, options.sheet) as source:
+        reader = contracts.Reader(product, source, wishes, habits)
+        reader.layout.require_lacking(settings)
+        if reader.layout.aliases:
+            _say(f"Columns read by a usual alias: {listing(reader.layout.aliases)}.")
+        if unused := reader.unused:
+            _say(f"Columns not used: {listing(map(repr, unused), len(unused))}.")
+        request = quoting.Request(options.greeks, options.extrapolate, options.check)
+        priced = quotes.Priced(model, reader, request)
+        writing.write(iter(priced), reader.rows, reader.is_ascii, output)
     _say(_summary(Counter({label: priced.counts[label] for label in quoting.LABELS})))
     _say(text.accuracy(model.saved.header.metrics))
     if options.greeks:
@@ -78,6 +92,17 @@ def main(arguments: list[str]) -> int:
     elif options.check:
         _say("No row has both a learned price and a reference to compare.")
     return INCOMPLETE if priced.counts.keys() - {quoting.OK, quoting.OUTSIDE} else 0
+
+
+def _pairs(flag: str, arguments: list[str], example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for argument in arguments:
+        name, _, value = argument.partition("=")
+        if not (name.strip() and value.strip()):
+            raise LrvError(f"cannot read {flag} {argument}: write it as {flag} {example}.")
+        if pairs.setdefault(name.strip(), value) != value:
+            raise LrvError(f"{flag} has two values for {name}: keep one.")
+    return pairs
 
 
 def _say(line: str) -> None:

@@ -1,10 +1,11 @@
 """Saved points joined to the code that prices with them."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from lrv_lightning.checks.opinion import SecondOpinion
 from lrv_lightning.checks.scaling import scaling_fault
@@ -16,6 +17,7 @@ from lrv_lightning.estimators.greeks import Greeks
 from lrv_lightning.kernels import Backend
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.screening import Screening
+from lrv_lightning.pricing.verdicts import verdicts
 from lrv_lightning.products import Product
 
 
@@ -47,7 +49,13 @@ class Model:
         return Model, self._arguments
 
     def screen(self, params: np.ndarray, faults: Mapping[int, str]) -> Screening:
-        return Screening(self.product, params, faults, lambda: self._scales)
+        return Screening(
+            self.product, params, faults, lambda x: self._judge(x), lambda: self.holds_at_any_scale
+        )
+
+    @cached_property
+    def _judge(self) -> Callable[[Tensor], Tensor]:
+        return self.product.domain.compile(partial(verdicts, self.product))
 
     @cached_property
     def draws(self) -> Draws:
@@ -61,5 +69,5 @@ class Model:
         return SecondOpinion(self.estimator, self.draws, self.outputs, error, typical)
 
     @cached_property
-    def _scales(self) -> bool:
+    def holds_at_any_scale(self) -> bool:
         return self.estimator.is_all_built_in or not scaling_fault(self.estimator, self.draws)

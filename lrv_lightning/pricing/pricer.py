@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.columns import as_contracts
+from lrv_lightning.pricing.columns import Contracts, as_contracts
 from lrv_lightning.pricing.metrics import Metrics
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.screening import Screening
@@ -50,8 +50,21 @@ class Pricer:
         return Pricer, (self._model,)  # a copy gives its own warning
 
     def __repr__(self) -> str:
-        run = self.metrics
-        return f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}>"
+        run, ranges = self.metrics, self._model.saved.header.ranges_in_words
+        width, scaled = max(map(len, ranges)), self._model.product.scales_with
+        errors = {"price": run.errors, "price on the edges": run.edge_errors} | {
+            name: x
+            for name, x in (run.greek_errors or {}).items()
+            if name.partition("_")[2] in self._model.product.spots[:1]
+        }
+        lines = [
+            f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}",
+            "box" + f", at any scale of {listing(scaled)}" * bool(scaled) + ":",
+            *(f"  {name:{width}}  {words}" for name, words in ranges.items()),
+            "measured errors:",
+            *(f"  {name}: L2 {x.l2:.1e}, max {x.linf:.1e}" for name, x in errors.items() if x),
+        ]
+        return "\n  ".join(lines) + ">"
 
     @property
     def parameter_names(self) -> list[str]:
@@ -92,6 +105,7 @@ class Pricer:
     ) -> Any:
         """Prices (n,), from an array or tensor (n, parameters) or from a mapping or DataFrame.
 
+        A mapping's values broadcast in any number of dimensions, and prices have that shape.
         Tensors in give a tensor out, differentiable in them; anything else gives NumPy. Raises
         for an invalid contract, for one that a column changes which is neither a parameter nor in
         `ignore`, and unless `extrapolate` for one far outside the box.
@@ -122,43 +136,48 @@ class Pricer:
         opinion = self._model.opinion(contracts, contracts.new_tensor(screening.scales))
         return Check(_like(given, opinion.values), _like(given, opinion.errors))
 
-    def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[str]:
+    def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:
         """For each contract `ok`, `outside: ...` or `invalid: ...`. It prices none."""
         given, screening = self._screen(params, ignore)
-        return [screening.status(row, "extrapolate=True") for row in range(len(given))]
+        statuses = [screening.status(row, "extrapolate=True") for row in range(len(given.params))]
+        return np.array(statuses, object).reshape(given.shape).tolist()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the file that `load` reads. A folder gets a `pricer.safetensors`."""
         path = Path(path)
         self._model.saved.write(path / storage.FILE_NAME if path.is_dir() else path)
 
-    def _screen(self, params: Any, ignore: Iterable[str]) -> tuple[np.ndarray | Tensor, Screening]:
+    def _screen(self, params: Any, ignore: Iterable[str]) -> tuple[Contracts, Screening]:
         contracts = as_contracts(self._model.product, params, ignore)
         if new := [header for header in contracts.unused if header not in self._named]:
             self._named.update(new)
             log.warning(
                 "Columns that this pricer does not use: %s.", listing(map(repr, new), len(new))
             )
-        return contracts.params, self._model.screen(_array(contracts.params), contracts.faults)
+        if new := [alias for alias in contracts.aliases if alias not in self._named]:
+            self._named.update(new)
+            log.warning("Columns read by a usual alias: %s.", listing(new))
+        return contracts, self._model.screen(_array(contracts.params), contracts.faults)
 
     def _admit(
-        self, given: np.ndarray | Tensor, screening: Screening, extrapolate: bool, warn: bool = True
+        self, given: Contracts, screening: Screening, extrapolate: bool, warn: bool = True
     ) -> Tensor:
         if screening.verdicts.any():
             refused = np.flatnonzero(~screening.admitted(extrapolate))
             rows = refused if len(refused) else np.flatnonzero(screening.verdicts)
             status = screening.status(int(rows[0]), None if extrapolate else "extrapolate=True")
-            count = f"{len(rows):,} of {len(given):,} contracts"
+            count = f"{len(rows):,} of {len(given.params):,} contracts"
+            row = given.place(int(rows[0]))
             if len(refused):
-                raise LrvError(f"no price for {count}. Row {rows[0]} is {status}.")
+                raise LrvError(f"no price for {count}. Row {row} is {status}.")
             if warn and not self._has_warned:
                 message = (
-                    f"the measured errors do not apply to {count}. Row {rows[0]} is {status}. "
+                    f"the measured errors do not apply to {count}. Row {row} is {status}. "
                     "pricer.check(params) values them without the learned points."
                 )
                 warnings.warn(message, OutsideBoxWarning, stacklevel=3)
                 self._has_warned = True
-        return torch.as_tensor(given, dtype=torch.float64, device=self._model.device)
+        return torch.as_tensor(given.params, dtype=torch.float64, device=self._model.device)
 
 
 def _array(contracts: np.ndarray | Tensor) -> np.ndarray:
@@ -167,15 +186,18 @@ def _array(contracts: np.ndarray | Tensor) -> np.ndarray:
     return contracts.detach().to("cpu", torch.float64).numpy()
 
 
-def _like(given: np.ndarray | Tensor, values: Tensor, what: str = "") -> np.ndarray | Tensor:
+def _like(given: Contracts, values: Tensor, what: str = "") -> np.ndarray | Tensor:
     """`values` (batch, k) in the caller's container, without the last axis if k is 1.
 
     They must be finite, if it is said `what` they are.
     """
     array = _array(values)
     if what and not np.isfinite(array).all():
-        row = np.isfinite(array).all(1).argmin()
+        row = given.place(int(np.isfinite(array).all(1).argmin()))
         raise LrvError(f"no {what} for row {row}: the payoff overflows there. Check its units.")
-    if isinstance(given, np.ndarray):
-        return array[:, 0] if array.shape[1] == 1 else array
-    return values.squeeze(1).to(given.device, given.dtype if given.is_floating_point() else None)
+    params, shape = given.params, given.shape + values.shape[1:] * (values.shape[1] > 1)
+    if isinstance(params, np.ndarray):
+        return array.reshape(shape)
+    return values.reshape(shape).to(
+        params.device, params.dtype if params.is_floating_point() else None
+    )

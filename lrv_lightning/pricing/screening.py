@@ -1,30 +1,24 @@
 """Which contracts get a price, and why the others do not."""
 
 from collections.abc import Callable, Mapping
-from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from lrv_lightning.pricing.verdicts import MOST_WIDTHS, Placing, Verdict
 from lrv_lightning.products import Product
 
-MOST_WIDTHS = 3
-_ROUNDING = 1e-6  # of a width or an end: a float32 copy of an end is still inside
 _NAMED = 3
-
-
-class Verdict(IntEnum):
-    OK = 0
-    OUTSIDE = 1
-    FAR_OUTSIDE = 2
-    INVALID = 3
 
 
 class Screening:
     """The `verdicts` on contracts (batch, parameters), with a `status` in words for each.
 
-    `faults` are the reasons of rows that are known to be invalid. `holds_at_any_scale` says whether
-    the learned price scales as the product claims, and is asked only if that matters.
+    `faults` are the reasons of rows that are known to be invalid. `judge` gives a batch's
+    `verdicts`. `holds_at_any_scale` says whether the learned price scales as the product claims,
+    and is asked only if that matters.
     """
 
     def __init__(
@@ -32,61 +26,35 @@ class Screening:
         product: Product,
         params: np.ndarray,
         faults: Mapping[int, str],
+        judge: Callable[[Tensor], Tensor],
         holds_at_any_scale: Callable[[], bool],
     ) -> None:
         self._product, self._domain, self._faults = product, product.domain, faults
-        self._holds_at_any_scale = holds_at_any_scale
+        self._params, self._money = params, product.money_columns
         self.verdicts = np.zeros(len(params), np.int8)
-        self._rows = np.flatnonzero(~self._domain.contains(torch.from_numpy(params)))
-        if len(self._rows):
-            with np.errstate(all="ignore"):
-                self._examine(params[self._rows])
+        self.scales = np.ones(len(params))  # how much larger each is than its like in the box
+        if len(rows := np.flatnonzero(~self._domain.contains(torch.from_numpy(params)))):
+            found, as_typed, self.scales[rows] = judge(torch.from_numpy(params[rows])).numpy().T
+            is_doubtful = (found != as_typed).any() and not holds_at_any_scale()
+            self.verdicts[rows] = as_typed if is_doubtful else found
         if faults:
             self.verdicts[list(faults)] = Verdict.INVALID
 
-    @property
-    def scales(self) -> np.ndarray:
-        """How many times larger each contract is than its like in the box."""
-        scales = np.ones(len(self.verdicts))
-        if len(self._rows) and self._money:
-            scales[self._rows] = 1 / self._shrinking
-        return scales
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return np.flatnonzero(self.verdicts)
 
-    def _examine(self, typed: np.ndarray) -> None:
-        domain, self._typed = self._domain, typed
-        allowed = [meaning.allows(x) for meaning, x in zip(domain.meanings, typed.T, strict=True)]
-        self._senseless = ~(np.isfinite(typed) & np.stack(allowed, 1))
-        self._unmet = ~domain.satisfies(torch.from_numpy(typed)).numpy()
-        self._money = self._product.money_columns
-        self._scaled = self._rescale(typed) if self._money else typed
-        self._widths_out = self._distance(self._scaled)
-        farthest = self._widths_out.max(1)
-        is_outside, as_typed = farthest > 0, self._distance(typed).any(1)
-        if (as_typed & ~is_outside).any() and not self._holds_at_any_scale():
-            is_outside = as_typed
-        invalid = self._senseless.any(1) | self._unmet.any(1)
-        self.verdicts[self._rows] = np.select(
-            [invalid, farthest > MOST_WIDTHS, is_outside],
-            [Verdict.INVALID, Verdict.FAR_OUTSIDE, Verdict.OUTSIDE],
-        )
+    @cached_property
+    def _typed(self) -> Tensor:
+        return torch.from_numpy(self._params[self._rows])
 
-    def _rescale(self, typed: np.ndarray) -> np.ndarray:
-        """Scales the money parameters towards the box, with the first of them kept inside it."""
-        money = self._money
-        least, most = (
-            end[money] / typed[:, money] for end in (self._domain.low, self._domain.high)
-        )
-        scale = np.sqrt(least.max(1) * most.min(1)).clip(least[:, 0], most[:, 0])
-        self._shrinking = np.where(np.isfinite(scale) & (scale > 0), scale, 1)
-        scaled = typed.copy()
-        scaled[:, money] *= self._shrinking[:, None]
-        return scaled
+    @cached_property
+    def _placing(self) -> dict[str, np.ndarray]:
+        return {key: x.numpy() for key, x in vars(Placing.of(self._product, self._typed)).items()}
 
-    def _distance(self, params: np.ndarray) -> np.ndarray:
-        domain = self._domain
-        slack = _ROUNDING * np.maximum(domain.width, np.maximum(abs(domain.low), abs(domain.high)))
-        beyond = np.maximum(domain.low - params, params - domain.high) - slack
-        return beyond.clip(min=0) / domain.width
+    @cached_property
+    def _validity(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._domain.allows(self._typed).numpy(), self._domain.satisfies(self._typed).numpy()
 
     def admitted(self, extrapolate: bool) -> np.ndarray:
         """Which contracts get a price."""
@@ -102,7 +70,7 @@ class Screening:
             return f"invalid: {self._faults.get(row) or self._cause(index)}"
         status = f"outside: {self._excess(index)}"
         if verdict == Verdict.FAR_OUTSIDE:
-            farthest = int(self._widths_out[index].argmax())
+            farthest = int(self._placing["widths_out"][index].argmax())
             usual = "spots, strike and barrier share one unit" if farthest in self._money else ""
             hint = self._domain.meanings[farthest].unit_hint or usual
             status += f"; over {MOST_WIDTHS} box widths out, so check the units"
@@ -111,27 +79,26 @@ class Screening:
         return status
 
     def _cause(self, index: int) -> str:
-        if not self._senseless[index].any():
-            return self._domain.requirements[self._unmet[index].argmax()]
-        column = int(self._senseless[index].argmax())
-        name, value = self._domain.names[column], self._typed[index, column]
+        allowed, met = (x[index] for x in self._validity)
+        if allowed.all():
+            return self._domain.requirements[met.argmin()]
+        column = int(allowed.argmin())
+        name, value = self._domain.names[column], self._params[self._rows[index], column]
+        meaning = self._domain.meanings[column]
+        if not np.isfinite(value) and column in self._domain.discrete:
+            return f"{name} is missing or unknown, and must {meaning.requirement}"
         if not np.isfinite(value):
             return f"{name} is missing or not a finite number"
-        meaning = self._domain.meanings[column]
         hint = f" ({meaning.unit_hint})" if meaning.unit_hint and value > 0 else ""
         return f"{name} is {value:.10g} and must {meaning.requirement}{hint}"
 
     def _excess(self, index: int) -> str:
         """In the user's own numbers, unless the whole contract is on another scale."""
-        domain, typed, scaled = self._domain, self._typed[index], self._scaled[index]
-        widths_out = self._widths_out[index]
+        domain, typed = self._domain, self._params[self._rows[index]]
+        _, scaled, widths_out, as_typed = (x[index] for x in self._placing.values())
         note = "" if widths_out.any() else ", and the learned points hold at that scale only"
-        if note:
-            widths_out, scaled = self._distance(typed), typed
-        elif self._money and widths_out[self._money].any():
-            as_typed = self._distance(typed)
-            if not as_typed[self._money].all():
-                widths_out, scaled = as_typed, typed
+        if note or (widths_out[self._money].any() and not as_typed[self._money].all()):
+            widths_out, scaled = as_typed, typed
         outside = sorted(widths_out.nonzero()[0].tolist(), key=lambda i: -widths_out[i])
         parts = []
         for i in outside[:_NAMED]:

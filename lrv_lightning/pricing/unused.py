@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Number
 
+from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.domain.parameters import family
 from lrv_lightning.pricing import vocabulary as words
 from lrv_lightning.pricing.vocabulary import Reading
 from lrv_lightning.products import Product
-from lrv_lightning.products.features import EARLY
+from lrv_lightning.products.features import CALL, EARLY, PUT
 
 # For a cell, what it gives the contract that the pricer cannot value, or None.
 Objection = Callable[[object], str | None]
@@ -20,19 +21,21 @@ _BLANKS = ("", "na", "n a", "nan", "nat", "none", "null", "nil")
 _MOST_ASSETS = 9  # `vol30` is more likely a month's vol than a thirtieth asset's
 
 
-def objection_to(product: Product, header: object, given: list[str]) -> Objection | None:
-    """None if no cell under this header matters. `given` are the parameters that have a column."""
+def objection_to(
+    product: Product, header: object, constants: Mapping[str, float]
+) -> Objection | None:
+    """None if no cell under this header matters. `constants` are the parameters with no column."""
     key = re.sub(r"\(.*?\)|\[.*?\]|[\W_]", "", str(header)).casefold()
     kind = next((x for x in words.COLUMNS if re.fullmatch(x.headers, key)), None) if key else None
     if kind and kind.reading != Reading.AMOUNT:
-        return lambda cell: _lacking(product, _features(kind, key, cell))
+        return lambda cell: _lacking(product, _features(kind, key, cell), constants)
     aliased = next((x for x, names in words.ALIASES.items() if re.fullmatch(names, key)), None)
     subject = kind.subject if kind else aliased
     own = [name for name in product.domain.names if subject and _is_about(name, subject)]
-    if set(own) & set(given):
+    if set(own) - set(constants):
         return None
     if own:
-        fixed = {product.domain.ranges[name][0] for name in own}
+        fixed = {constants[name] for name in own}
         return lambda cell: _other_value(cell, fixed, f"another {subject} than the fixed one")
     for name, setting in product.settings.items():
         if name.replace("_", "") == key and type(setting) in (int, float):
@@ -51,10 +54,20 @@ def reason(header: object, cell: object, objection: str, remedy: str) -> str:
     )
 
 
+def read_choice(choice: Discrete, cell: object) -> float:
+    """The value that a cell of text names, or NaN."""
+    usual = (name for name, x in words.SPELLINGS.items() if re.fullmatch(x, _text(cell)))
+    return choice.named(
+        next(usual, cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell))
+    )
+
+
 def _is_about(parameter: str, subject: str) -> bool:
     key = family(parameter).replace("_", "").casefold()
     kinds = [x.headers for x in words.COLUMNS if x.subject == subject]
-    return key == subject or any(re.fullmatch(headers, key) for headers in kinds)
+    return subject in (key, family(parameter)) or any(
+        re.fullmatch(headers, key) for headers in kinds
+    )
 
 
 def _text(cell: object) -> str:
@@ -82,8 +95,13 @@ def _features(kind: words.Column, key: str, cell: object) -> list[str]:
     return named + [feature for code, feature in kind.codes if code == text]
 
 
-def _lacking(product: Product, features: list[str]) -> str | None:
+def _lacking(product: Product, features: list[str], constants: Mapping[str, float]) -> str | None:
     """A user's own problem does not say what it is, but none has early exercise."""
+    for column, choice in product.domain.discrete.items():
+        if (name := product.domain.names[column]) in constants:
+            label = choice.label(constants[name])
+            if (other := {"call": PUT, "put": CALL}.get(label)) in features:
+                return f"{other} while {name} is {label}"
     if product.is_built_in and product.features:
         return next((x for x in features if x and x not in product.features), None)
     return EARLY if EARLY in features else None

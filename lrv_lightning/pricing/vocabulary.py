@@ -54,13 +54,14 @@ FEATURES = {
 YES, NO = ("true", "yes", "y", "t", "x", "1"), ("false", "no", "n", "f", "0")
 
 _OF = "(option|opt|contract|product|instrument|payoff|trade|security|sec|deal)?"
+_SIDE = "(calls?(or)?puts?|puts?(or)?calls?|cp|pc|corp|phi|omega)"
 _KNOCK = "(barrier|knockin|knockout|ki|ko)"
 _DIVIDEND = "(dividends?|divs?|dvd)"
 
 # The first that matches holds.
 COLUMNS = (
     Column(
-        rf"{_OF}(calls?(or)?puts?|puts?(or)?calls?|cp|pc|corp|phi|omega)(flag|ind|indicator|type|code)?",
+        rf"{_OF}{_SIDE}(flag|ind|indicator|type|code)?",
         Reading.WORDS,
         codes=(("1", CALL),),
     ),
@@ -110,13 +111,32 @@ COLUMNS = (
     ),
 )
 
-# Other names for parameters. They matter where the run fixed one, and the book leaves it out.
+# Other names for parameters, and for each member of a numbered family.
 ALIASES = {
+    "kind": rf"{_OF}(type|typ|right|kind|{_SIDE}(flag|ind|indicator|type|code)?)",
+    "spot": "s|s0|spot(price|level|ref)|(underlying|stock|und)(price|last|spot|px)",
+    "strike": "k|(strike|exercise)(price|px|level)",
+    "maturity": (
+        "t|tt[me]|(time|years)to(maturity|expiry|expiration)|exp|expiry|expiration"
+        "|(exp|expiry|expiration|maturity)date"
+    ),
     "rate": "r|rf|(interest|riskfree)rate|riskfree",
-    "vol": "iv|sigma|(implied)?vol(atility)?",
-    "strike": "k|strikeprice|exerciseprice",
-    "spot": "s|s0|(spot|underlying)price",
-    "maturity": "t|ttm|timeto(maturity|expiry)",
+    "dividend": rf"q|{_DIVIDEND}(yield|yld|rate)|div",
+    "vol": "iv|ivol|sigma|(implied|impl|imp)vol(atility)?|volatility",
+    "rho": "corr|correlation",
+    "next_fixing": "nextfixingdate|nextfix",
+    "next_date": "next(observation|obs|coupon|call)(date)?",
+    "dates_left": "(dates|observations)(remaining|left)|remaining(dates|observations)",
+    "fixings_left": "fixingsremaining|remainingfixings",
+    "fixings_done": "fixings(sofar|past|fixed)|pastfixings",
+    "average": "avg|(running|current|past|reali[sz]ed)(average|avg)|(average|avg)(sofar|todate)",
+    "missed": "missedcoupons|couponsmissed",
+}
+
+# Whole cells that name a plain option, as `FEATURES` sees them.
+SPELLINGS = {
+    "call": "(european |vanilla )?calls?( option)?|ce|kauf ?option",
+    "put": "(european |vanilla )?puts?( option)?|pe|verkaufs ?option",
 }
 
 # With a number behind them, these speak of one asset or of a pair.

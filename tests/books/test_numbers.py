@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from lrv_lightning import LrvError
 from lrv_lightning.books.book import Book, Dialect
-from lrv_lightning.books.numbers import read_columns, read_with
+from lrv_lightning.books.numbers import Marks, read_numbers, read_with
 
 AMOUNTS = st.decimals(-(10**9), 10**9, places=6).map(Decimal.normalize)
 STYLES = [(".", ""), (".", ","), (".", "'"), (",", ""), (",", "."), (",", "\xa0"), (",", " ")]
@@ -25,7 +25,10 @@ def typed(amount, mark, separator):
 def read(columns, delimiter=";", decimal=None):
     arrays = [pa.chunked_array([pa.array(column, pa.string())]) for column in columns]
     book = Book(["spot"] * len(columns), arrays, np.arange(len(columns[0])) + 2, Dialect(delimiter))
-    return [x.tolist() for x in read_columns(book, list(range(len(columns))), decimal)[0]]
+    marks, positions = Marks(decimal), range(len(columns))
+    for i in positions:
+        marks.observe(book, i)
+    return [read_numbers(book, i, marks.of(i)).tolist() for i in positions]
 
 
 @given(AMOUNTS, st.sampled_from(STYLES), st.sampled_from(["", "%", " %"]))

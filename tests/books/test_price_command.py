@@ -6,7 +6,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from lrv_lightning.books import delimited, writing
+from lrv_lightning.books import book as chunks
+from lrv_lightning.books import writing
 from tests.helpers import ROOT, rows, shell
 
 HEADER = "id,spot,maturity,rate,vol,strike"
@@ -166,7 +167,7 @@ def test_blocks_of_lines_may_end_anywhere(price, monkeypatch):
     whole = price(book).out
     assert len(rows(whole)) == 9
     for lines in (2, 3, 4):
-        monkeypatch.setattr(delimited, "_CELLS_AT_ONCE", 6 * lines)
+        monkeypatch.setattr(chunks, "CELLS_AT_ONCE", 6 * lines)
         assert price(book).out == whole
 
 
@@ -180,7 +181,7 @@ def test_a_book_without_rows(price):
     [
         (None, [], "No such file"),
         ("", [], "empty"),
-        (CLEAN.replace("vol", "volatility"), [], "missing column 'vol' (nearest: 'volatility')"),
+        (CLEAN.replace("vol", "vola"), [], "missing column 'vol' (nearest: 'vola')"),
         (CLEAN.replace("id", "Spot"), [], "2 columns are called 'spot'"),
         (CLEAN.replace("007", '"007'), [], "line 2 opens a quote"),
         (

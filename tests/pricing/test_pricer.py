@@ -35,8 +35,8 @@ def test_every_container_gives_the_same_prices(call):
     [
         (np.ones((2, 4)), r"shape \(2, 4\), not \(n, 5\)"),
         (
-            {"spot": 1, "maturity": 1, "rate": 0, "volatility": 1, "strike": 1},
-            "'vol'.*'volatility'",
+            {"spot": 1, "maturity": 1, "rate": 0, "vola": 1, "strike": 1},
+            "'vol'.*'vola'",
         ),
         (CALL | {"spot": [1, 2], "vol": [1, 2, 3]}, "one length"),
         (CALL | {"vol": "high"}, "vol must be plain numbers"),

@@ -7,7 +7,7 @@ template: |-
     python -m lrv_lightning problem=worst_of_put proposal=mc M=4096   train, measure, save
     python -m lrv_lightning -m problem=european_call M=64,256,1024    sweep
     python -m lrv_lightning resume=RUN                                continue a run
-    python -m lrv_lightning price RUN book.csv [-o out.csv] [--greeks]
+    python -m lrv_lightning price RUN book.csv [-o out.csv] [--greeks] [--as-of DATE]
     python -m lrv_lightning report RUN_OR_SWEEP
 
   Groups, as GROUP=OPTION (`auto` is the problem's own choice):
