@@ -26,11 +26,22 @@ _ROUNDING, _CANCELLATION = 1e-4, 1e-2  # of the values' size
 
 def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
     """The estimator's own backend, or `torch` if a fused kernel does not give PyTorch's values."""
-    backend, product = estimator.backend, estimator.product
-    if estimator.is_all_built_in or backend.name == "torch" or backend.device.type != "cpu":
+    backend = estimator.backend
+    if backend.name == "torch" or backend.device.type != "cpu":
         return backend
+    if where := mismatching_contract(estimator, draws):
+        title = estimator.product.title
+        backend.give_up_fusing(f"the fused kernel of {title} differs from eager PyTorch at {where}")
+        return replace(backend, name="torch")
+    return backend
+
+
+def mismatching_contract(estimator: Estimator, draws: Draws) -> str | None:
+    backend, product = estimator.backend, estimator.product
+    if estimator.is_all_built_in:
+        return None
     if isinstance(estimator, Cloud):  # whose own kernel gives other values, by design
-        return trusted_backend(estimator.points, draws)
+        return mismatching_contract(estimator.points, draws)
     priced_and_true = [estimator]
     if product.smoothing:
         priced_and_true.append(estimator.like(product=product.unsmoothed()))
@@ -44,12 +55,8 @@ def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
             with warnings.catch_warnings(action="ignore"):
                 row = mismatch(kernel, term.on_vectors(product.domain), params, samples)
             if row is not None:
-                backend.give_up_fusing(
-                    f"the fused kernel of {product.title} differs from eager PyTorch at "
-                    f"{product.domain.describe(params[row])}"
-                )
-                return replace(backend, name="torch")
-    return backend
+                return product.domain.describe(params[row])
+    return None
 
 
 def trial(draws: Draws, coordinates: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from importlib import import_module
 from lrv_lightning.cli.common import REFUSED, complain, plain_warnings, start_logging
 from lrv_lightning.errors import LrvError
 
-SUBCOMMANDS = ("price", "report")
+SUBCOMMANDS = ("price", "export", "report")
 
 
 def main(arguments: list[str] | None = None) -> int:

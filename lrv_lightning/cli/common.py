@@ -1,5 +1,6 @@
 """What the commands share."""
 
+import argparse
 import logging
 import os
 import pkgutil
@@ -34,6 +35,15 @@ def plain_warnings() -> Iterator[None]:
 
 def complain(error: LrvError) -> None:
     print(f"error: {error}", file=sys.stderr)
+
+
+def add_own_classes(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--problem", metavar="MODULE:CLASS", help="a problem of your own")
+    parser.add_argument("--proposal", metavar="MODULE:CLASS", help="an estimator of your own")
+
+
+def own_classes(options: argparse.Namespace) -> list[Any]:
+    return [name and import_class(name) for name in (options.problem, options.proposal)]
 
 
 def import_class(name: str) -> Any:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from lrv_lightning.cli.common import INCOMPLETE, PROGRAM, import_class
+from lrv_lightning.cli.common import INCOMPLETE, PROGRAM, add_own_classes, own_classes
 from lrv_lightning.errors import LrvError, listing
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -37,8 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--dates", choices=("day-first", "month-first"), help="how to read 03/04/2027")
     add("--encoding", help="of a text file, such as cp1251")
     add("--sheet", help="of a workbook")
-    add("--problem", metavar="MODULE:CLASS", help="a problem of your own")
-    add("--proposal", metavar="MODULE:CLASS", help="an estimator of your own")
+    add_own_classes(parser)
     return parser
 
 
@@ -55,7 +54,7 @@ def main(arguments: list[str]) -> int:
             output, [0 if options.book == "-" else options.book, saved.locate(options.run)]
         )
         writing.check_destination(output)
-    problem, proposal = (x and import_class(x) for x in (options.problem, options.proposal))
+    problem, proposal = own_classes(options)
     model = loading.load_model(options.run, problem, proposal)
     product, columns = model.product, _pairs("--column", options.column, "spot=Underlying")
     as_of = None if options.as_of is None else dates.read_as_of(options.as_of)

@@ -10,7 +10,7 @@ _GAMMA_BUMP = 0.45  # of the spot's smooth range; twice this stays within it
 _SPOT_BUMP = 0.1
 _OTHER_BUMP = 0.02  # of the box's width
 _LEAST_BUMP, _MOST_BUMP = 1e-4, 0.25  # of the spot
-_SHRINKS = (1, 1 / 8, 1 / 64)  # tried in turn, until a side has room
+SHRINKS = (1, 1 / 8, 1 / 64)  # tried in turn, until a side has room
 
 
 class Bumps:
@@ -22,24 +22,14 @@ class Bumps:
 
     def slope(self, params: Tensor, column: int, share: float = 1) -> Tensor:
         """Central or one-sided, over a `share` of the usual bump. With no room, 0."""
-        domain, name = self._domain, self._domain.names[column]
-        bump = params.new_full((len(params),), self._scale * _OTHER_BUMP * domain.width[column])
-        if name in self._product.spots:
-            bump = self._spot_bump(params, name, _SPOT_BUMP)
-        elif column in self._product.money_columns:
-            bump = bump * params[:, column] / float(domain.centre[column])
-        bump = share * bump
+        bump = share * self._scale * usual_bump(self._product, params, column, self._ranges)
         up, down = self._room(params, column, bump, stays_in_box=not self._kinks.are_known)
         return _difference(self._values, params, column, up * bump, down * bump)
 
     def curvature(self, params: Tensor, spot: str, slopes: Function | None) -> Tensor:
-        """A difference of deltas, which are the exact `slopes` or else differences too.
-
-        Two bumps cancel each other's bias, so both can be wide enough to smooth the points.
-        """
-        column, domain = self._domain.names.index(spot), self._domain
-        params = domain.changed(params, self._product.settled(domain.view(params.clone())))
-        bump = self._spot_bump(params, spot, _GAMMA_BUMP)
+        """A difference of deltas, which are the exact `slopes` or else differences too."""
+        column, params = self._domain.names.index(spot), settled(self._product, params)
+        bump = self._scale * gamma_bump(self._product, params, spot, self._ranges)
         up, down = (x * bump for x in self._room(params, column, (2 if slopes else 3) * bump))
         half = up.maximum(-down) / 2
 
@@ -50,9 +40,7 @@ class Bumps:
             return _difference(self._values, moved, column, shift + half, shift - half)
 
         near, far = (_difference(delta, params, column, n * up, n * down) for n in (1, 2))
-        # In a tail the wide bump sees far more, and only a ratio keeps the sign.
-        central = torch.where(far / near > 1, near * (near / far) ** (1 / 3), (4 * near - far) / 3)
-        return torch.where((up == -down)[:, None], central.where(near != 0, 0), 2 * near - far)
+        return extrapolated(near, far, (up == -down)[:, None])
 
     def room(self, params: Tensor, column: int, bump: float) -> Tensor:
         """Whether each contract stays valid on both sides."""
@@ -65,7 +53,7 @@ class Bumps:
         """The share of `reach` that is free upwards, and the negative one downwards."""
         shares, rows = params.new_zeros(2, len(params)), torch.arange(len(params)).to(params.device)
         region, ends = self._kinks.region(params), self._domain.ends(params)[..., column]
-        for shrink in _SHRINKS:
+        for shrink in SHRINKS:
             for side, sign in enumerate((1, -1)):
                 moved = _moved(params[rows], column, sign * shrink * reach[rows])
                 free = self._domain.is_valid(moved) & (self._kinks.region(moved) == region[rows])
@@ -74,13 +62,49 @@ class Bumps:
                 break
         return shares[0], shares[1]
 
-    def _spot_bump(self, params: Tensor, spot: str, fraction: float) -> Tensor:
-        product, p = self._product, self._domain.view(params.clone())
-        level = torch.where(p[spot] == 0, 1, p[spot].abs())
-        smooth = product.smooth_range(p, spot)
-        if not product.is_built_in and type(product).smooth_range is Product.smooth_range:
-            smooth = smooth.minimum(self._kinks.smooth_ranges(params)[:, product.spots.index(spot)])
-        return self._scale * (fraction * smooth).clamp(_LEAST_BUMP * level, _MOST_BUMP * level)
+    @property
+    def _ranges(self) -> Function | None:
+        return self._kinks.smooth_ranges if reads_kinks(self._product, self._kinks) else None
+
+
+def reads_kinks(product: Product, kinks: Kinks) -> bool:
+    """Whether the graph has a say in the bumps of the spots."""
+    states_its_own = product.is_built_in or type(product).smooth_range is not Product.smooth_range
+    return kinks.are_known and bool(product.spots) and not states_its_own
+
+
+def settled(product: Product, params: Tensor) -> Tensor:
+    return product.domain.changed(params, product.settled(product.domain.view(params.clone())))
+
+
+def usual_bump(product: Product, params: Tensor, column: int, ranges: Function | None) -> Tensor:
+    domain = product.domain
+    if domain.names[column] in product.spots:
+        return _spot_bump(product, params, domain.names[column], _SPOT_BUMP, ranges)
+    bump = params.new_full((len(params),), _OTHER_BUMP * domain.width[column])
+    middle = (domain.low[column] + domain.high[column]) / 2
+    return bump * params[:, column] / middle if column in product.money_columns else bump
+
+
+def gamma_bump(product: Product, params: Tensor, spot: str, ranges: Function | None) -> Tensor:
+    return _spot_bump(product, params, spot, _GAMMA_BUMP, ranges)
+
+
+def extrapolated(near: Tensor, far: Tensor, is_central: Tensor) -> Tensor:
+    """Two bumps cancel each other's bias, so both can be wide enough to smooth the points."""
+    # In a tail the wide bump sees far more, and only a ratio keeps the sign.
+    central = torch.where(far / near > 1, near * (near / far) ** (1 / 3), (4 * near - far) / 3)
+    return torch.where(is_central, central.where(near != 0, 0), 2 * near - far)
+
+
+def _spot_bump(
+    product: Product, params: Tensor, spot: str, fraction: float, ranges: Function | None
+) -> Tensor:
+    p = product.domain.view(params.clone())
+    level, smooth = torch.where(p[spot] == 0, 1, p[spot].abs()), product.smooth_range(p, spot)
+    if ranges:
+        smooth = smooth.minimum(ranges(params)[:, product.spots.index(spot)])
+    return (fraction * smooth).clamp(_LEAST_BUMP * level, _MOST_BUMP * level)
 
 
 def _difference(

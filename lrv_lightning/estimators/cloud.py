@@ -45,8 +45,8 @@ class Cloud(Estimator):
             raise LrvError(f"proposal.weighted={weighted} is not allowed: use true or false.")
         self.weighted, self._size = bool(weighted), math.prod(product.noise_shape)
         self.points = (Weighted if weighted else Mean)(product.unsmoothed(), M, backend)
-        self._kernels = CloudKernels(self.points, checked_count(directions, self._size), basis)
-        self.basis = self._kernels.basis
+        self.averages = CloudKernels(self.points, checked_count(directions, self._size), basis)
+        self.basis = self.averages.basis
         self.directions = "all" if directions == "all" else len(self.basis)
 
     @classmethod
@@ -66,16 +66,16 @@ class Cloud(Estimator):
 
     @cached_property
     def kernels(self) -> list[Kernel]:
-        return [self._kernels.values]
+        return [self.averages.values]
 
     def derivatives(self, params: Tensor, samples: Tensor) -> Tensor:
         """(batch, 1, ...): the slope in each parameter, then the curvature in each spot."""
-        return self.combine(self._kernels.derivatives.bind(samples)(params))[:, None]
+        return self.combine(self.averages.derivatives.bind(samples)(params))[:, None]
 
     def like(self, **changes: Any) -> Self:
         other = super().like(**changes)
         if changes.keys() <= {"M"}:  # a long path's graphs take seconds to make
-            other._kernels = self._kernels
+            other.averages = self.averages
         return other
 
     def combine(self, means: Tensor) -> Tensor:
@@ -94,7 +94,7 @@ class Cloud(Estimator):
     @property
     def evaluations(self) -> int:
         """As many plain ones as would take the same arithmetic."""
-        return self.M * self._kernels.cost
+        return self.M * self.averages.cost
 
     @property
     def noise_shapes(self) -> list[tuple[int, ...]]:

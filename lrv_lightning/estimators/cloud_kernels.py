@@ -41,7 +41,7 @@ class CloudKernels:
 
     @cached_property
     def values(self) -> Kernel:
-        return self._points.backend.run(self._graph())
+        return self._points.backend.run(self.graph())
 
     @cached_property
     def derivatives(self) -> Kernel:
@@ -51,12 +51,12 @@ class CloudKernels:
     def derivative_graph(self) -> Trace:
         domain = self._product.domain
         spots = [domain.names.index(spot) for spot in self._product.spots]
-        return differentiated(self._graph(), spots, never=domain.discrete)
+        return differentiated(self.graph(), spots, never=domain.discrete)
 
     @cached_property
     def cost(self) -> int:
         """The arithmetic of a cloud over that of a point, to the nearest power of two."""
-        return int(2 ** max(round(math.log2(_work(self._graph()) / _work(self._plain))), 0))
+        return int(2 ** max(round(math.log2(_work(self.graph()) / _work(self._plain))), 0))
 
     @cached_property
     def _plain(self) -> Trace:
@@ -70,7 +70,7 @@ class CloudKernels:
             raise NoClouds.because(self._product, "it tests two simulated values with ==")
         return graph
 
-    def _graph(self) -> Trace:
+    def graph(self) -> Trace:
         self._check_size(len(self.basis))
         return clouded(self._plain, self.basis)
 

@@ -19,8 +19,8 @@ from lrv_lightning.estimators.cloud import Cloud
 from lrv_lightning.estimators.kinks import Function, Kinks, Sides
 from lrv_lightning.products import Product
 
-_EDGE = 1e-3  # a correlation this near to invalid is bumped
-_ROOT_BUMP = 0.1  # of the usual one, which is sized for a payoff that jumps
+EDGE = 1e-3  # a correlation this near to invalid is bumped
+ROOT_BUMP = 0.1  # of the usual one, which is sized for a payoff that jumps
 _SAME_PRICE = 1e-4
 
 
@@ -30,6 +30,11 @@ def greek_names(product: Product) -> list[str]:
         *(f"d_{domain.names[i]}" for i in domain.continuous),
         *(f"d2_{x}" for x in product.spots),
     ]
+
+
+def is_same_price(learned: Tensor, wide: Tensor) -> Tensor:
+    """Where float32 settles a tie otherwise, the slopes of `wide` are those of another price."""
+    return (learned - wide).abs() <= _SAME_PRICE * wide.abs() + 1e-9
 
 
 class Greeks:
@@ -106,17 +111,15 @@ class Greeks:
             table[..., list(self._domain.discrete)] = 0
             # At a singular matrix, part of the slope in a correlation hides in the root of zero.
             for column in (i for i, x in enumerate(self._domain.meanings) if x == CORRELATION):
-                if (edge := ~self._bumps.room(params, column, _EDGE)).any():
-                    table[edge, :, column] = self._bumps.slope(params[edge], column, _ROOT_BUMP)
+                if (edge := ~self._bumps.room(params, column, EDGE)).any():
+                    table[edge, :, column] = self._bumps.slope(params[edge], column, ROOT_BUMP)
         missing = self._product.spots[table.shape[2] - count : len(spots)]
         gammas = (self._bumps.curvature(params, spot, exact)[..., None] for spot in missing)
         return torch.cat([table, *gammas], 2)
 
     def _mended(self, params: Tensor, table: Tensor, sides: Sides, spots: list[int]) -> Tensor:
         """For contracts on a kink, under a root of zero, or with no noise left."""
-        miss = (self.values(params)[:, 0] - sides.values).abs()
-        # Where float32 settles a tie otherwise, these would be the slopes of another price.
-        is_certain = sides.is_certain & (miss <= _SAME_PRICE * sides.values.abs() + 1e-9)
+        is_certain = sides.is_certain & is_same_price(self.values(params)[:, 0], sides.values)
         certain = torch.cat([sides.slopes, sides.curvatures[:, spots]], 1)
         for place, column in enumerate([*range(params.shape[1]), *spots]):
             exists, is_broken = sides.exists[:, column], ~table[:, place].isfinite()
@@ -129,7 +132,7 @@ class Greeks:
             found = self._smooth(moved, spots)[:, 0, place]
             if place == column:
                 is_hidden = sides.is_under_root[rows, column] | ~found.isfinite()
-                share = _ROOT_BUMP if self._sensitivities else 1
+                share = ROOT_BUMP if self._sensitivities else 1
                 found[is_hidden] = self._bumps.slope(moved[is_hidden], column, share)[:, 0]
             table[rows, place] = found
         return table

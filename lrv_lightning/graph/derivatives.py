@@ -55,6 +55,11 @@ def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> li
     return [adjoints[leaf].masked if leaf in adjoints else zero for leaf in leaves]
 
 
+def jacobian(trace: Trace, leaves: Sequence[Node], scale: Scalar = 1) -> list[Node]:
+    """Output by output."""
+    return [slope for y in trace.outputs for slope in gradient([(y, scale)], leaves)]
+
+
 def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node]:
     """How fast each output moves when each node of `seeds` moves at its own speed."""
     zero = outputs[0].graph.zero

@@ -147,6 +147,12 @@ class Pricer:
         path = Path(path)
         self._model.saved.write(path / storage.FILE_NAME if path.is_dir() else path)
 
+    def export(self, folder: str | os.PathLike[str], name: str | None = None) -> tuple[Path, Path]:
+        """Writes `name.h` and `name.c`, which price without Python, and returns their paths."""
+        from lrv_lightning.pricing.export import export
+
+        return export(self._model, folder, name)
+
     def _screen(self, params: Any, ignore: Iterable[str]) -> tuple[Contracts, Screening]:
         contracts = as_contracts(self._model.product, params, ignore)
         if new := [header for header in contracts.unused if header not in self._named]:

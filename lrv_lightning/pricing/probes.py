@@ -17,11 +17,11 @@ from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.pricing.model import Model
 
-_TOLERANCE = 2e-5  # of the values' size: well above what another processor's rounding gives
+TOLERANCE = 2e-5  # of the values' size: well above what another processor's rounding gives
 
 
 def check_probes(model: Model) -> None:
-    if _gives_the_probes(model, model.values, model.device):
+    if gives_the_probes(model, model.values, model.device):
         return
     if not _was_miscompiled(model):
         raise LrvError(
@@ -37,11 +37,11 @@ def check_probes(model: Model) -> None:
     )
 
 
-def _gives_the_probes(model: Model, values: Function, device: torch.device) -> bool:
+def gives_the_probes(model: Model, values: Function, device: torch.device) -> bool:
     probes = model.saved.header.probes
     params = torch.tensor(probes.params, dtype=torch.float64, device=device)
     now, then = values(params).cpu().numpy(), np.array(probes.values)
-    return now.shape == then.shape and bool(abs(now - then).max() <= _TOLERANCE * abs(then).max())
+    return now.shape == then.shape and bool(abs(now - then).max() <= TOLERANCE * abs(then).max())
 
 
 def _was_miscompiled(model: Model) -> bool:
@@ -54,7 +54,7 @@ def _was_miscompiled(model: Model) -> bool:
         return True
     careless = model.estimator.like(backend=_Careless(dtype=samples.dtype))
     try:
-        return _gives_the_probes(model, careless.bind(samples), careless.backend.device)
+        return gives_the_probes(model, careless.bind(samples), careless.backend.device)
     except Untraceable:  # it took some payoffs that it could not honour
         return metrics.backend == "fused"
 

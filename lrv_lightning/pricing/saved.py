@@ -83,6 +83,10 @@ class Saved:
         return torch.cat([x.reshape(len(self.widths), -1) for x in self._tensors.values()], 1)
 
     @property
+    def checksum(self) -> str:
+        return _digest(self._tensors)
+
+    @property
     def _tensors(self) -> dict[str, Tensor]:
         return {name: x.contiguous() for name in _TENSORS if (x := getattr(self, name)) is not None}
 
@@ -92,7 +96,7 @@ class Saved:
         settings = [*header.problem.settings.values(), *header.proposal.settings.values()]
         is_plain = self.widths is None and not (header.choices or _holds_arrays(settings))
         version, fields = 1 if is_plain else VERSION, header.model_dump(mode="json")
-        fields |= {"format": FORMAT, "format_version": version, "sha256": _digest(self._tensors)}
+        fields |= {"format": FORMAT, "format_version": version, "sha256": self.checksum}
         metadata = {key: json.dumps(value) for key, value in fields.items()}
         write_whole(path, safetensors.torch.save(self._tensors, metadata))
 

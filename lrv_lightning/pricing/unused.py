@@ -36,7 +36,8 @@ def objection_to(
         return None
     if own:
         fixed = {constants[name] for name in own}
-        return lambda cell: _other_value(cell, fixed, f"another {subject} than the fixed one")
+        other = f"another {subject} than the fixed one"
+        return lambda cell: None if _is_quantity(cell, key) else _other_value(cell, fixed, other)
     for name, setting in product.settings.items():
         if name.replace("_", "") == key and type(setting) in (int, float):
             return lambda cell: _other_value(cell, {setting, 0}, f"{name} other than {setting}")
@@ -119,11 +120,15 @@ def _is_neutral(cell: object) -> bool:
     return _amount(cell) == 0 or _text(cell) in (*_BLANKS, "no", "false")
 
 
+def _is_quantity(cell: object, key: str) -> bool:
+    amount = _amount(cell) or 0.0
+    return key == "q" and amount >= 1 and amount.is_integer()
+
+
 def _any_amount(cell: object, key: str, subject: str) -> str | None:
-    amount = _amount(cell)
-    if key == "q" and amount and amount >= 1 and amount.is_integer():  # a quantity
+    if _is_quantity(cell, key):
         return None
-    if amount or _text(cell) in words.YES or _is_uncalculated(cell):
+    if _amount(cell) or _text(cell) in words.YES or _is_uncalculated(cell):
         return f"{'an' if subject[0] in 'aeiou' else 'a'} {subject}"
     return None
 

@@ -46,15 +46,22 @@ class Phoenix(Product):
     }
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        levels, value, alive, owed = p.spot.log(), w.new_zeros(()), w.new_ones(()), p.missed
-        for date, noise in enumerate(w):
-            levels = log_steps(p, noise, torch.as_tensor(_QUARTER) if date else p.next_date, levels)
-            worst, is_last = levels.amin(), p.dates_left == date + 1
-            pays, is_called = worst >= p.coupon_barrier.log(), worst >= p.autocall.log()
-            coupons = pays * (owed + 1) * (100 * _QUARTER * p.coupon)
-            at_end = torch.where(worst >= p.barrier.minimum(p.autocall).log(), 100, worst.exp())
-            cash = coupons + torch.where(is_last, at_end, 100 * is_called)
-            discount = torch.exp(-p.rate * (p.next_date + _QUARTER * date)) * (date < p.dates_left)
-            value = value + discount * alive * cash
-            alive, owed = alive * ~is_called, ~pays * (owed + 1)
-        return value
+        is_due, levels, worsts = torch.arange(len(w)) < p.dates_left, p.spot.log(), []
+        for date, noise in enumerate(w):  # time stands still after the last date
+            levels = log_steps(p, noise, _QUARTER * is_due[date] if date else p.next_date, levels)
+            worsts.append(levels.amin())
+
+        # Backwards, the worth on each date of the note, and of one unit that is owed.
+        note = torch.where(worsts[-1] >= p.barrier.log(), 100, worsts[-1].exp())
+        coupon, owed = 100 * _QUARTER * p.coupon, w.new_zeros(())
+        for date in reversed(range(len(w))):
+            discount = torch.exp(-p.rate * (_QUARTER if date else p.next_date))
+            paid = torch.where(worsts[date] >= p.coupon_barrier.log(), 1, owed)
+            held = torch.where(worsts[date] >= p.autocall.log(), 100, note) + coupon * paid
+            note = torch.where(is_due[date], discount * held, note)
+            owed = torch.where(is_due[date], discount * paid, owed)
+        return note + p.missed * coupon * owed
+
+    def constraints(self, p: Parameters) -> dict[str, Tensor]:
+        highest = p.barrier.maximum(p.coupon_barrier)
+        return super().constraints(p) | {"no barrier may be above autocall": highest <= p.autocall}

@@ -2,6 +2,7 @@
 
 import datetime
 import shlex
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -202,7 +203,7 @@ def test_what_is_unclear_stops_with_its_remedy(price, lines, flags, message):
 def test_chunks_leave_no_mark_on_the_output(price, monkeypatch, suffix):
     lines = ["id,kind,spot,strike,maturity,rate,dividend,vol", *["a,P,100,90,1,0.05,0,0.2"] * 4]
     lines += ["b,P,100,n/a,1,0.05,0,0.2,extra", "Total,,500,360,5,0.25,0,1"]
-    read, tables = getattr(pd, f"read_{suffix.replace('xlsx', 'excel')}"), []
+    read, tables = getattr(pd, f"read_{suffix}", partial(pd.read_excel, engine="openpyxl")), []
     for cells in (1 << 18, 16):
         monkeypatch.setattr(chunks, "CELLS_AT_ONCE", cells)
         assert price(*lines, flags=f"-o out.{suffix}").status == 1

@@ -76,7 +76,7 @@ def test_a_run_may_narrow_them_and_nothing_else():
         {"side": [0, 1]},
         {"vol": OneOf(0.1, 0.2)},
     ):
-        with pytest.raises(LrvError, match="problem.domain"):
+        with pytest.raises(LrvError, match=r"problem\.domain"):
             Strip(change)
     for make in (lambda: Whole(3, 1), lambda: Whole(0.5, 2), OneOf, lambda: OneOf(call="C")):
         with pytest.raises(LrvError, match="needs"):

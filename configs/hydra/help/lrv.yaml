@@ -8,6 +8,7 @@ template: |-
     python -m lrv_lightning -m problem=european_call M=64,256,1024    sweep
     python -m lrv_lightning resume=RUN                                continue a run
     python -m lrv_lightning price RUN book.csv [-o out.csv] [--greeks] [--as-of DATE]
+    python -m lrv_lightning export RUN -o FOLDER [--name NAME]        one C file
     python -m lrv_lightning report RUN_OR_SWEEP
 
   Groups, as GROUP=OPTION (`auto` is the problem's own choice):

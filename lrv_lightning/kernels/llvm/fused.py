@@ -8,8 +8,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.derivatives import gradient
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Scalar, Trace, needed
+from lrv_lightning.graph.derivatives import gradient, jacobian
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.llvm import threads
 from lrv_lightning.kernels.llvm.emitter import Emitter, Job
@@ -107,11 +107,11 @@ def _value(trace: Trace) -> Program:
 
 
 def _jacobian(trace: Trace) -> Program:
-    return replace(_value(trace), slopes=_derivatives(trace, trace.sample, trace.graph.share()))
+    return replace(_value(trace), slopes=jacobian(trace, trace.sample, trace.graph.share()))
 
 
 def _sensitivities(trace: Trace) -> Program:
-    return replace(_value(trace), means=_derivatives(trace, trace.parameters, 1))
+    return replace(_value(trace), means=jacobian(trace, trace.parameters))
 
 
 def _pullback(trace: Trace) -> Program:
@@ -123,10 +123,6 @@ def _pullback(trace: Trace) -> Program:
     ]
     slopes = gradient(seeds, trace.sample)
     return Program(count + len(seeds), len(trace.sample), (), slopes, sums_rows=True)
-
-
-def _derivatives(trace: Trace, leaves: list[Node], scale: Scalar) -> list[Node]:
-    return [slope for y in trace.outputs for slope in gradient([(y, scale)], leaves)]
 
 
 class _Loop:

@@ -1,0 +1,23 @@
+"""The `export` command."""
+
+import argparse
+
+from lrv_lightning.cli.common import PROGRAM, add_own_classes, own_classes
+
+
+def main(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        f"{PROGRAM} export",
+        description="Write a pricer as NAME.h and NAME.c, which need only libm.",
+    )
+    parser.add_argument("run", help="a run's folder, or its pricer.safetensors")
+    parser.add_argument("-o", "--output", required=True, metavar="FOLDER", help="made if need be")
+    parser.add_argument("--name", help="of the files and functions; by default the problem's")
+    add_own_classes(parser)
+    options = parser.parse_args(arguments)
+    from lrv_lightning.pricing.loading import load
+
+    problem, proposal = own_classes(options)
+    for path in load(options.run, problem, proposal=proposal).export(options.output, options.name):
+        print(path)
+    return 0

@@ -1,0 +1,1 @@
+"""Portable source, for export."""

@@ -1,0 +1,147 @@
+"""The graph's operations as statements of C, which compilers can vectorise."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node
+from lrv_lightning.kernels import polynomials
+
+TYPES = {32: "float", 64: "double"}
+_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_OPERATORS |= {"less": "<", "less_equal": "<=", "equal": "=="}
+_LIBRARY = {"abs": "fabs", "round": "rint"}
+_ON_BITS = ("scale", "exponent", "mantissa")
+_LONGEST_TERM = 56  # characters, up to which a value that is used once gets no name
+
+
+def literal(value: float, bits: int) -> str:
+    with np.errstate(over="ignore"):
+        number = np.float32(value) if bits == 32 else np.float64(value)
+    if not math.isfinite(number):
+        return "NAN" if math.isnan(number) else "-" * bool(number < 0) + "INFINITY"
+    return str(number) + "f" * (bits == 32)
+
+
+@dataclass(frozen=True)
+class _Term:
+    text: str
+    bits: int  # 1 for the flag of a comparison
+    is_atom: bool = True  # it needs no parentheses
+
+    @property
+    def bound(self) -> str:
+        return self.text if self.is_atom else f"({self.text})"
+
+
+class Statements:
+    """Spells nodes in order. `helpers` gathers the names of the functions that they call."""
+
+    def __init__(
+        self,
+        nodes: Sequence[Node],
+        results: Iterable[Node],
+        leaf: Callable[[Node], str],
+        helpers: dict[str, None],
+        is_polynomial: bool = False,
+    ) -> None:
+        self._leaf, self._helpers, self._is_polynomial = leaf, helpers, is_polynomial
+        self._uses = Counter([*results, *(x for node in nodes for x in node.inputs)])
+        self._terms: dict[Node, _Term] = {}
+        self._narrowed: dict[tuple[Node, int], str] = {}
+        self._factors: dict[Node, tuple[str, str]] = {}  # of products that may be fused
+        self.per_contract: list[str] = []
+        self.per_sample: list[str] = []
+        for node in (node for node in nodes if node.inputs):
+            self._add(node)
+
+    def value(self, node: Node, bits: int, per_sample: bool = False, bound: bool = False) -> str:
+        """In so many `bits`. What a sample needs of the contract is converted once."""
+        if node.op == "constant":
+            text = literal(node.value, bits)
+            return f"({text})" if bound and text[0] == "-" else text
+        term = self._term(node)
+        if term.bits == 1:
+            term = _Term(f"{term.text} ? {literal(1, bits)} : {literal(0, bits)}", bits, False)
+        elif term.bits != bits:
+            term = _Term(f"({TYPES[bits]}){term.bound}", bits)
+        if per_sample and not node.depends & ON_SAMPLE and not term.text.isidentifier():
+            if (node, bits) not in self._narrowed:
+                self._narrowed[node, bits] = self._declare(term, False).text
+            return self._narrowed[node, bits]
+        return term.bound if bound else term.text
+
+    def _term(self, node: Node) -> _Term:
+        return self._terms[node] if node.inputs else _Term(self._leaf(node), node.bits)
+
+    def _add(self, node: Node) -> None:
+        term = self._spell(node)
+        is_kept = self._uses[node] > 1 or len(term.text) > _LONGEST_TERM
+        if is_kept and not term.text.isidentifier():
+            term = self._declare(term, bool(node.depends & ON_SAMPLE))
+            self._factors.pop(node, None)
+        self._terms[node] = term
+
+    def _declare(self, term: _Term, per_sample: bool) -> _Term:
+        lines = self.per_sample if per_sample else self.per_contract
+        name = f"{'cs'[per_sample]}{len(lines) + 1}"
+        lines.append(f"const {TYPES.get(term.bits, 'int')} {name} = {term.text};")
+        return _Term(name, term.bits)
+
+    def _spell(self, node: Node) -> _Term:
+        op, bits, varies = node.op, node.bits, bool(node.depends & ON_SAMPLE)
+
+        def operand(position: int, bound: bool = True) -> str:
+            return self.value(node.inputs[position], bits, varies, bound)
+
+        if op == "where":
+            arms = ", ".join(operand(i, False) for i in (1, 2))
+            return self._call(f"choose{bits}", bits, self._flag(node.inputs[0], varies), arms)
+        if varies and not node.exact and op in ("add", "sub") and (fused := self._fused(node)):
+            return fused
+        if op in _OPERATORS:
+            if op == "mul" and varies and not node.exact:
+                self._factors[node] = operand(0), operand(1)
+            text = f"{operand(0)} {_OPERATORS[op]} {operand(1)}"
+            return _Term(text, 1 if op in COMPARISONS else bits, False)
+        if op in ("neg", "cast", "detach"):
+            return _Term("-" * (op == "neg") + operand(0), bits, op != "neg")
+        arguments = [operand(i, False) for i in range(len(node.inputs))]
+        if op in ("min", "max") and node.inputs[1].op == "constant":
+            arguments.reverse()  # so that one test for NaN falls away
+        if varies and (name := polynomials.name_of(node)):
+            return self._call(f"{name}_32", bits, *arguments)
+        if op in ("min", "max", "fma", "sigmoid", *_ON_BITS) or (
+            op == "round" and bits == 32 and self._is_polynomial
+        ):
+            return self._call(f"{op}{bits}", bits, *arguments)
+        call = f"({', '.join(arguments)})"
+        if bits == 32 and not varies:  # in double, whose result rounds to the nearest float
+            wide = ", ".join(f"(double){operand(i)}" for i in range(len(arguments)))
+            return _Term(f"(float){_LIBRARY.get(op, op)}({wide})", bits)
+        return _Term(_LIBRARY.get(op, op) + "f" * (bits == 32) + call, bits)
+
+    def _flag(self, node: Node, varies: bool) -> str:
+        term = self._term(node)
+        return (
+            term.text
+            if term.bits == 1 and not varies > bool(node.depends & ON_SAMPLE)
+            else f"{self.value(node, 32 if term.bits == 1 else term.bits, varies, True)} != 0"
+        )
+
+    def _fused(self, node: Node) -> _Term | None:
+        for position in (1, 0):
+            product, other = node.inputs[position], node.inputs[1 - position]
+            if product in self._factors and product.bits == node.bits:
+                a, b = self._factors[product]
+                signs = ["-" * (node.op == "sub" and position == i) for i in (1, 0)]
+                addend = signs[1] + self.value(other, node.bits, True, bool(signs[1]))
+                return self._call(f"fma{node.bits}", node.bits, signs[0] + a, b, addend)
+        return None
+
+    def _call(self, helper: str, bits: int, *arguments: str) -> _Term:
+        self._helpers[helper] = None
+        return _Term(f"{helper}({', '.join(arguments)})", bits)

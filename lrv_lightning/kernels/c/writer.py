@@ -1,0 +1,143 @@
+"""From graphs to C functions of one contract: `static void name(const double *p, double *out)`."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+from torch import Tensor
+
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
+from lrv_lightning.kernels.c import helpers
+from lrv_lightning.kernels.c.spelling import TYPES, Statements, literal
+from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
+
+_LANES = 16
+
+_SUM = """\
+/* Each lane sums a block in the samples' own width, and blocks add up in double. */
+static double block_sum{bits}({T} *values, int count)
+{{
+    {T} lanes[LANES] = {{0}};
+    double total = 0;
+    for (int i = count; i % LANES; i++) values[i] = 0;
+    for (int i = 0; i < count; i += LANES)
+        for (int lane = 0; lane < LANES; lane++) lanes[lane] += values[i + lane];
+    for (int lane = 0; lane < LANES; lane++) total += lanes[lane];
+    return total;
+}}"""
+
+
+class Writer:
+    """Gathers `tables` and `functions`, and gives the `helpers` that they need."""
+
+    def __init__(self) -> None:
+        self.functions: dict[str, str] = {}
+        self._tables: dict[str, Tensor] = {}
+        self._read: set[str] = set()
+        self._helpers: dict[str, None] = {}
+        self._sums: set[int] = set()
+
+    @property
+    def helpers(self) -> list[str]:
+        sizes = f"enum {{ LANES = {_LANES}, BLOCK = {TILES_PER_BLOCK} * LANES }};"
+        sums = (_SUM.format(bits=bits, T=TYPES[bits]) for bits in sorted(self._sums))
+        return [*helpers.definitions(self._helpers), sizes, *sums]
+
+    @property
+    def tables(self) -> list[str]:
+        return [_table(name, x) for name, x in self._tables.items() if name in self._read]
+
+    def add_table(self, name: str, samples: Tensor) -> None:
+        """(samples, coordinates)."""
+        self._tables[name] = samples.cpu()
+
+    def add_function(
+        self, name: str, comment: str, outputs: Sequence[Node], names: Sequence[str] = ()
+    ) -> None:
+        """Of the contract alone. `names` are those of its parameters, as constants of C."""
+        steps = Statements(needed(outputs), outputs, partial(_parameter, names), self._helpers)
+        results = [f"out[{i}] = {steps.value(y, 64)};" for i, y in enumerate(outputs)]
+        self._add(name, comment, [*steps.per_contract, *results])
+
+    def add_mean(
+        self, name: str, comment: str, outputs: Sequence[Node], table: str, names: Sequence[str]
+    ) -> None:
+        """The mean of each output over the samples of `table`."""
+        if not any(y.depends & ON_SAMPLE for y in outputs):
+            return self.add_function(name, comment, outputs, names)
+        (count, coordinates), bits = self._tables[table].shape, 8 * self._tables[table].itemsize
+        work = Work(Program(len(names), coordinates, outputs))
+        self._read.add(table)
+        self._sums.add(bits)
+
+        def leaf(node: Node) -> str:
+            if node.op == "sample":
+                return f"{table}[{node.value:.0f}][first + i]"
+            return f"(1.0 / {count})" if node.op == "share" else _parameter(names, node)
+
+        nodes, results = [*work.per_contract, *work.per_sample], [*work.factors, *work.summands]
+        steps, size = Statements(nodes, results, leaf, self._helpers), len(outputs)
+        summands = [
+            f"values[{k}][i] = {steps.value(y, bits, True)};" for k, y in enumerate(work.summands)
+        ]
+        means = [
+            f"out[{k}] = totals[{k}] * {steps.value(x, 64, bound=True)};"
+            for k, x in enumerate(work.factors)
+        ]
+        lines = [
+            "/* The work of the contract */",
+            *steps.per_contract,
+            f"double totals[{size}] = {{0}};",
+            f"for (int first = 0; first < {count}; first += BLOCK) {{",
+            f"    const int count = {_block_count(count)};",
+            f"    {TYPES[bits]} values[{size}][{min(_padded(count), _LANES * TILES_PER_BLOCK)}];",
+            "    for (int i = 0; i < count; i++) {",
+            "        /* The work of one sample */",
+            *(f"        {line}" for line in (*steps.per_sample, *summands)),
+            "    }",
+            f"    for (int k = 0; k < {size}; k++) totals[k] += block_sum{bits}(values[k], count);",
+            "}",
+            *means,
+        ]
+        return self._add(name, comment, lines)
+
+    def _add(self, name: str, comment: str, lines: Sequence[str]) -> None:
+        unused = ["(void)p;"] * (not any("p[" in line for line in lines))
+        body = "".join(f"    {line}\n" for line in (*unused, *lines))
+        self.functions[name] = (
+            f"/* {comment} */\nstatic void {name}(const double *p, double *out)\n{{\n{body}}}"
+        )
+
+
+def numbers(values: Iterable[float], bits: int = 64, indent: int = 4) -> str:
+    """An initialiser, on as many lines as it takes."""
+    text = "{" + ", ".join(literal(x, bits) for x in values) + "}"
+    return textwrap.fill(
+        text, 100 - indent, subsequent_indent=" " * (indent + 1), break_on_hyphens=False
+    )
+
+
+def _parameter(names: Sequence[str], node: Node) -> str:
+    return f"p[{names[int(node.value)] if names else int(node.value)}]"
+
+
+def _padded(count: int) -> int:
+    return count + -count % _LANES
+
+
+def _block_count(count: int) -> str:
+    """A constant where it can be, so that the compiler writes no second loop for a remainder."""
+    block = _LANES * TILES_PER_BLOCK
+    if count < block or count % block == 0:
+        return str(min(count, block))
+    return f"{count} - first < BLOCK ? {count} - first : BLOCK"
+
+
+def _table(name: str, samples: Tensor) -> str:
+    (count, coordinates), bits = samples.shape, 8 * samples.itemsize
+    rows = ",\n".join(f"    {numbers(row, bits)}" for row in samples.T.tolist())
+    size = f"[{coordinates}][{_padded(count) | _LANES}]"
+    return (
+        f"/* {count} samples, in a row for each coordinate. Padding parts rows in the cache. */\n"
+        f"static const {TYPES[bits]} {name}{size} ALIGNED = {{\n{rows}\n}};"
+    )

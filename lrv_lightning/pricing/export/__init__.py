@@ -1,0 +1,30 @@
+"""A pricer as a header and one file of C, with its checks and its Greeks."""
+
+import os
+from pathlib import Path
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.files import replacing
+from lrv_lightning.pricing.export import names, sources
+from lrv_lightning.pricing.model import Model
+
+
+def export(model: Model, folder: str | os.PathLike[str], name: str | None) -> tuple[Path, Path]:
+    """The header and the source. Both are written, or neither."""
+    name = names.library_name(name, model.saved.header.problem.name)
+    header, source = paths = Path(folder, f"{name}.h"), Path(folder, f"{name}.c")
+    try:
+        for path in filter(Path.exists, paths):
+            if sources.MARK.encode() not in path.read_bytes()[:1000]:
+                raise LrvError(f"{path} exists, and is no exported pricer: choose another name.")
+        texts = sources.render(model, name)
+        header.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise LrvError(
+            f"cannot use {error.filename}: {error.strerror}. Choose another folder."
+        ) from error
+    with replacing(header) as first, replacing(source) as second:
+        for file, text in zip((first, second), texts, strict=True):
+            file.write(text.encode())
+            file.flush()
+    return paths

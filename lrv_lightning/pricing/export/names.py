@@ -1,0 +1,52 @@
+"""Users' names in C: as identifiers, and as text that stays text."""
+
+import re
+from collections.abc import Sequence
+
+from lrv_lightning.errors import LrvError
+
+_KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
+    if inline int long register restrict return short signed sizeof static struct switch typedef
+    union unsigned void volatile while"""
+_HEADERS = """assert complex ctype endian errno features fenv limits locale math memory signal
+    stdarg stdbool stddef stdint stdio stdlib string strings time unistd wchar"""
+_LONGEST = 100
+
+
+def library_name(chosen: str | None, problem: str) -> str:
+    if chosen is None:
+        plain = re.sub(r"\W+", "_", problem, flags=re.ASCII).strip("_")[:_LONGEST]
+        return "pricer" if _fault(plain) else plain
+    if fault := _fault(str(chosen)):
+        raise LrvError(f"the name {chosen!r} {fault}: choose one such as my_pricer.")
+    return chosen
+
+
+def _fault(name: str) -> str | None:
+    if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) or name in _KEYWORDS.split():
+        return "is no C identifier"
+    if name.lower() in _HEADERS.split():
+        return f"would hide the standard header {name}.h"
+    return f"has over {_LONGEST} characters" if len(name) > _LONGEST else None
+
+
+def constants(prefix: str, names: Sequence[str]) -> list[str]:
+    """One that C cannot spell goes by its position."""
+    return [
+        f"{prefix}_{name if re.fullmatch(r'[A-Za-z_][A-Za-z0-9_]*', name) else i}"
+        for i, name in enumerate(names)
+    ]
+
+
+def comment(text: object) -> str:
+    """It can neither end its comment nor join two lines."""
+    plain = "".join(x if " " <= x <= "~" and x != "\\" else f"<U+{ord(x):04X}>" for x in str(text))
+    return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain)
+
+
+def string(text: str) -> str:
+    plain = (
+        chr(x) if 32 <= x < 127 and chr(x) not in '"\\?' else f"\\{x:03o}"
+        for x in text.encode(errors="replace")
+    )
+    return f'"{"".join(plain)}"'

@@ -1,0 +1,76 @@
+"""The text of an exported pricer."""
+
+import jinja2
+
+from lrv_lightning.checks.backends import mismatching_contract
+from lrv_lightning.domain.parameters import CORRELATION
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import bumps, greeks, kinks
+from lrv_lightning.graph.nodes import Untraceable
+from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels.c.writer import numbers
+from lrv_lightning.kernels.rehearsal import place
+from lrv_lightning.pricing import probes
+from lrv_lightning.pricing.export import names
+from lrv_lightning.pricing.export.functions import Functions
+from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.verdicts import Verdict
+
+MARK = "Exported by lrv_lightning"
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("lrv_lightning.pricing.export"),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+    keep_trailing_newline=True,
+)
+_TEMPLATES.filters |= {"comment": names.comment, "string": names.string, "numbers": numbers}
+_TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict, "TOLERANCE": probes.TOLERANCE}
+_TEMPLATES.globals |= {"SHRINKS": bumps.SHRINKS, "EDGE": greeks.EDGE, "ROOT_BUMP": greeks.ROOT_BUMP}
+_TEMPLATES.globals |= {"REACHES": kinks.REACHES, "NO_NOISE": kinks.NO_NOISE}
+
+
+def render(model: Model, name: str) -> list[str]:
+    """The header and the source."""
+    product, domain, prefix = model.product, model.product.domain, name.upper()
+    greek_names = greeks.greek_names(product)
+    columns = names.constants(f"{prefix}_COLUMN", domain.names)
+    context = {
+        "name": name,
+        "NAME": prefix,
+        "header": model.saved.header,
+        "checksum": model.saved.checksum,
+        "domain": domain,
+        "outputs": model.outputs,
+        "scales_with": product.scales_with if model.holds_at_any_scale else (),
+        "columns": columns,
+        "greeks": dict(
+            zip(greek_names, names.constants(f"{prefix}_GREEK", greek_names), strict=True)
+        ),
+        "spots": [domain.names.index(spot) for spot in product.spots],
+        "correlations": [i for i, x in enumerate(domain.meanings) if x == CORRELATION],
+        "code": _functions(model, columns),
+    }
+    return [_TEMPLATES.get_template(x).render(context) for x in ("header.h", "source.c")]
+
+
+def _functions(model: Model, columns: list[str]) -> Functions:
+    title, backend = model.product.title, Backend(dtype=model.estimator.backend.dtype)
+    estimator = model.estimator.like(backend=backend)
+    try:
+        functions = Functions(
+            estimator, model.saved.learned.to(backend.dtype), columns, model.holds_at_any_scale
+        )
+    except Untraceable as reason:
+        raise LrvError(
+            f"cannot export {title}: {reason}{place(reason)}. Only what runs on the fused kernels "
+            "can be written as C."
+        ) from None
+    if where := mismatching_contract(estimator, model.draws):
+        raise LrvError(f"cannot export {title}: compiled, it differs from PyTorch at {where}.")
+    if not probes.gives_the_probes(model, model.values, model.device):
+        raise LrvError(
+            f"cannot export {title}: it no longer gives its saved prices. Train it again."
+        )
+    return functions

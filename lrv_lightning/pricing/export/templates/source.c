@@ -1,0 +1,164 @@
+/* {{ MARK }}. {{ name }}.h says what it prices, and how well.
+ *
+ * In order: the learned points, small functions, the maths of one contract, the control of the
+ * Greeks, and the public functions.
+ */
+
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || __FINITE_MATH_ONLY__ + 0
+#define IGNORES_NAN 1
+#else
+#define IGNORES_NAN 0
+#endif
+
+/* Only the arithmetic that is written as fma may be fused: a last bit can settle a comparison. */
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC optimize("fp-contract=off", "no-trapping-math")
+#ifdef __AVX512F__
+#pragma GCC target("prefer-vector-width=512")
+#endif
+#elif defined(_MSC_VER) && !defined(__clang__)
+#pragma fp_contract(off)
+#else
+#pragma STDC FP_CONTRACT OFF
+#endif
+
+#include "{{ name }}.h"
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifdef __GNUC__
+#define INLINE static inline __attribute__((always_inline))
+#define ALIGNED __attribute__((aligned(64)))
+#else
+#define INLINE static inline
+#define ALIGNED
+#endif
+
+#ifdef __GLIBC__ /* A root that may set errno would stop the vectoriser. */
+extern __typeof__(sqrtf) sqrtf __attribute__((const));
+#endif
+
+#if defined(FP_FAST_FMAF) || defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+#define FUSES 1
+#else
+#define FUSES 0
+#endif
+
+enum { PARAMETERS = {{ NAME }}_PARAMETERS, OUTPUTS = {{ NAME }}_OUTPUTS, MEANS = {{ code.means }} };
+
+{% for table in code.writer.tables %}
+{{ table }}
+
+{% endfor %}
+{% for helper in code.writer.helpers %}
+{{ helper }}
+
+{% endfor %}
+{% for function in code.writer.functions.values() %}
+{{ function }}
+
+{% endfor %}
+{% macro summed(function, size) %}
+{% if code.terms | length > 1 %}
+static void {{ function }}(const double *p, double *out)
+{
+    double term[{{ size }}];
+    memset(out, 0, sizeof term);
+  {% for term in code.terms %}
+    {{ function }}{{ term }}(p, term);
+    for (int i = 0; i < {{ size }}; i++) out[i] += term[i];
+  {% endfor %}
+}
+
+{% endif %}
+{% endmacro %}
+{{ summed("means", "MEANS") }}static void value(const double *p, double *out)
+{
+    double found[MEANS];
+    means(p, found);
+    combine(found, out);
+}
+
+static int all_finite(const double *x, int count)
+{
+    for (int i = 0; i < count; i++)
+        if (!(fabs(x[i]) < HUGE_VAL)) return 0;
+    return 1;
+}
+
+static int fill_value(const double *p, double *out)
+{
+    value(p, out);
+    return all_finite(out, OUTPUTS);
+}
+
+{% include "greeks.c" %}
+
+/* Prices or Greeks, `width` numbers a row. */
+static size_t each_row(int (*fill)(const double *, double *), size_t width, const double *params,
+                       size_t n, double *results, unsigned char *status)
+{
+    size_t missing = 0;
+    for (size_t row = 0; row < n; row++) {
+        double p[PARAMETERS + 1], *out = results + row * width;
+        int found = {{ NAME }}_OK;
+        screen(params + row * PARAMETERS, p);
+        if (p[PARAMETERS] != {{ Verdict.OK | int }})
+            found = p[PARAMETERS] < {{ Verdict.INVALID | int }} ? {{ NAME }}_OUTSIDE : {{ NAME }}_INVALID;
+        else if (!fill(p, out))
+            found = {{ NAME }}_INVALID;
+        for (size_t i = 0; found && i < width; i++) out[i] = NAN;
+        if (status) status[row] = (unsigned char)found;
+        missing += found != {{ NAME }}_OK;
+    }
+    return missing;
+}
+
+size_t {{ name }}_price(const double *params, size_t n, double *prices, unsigned char *status)
+{
+    return each_row(fill_value, OUTPUTS, params, n, prices, status);
+}
+
+size_t {{ name }}_greeks(const double *params, size_t n, double *greeks, unsigned char *status)
+{
+    return each_row(fill_derivatives, {{ NAME }}_GREEKS * (size_t)OUTPUTS, params, n, greeks, status);
+}
+
+const char *const {{ name }}_parameter_names[] = {
+{% for parameter in domain.names %}
+    {{ parameter | string }},
+{% endfor %}
+    NULL
+};
+
+const char *const {{ name }}_greek_names[] = {
+{% for greek in greeks %}
+    {{ greek | string }},
+{% endfor %}
+    NULL
+};
+
+/* Contracts, each followed by the price that it had when the pricer was saved. */
+static const double probes[{{ header.probes.params | length }}][PARAMETERS + OUTPUTS] = {
+{% for contract in header.probes.params %}
+    {{ (contract + header.probes["values"][loop.index0]) | numbers }},
+{% endfor %}
+};
+
+int {{ name }}_self_test(void)
+{
+    const double tolerance = {{ "%.3g" % (TOLERANCE * (header.probes["values"] | sum(start=[]) | map("abs") | max)) }};
+    double found[OUTPUTS], broken[PARAMETERS];
+    unsigned char status;
+    int faults = IGNORES_NAN;
+    for (size_t i = 0; i < sizeof probes / sizeof *probes; i++) {
+        faults += (int){{ name }}_price(probes[i], 1, found, NULL);
+        for (int k = 0; k < OUTPUTS; k++)
+            faults += !(fabs(found[k] - probes[i][PARAMETERS + k]) <= tolerance);
+    }
+    for (int i = 0; i < PARAMETERS; i++) broken[i] = NAN;
+    {{ name }}_price(broken, 1, found, &status);
+    return faults + (status != {{ NAME }}_INVALID);
+}
