@@ -11,7 +11,7 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def error(value: float) -> str:
     """8.5e-4, without a padded exponent."""
     mantissa, exponent = f"{value:.1e}".split("e")
-    return f"{mantissa}e{int(exponent)}" if value < 0.1 else f"{value:.2f}"
+    return f"{mantissa}e{int(exponent)}" if 0 < value < 0.1 else f"{value:.2f}"
 
 
 def figure(value: float) -> str:

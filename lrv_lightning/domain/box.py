@@ -123,6 +123,14 @@ class Domain:
         """Whether each contract is in the box as it stands, and meets the constraints."""
         return self._compiled_membership(params).numpy()[:, 0] > 0
 
+    def is_member(self, contract: Tensor) -> Tensor:
+        """`contains` for one contract, as a function that can be traced."""
+        low, high = torch.from_numpy(self.low), torch.from_numpy(self.high)
+        inside = ((contract >= low) & (contract <= high)).all()
+        for i, kind in self.discrete.items():
+            inside = inside & kind.allows(contract[i])
+        return inside & self.meets_constraints(contract)
+
     def _conditions(self, contract: Tensor) -> Tensor:
         return torch.stack(list(self._constraints(self.view(contract)).values()))
 
@@ -132,15 +140,7 @@ class Domain:
 
     @cached_property
     def _compiled_membership(self) -> Callable[[Tensor], Tensor]:
-        low, high = torch.from_numpy(self.low), torch.from_numpy(self.high)
-
-        def is_member(contract: Tensor) -> Tensor:
-            inside = ((contract >= low) & (contract <= high)).all()
-            for i, kind in self.discrete.items():
-                inside = inside & kind.allows(contract[i])
-            return inside & self.meets_constraints(contract)
-
-        return self.compile(is_member)
+        return self.compile(self.is_member)
 
     def compile(self, test: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A test of one contract, for a batch. It is an integrand that ignores its sample."""

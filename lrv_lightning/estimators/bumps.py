@@ -93,8 +93,9 @@ def gamma_bump(product: Product, params: Tensor, spot: str, ranges: Function | N
 def extrapolated(near: Tensor, far: Tensor, is_central: Tensor) -> Tensor:
     """Two bumps cancel each other's bias, so both can be wide enough to smooth the points."""
     # In a tail the wide bump sees far more, and only a ratio keeps the sign.
-    central = torch.where(far / near > 1, near * (near / far) ** (1 / 3), (4 * near - far) / 3)
-    return torch.where(is_central, central.where(near != 0, 0), 2 * near - far)
+    linear = ((4 * near - far) / 3).clamp(-2 * near.abs(), 2 * near.abs())
+    central = torch.where(far / near > 1, near * (near / far) ** (1 / 3), linear)
+    return torch.where(is_central, central, 2 * near - far)
 
 
 def _spot_bump(

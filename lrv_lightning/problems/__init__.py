@@ -84,7 +84,13 @@ class AsianOption(products.AsianOption, Problem):
 
 
 class Phoenix(products.Phoenix, Problem):
-    recipe = Recipe(proposal="cloud", target_ratio=16)
+    recipe = Recipe(
+        proposal="cloud",
+        steps=1800,
+        edge_share=0.125,
+        target_ratio=16,
+        tuning=_gauss_newton(0.1, 1, 0.99),  # its targets are noisy
+    )
 
 
 PROBLEMS = {problem.option: problem for problem in Problem.__subclasses__()}

@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +15,7 @@ from lrv_lightning import LrvError
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format_1"
 PRICER = FIXTURES / "worst_of_put-mc.safetensors"
 PRICES = json.loads((FIXTURES / "prices.json").read_text())
+CLOUDS = json.loads((FIXTURES.with_name("format_2") / "prices.json").read_text())
 
 
 def edited(**changes):
@@ -29,6 +31,22 @@ def test_format_1_opens_and_gives_its_prices(name):
     assert pricer(PRICES[name]["params"]) == pytest.approx(
         PRICES[name]["prices"], rel=1e-5, abs=2e-5
     )
+
+
+@pytest.mark.parametrize("name", CLOUDS)
+def test_format_2_opens_and_gives_its_prices(name):
+    pricer = lrv_lightning.load(FIXTURES.with_name("format_2") / f"{name}.safetensors")
+    assert pricer(CLOUDS[name]["params"]) == pytest.approx(
+        CLOUDS[name]["prices"], rel=1e-5, abs=2e-5
+    )
+    assert pricer.widths.shape == pricer.weights.shape == pricer.samples.shape[:1]
+
+
+def test_a_checkpoint_of_clouds_resumes(cli):
+    shutil.copytree(FIXTURES.with_name("format_2") / "run", "run")
+    assert cli("resume=run").status == 0
+    run = lrv_lightning.load("run").metrics
+    assert run.proposal == "cloud" and run.errors.l2 < run.initial_errors.l2 / 2
 
 
 def test_the_documented_format_is_enough_to_price():

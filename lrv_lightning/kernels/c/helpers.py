@@ -6,31 +6,36 @@ from string import Template
 from lrv_lightning.kernels import polynomials
 from lrv_lightning.kernels.c.spelling import TYPES, Statements
 
-_WHOLE_EXPONENT = f"(int32_t)(bits_of(x) - {polynomials.ROOT_HALF_BITS:#x}u) >> 23"
+_WHOLE_EXPONENT = f"(int32_t)(bits_of32(x) - {polynomials.ROOT_HALF_BITS:#x}u) >> 23"
 
 # Each with its arguments, its body and the helpers that it needs. A NaN comes through min and max.
 _TEXTS: dict[str, tuple[str, str, tuple[str, ...]]] = {
     "choose": ("int flag, $T a, $T b", "return flag ? a : b;", ()),
-    "min": ("$T a, $T b", "const $T less = a < b ? a : b; return a != a ? a : less;", ()),
-    "max": ("$T a, $T b", "const $T more = a > b ? a : b; return a != a ? a : more;", ()),
+    "min": ("$T a, $T b", "return or_nan$B(a != a, a < b ? a : b);", ("or_nan$B",)),
+    "max": ("$T a, $T b", "return or_nan$B(a != a, a > b ? a : b);", ("or_nan$B",)),
+    "or_nan": (
+        "int flag, $T x",
+        "return from_bits$B(bits_of$B(x) | (0 - ($U)flag));",
+        ("bits_of$B", "from_bits$B"),
+    ),
     "fma": ("$T a, $T b, $T c", "return FUSES ? fma$f(a, b, c) : a * b + c;", ()),
     "sigmoid": ("$T x", "return 1 / (1 + exp$f(-x));", ()),
     "round": ("$T x", "const $T sum = x + 12582912.0f; return sum - 12582912.0f;", ()),
     "scale": (
         "$T x, $T n",
-        "return x * from_bits(bits_of(n + 8388735.0f) << 23);",
-        ("bits_of", "from_bits"),
+        "return x * from_bits32(bits_of32(n + 8388735.0f) << 23);",
+        ("bits_of32", "from_bits32"),
     ),
-    "exponent": ("$T x", f"return ($T)({_WHOLE_EXPONENT});", ("bits_of",)),
+    "exponent": ("$T x", f"return ($T)({_WHOLE_EXPONENT});", ("bits_of32",)),
     "mantissa": (
         "$T x",
-        f"return from_bits(bits_of(x) - ((uint32_t)({_WHOLE_EXPONENT}) << 23));",
-        ("bits_of", "from_bits"),
+        f"return from_bits32(bits_of32(x) - ((uint32_t)({_WHOLE_EXPONENT}) << 23));",
+        ("bits_of32", "from_bits32"),
     ),
 }
 _CASTS = {
-    "bits_of": "INLINE uint32_t bits_of(float x) { uint32_t i; memcpy(&i, &x, 4); return i; }",
-    "from_bits": "INLINE float from_bits(uint32_t i) { float x; memcpy(&x, &i, 4); return x; }",
+    "bits_of": "INLINE $U bits_of$B($T x) { $U i; memcpy(&i, &x, sizeof i); return i; }",
+    "from_bits": "INLINE $T from_bits$B($U i) { $T x; memcpy(&x, &i, sizeof x); return x; }",
 }
 
 
@@ -51,8 +56,6 @@ def definitions(names: Iterable[str]) -> list[str]:
 
 
 def _definition(name: str) -> tuple[str, Iterable[str]]:
-    if name in _CASTS:
-        return _CASTS[name], ()
     if name.endswith("_32"):
         nodes, needs = polynomials.definition(name.removesuffix("_32")), dict[str, None]()
         steps = Statements(nodes, nodes[-1:], lambda _: "x", needs, is_polynomial=True)
@@ -61,6 +64,8 @@ def _definition(name: str) -> tuple[str, Iterable[str]]:
             f"INLINE float {name}(float x)\n{{\n{body}    return {steps.value(nodes[-1], 32)};\n}}",
             needs,
         )
-    arguments, body, called = _TEXTS[name[:-2]]
-    text = Template(f"INLINE $T {name}({arguments}) {{ {body} }}")
-    return text.substitute(T=TYPES[int(name[-2:])], f="f" * name.endswith("32")), called
+    kind, bits = name[:-2], int(name[-2:])
+    words = {"T": TYPES[bits], "U": f"uint{bits}_t", "B": bits, "f": "f" * (bits == 32)}
+    arguments, body, called = _TEXTS.get(kind, ("", "", ()))
+    text = _CASTS.get(kind, f"INLINE $T {name}({arguments}) {{ {body} }}")
+    return Template(text).substitute(words), [Template(x).substitute(words) for x in called]

@@ -11,20 +11,16 @@ from lrv_lightning.kernels.c import helpers
 from lrv_lightning.kernels.c.spelling import TYPES, Statements, literal
 from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
 
-_LANES = 16
-
-_SUM = """\
-/* Each lane sums a block in the samples' own width, and blocks add up in double. */
-static double block_sum{bits}({T} *values, int count)
-{{
-    {T} lanes[LANES] = {{0}};
-    double total = 0;
-    for (int i = count; i % LANES; i++) values[i] = 0;
-    for (int i = 0; i < count; i += LANES)
-        for (int lane = 0; lane < LANES; lane++) lanes[lane] += values[i + lane];
-    for (int lane = 0; lane < LANES; lane++) total += lanes[lane];
-    return total;
-}}"""
+_LANES = 32
+_LONG = 1000  # lines, beyond which gcc's first scheduler takes a minute
+_UNSCHEDULED = """\
+#ifdef IS_GCC
+#pragma GCC optimize("no-schedule-insns")
+#endif
+{}
+#ifdef IS_GCC
+#pragma GCC optimize("schedule-insns")
+#endif"""
 
 
 class Writer:
@@ -35,13 +31,10 @@ class Writer:
         self._tables: dict[str, Tensor] = {}
         self._read: set[str] = set()
         self._helpers: dict[str, None] = {}
-        self._sums: set[int] = set()
 
     @property
     def helpers(self) -> list[str]:
-        sizes = f"enum {{ LANES = {_LANES}, BLOCK = {TILES_PER_BLOCK} * LANES }};"
-        sums = (_SUM.format(bits=bits, T=TYPES[bits]) for bits in sorted(self._sums))
-        return [*helpers.definitions(self._helpers), sizes, *sums]
+        return helpers.definitions(self._helpers)
 
     @property
     def tables(self) -> list[str]:
@@ -68,18 +61,20 @@ class Writer:
         (count, coordinates), bits = self._tables[table].shape, 8 * self._tables[table].itemsize
         work = Work(Program(len(names), coordinates, outputs))
         self._read.add(table)
-        self._sums.add(bits)
 
         def leaf(node: Node) -> str:
             if node.op == "sample":
-                return f"{table}[{node.value:.0f}][first + i]"
+                return f"{table}[{node.value:.0f}][i]"
             return f"(1.0 / {count})" if node.op == "share" else _parameter(names, node)
 
         nodes, results = [*work.per_contract, *work.per_sample], [*work.factors, *work.summands]
         steps, size = Statements(nodes, results, leaf, self._helpers), len(outputs)
-        summands = [
-            f"values[{k}][i] = {steps.value(y, bits, True)};" for k, y in enumerate(work.summands)
-        ]
+        lanes, terms = min(count, _LANES), [steps.value(y, bits, True) for y in work.summands]
+        if count % lanes:  # the last tile is padded
+            self._helpers[f"choose{bits}"] = None
+            terms = [f"choose{bits}(i < {count}, {term}, 0)" for term in terms]
+        summands = [f"sums[{k}][lane] += {term};" for k, term in enumerate(terms)]
+        block = lanes * TILES_PER_BLOCK
         means = [
             f"out[{k}] = totals[{k}] * {steps.value(x, 64, bound=True)};"
             for k, x in enumerate(work.factors)
@@ -87,19 +82,25 @@ class Writer:
         lines = [
             "/* The work of the contract */",
             *steps.per_contract,
+            "/* Each lane sums a block of samples, and blocks add up in double. */",
             f"double totals[{size}] = {{0}};",
-            f"for (int first = 0; first < {count}; first += BLOCK) {{",
-            f"    const int count = {_block_count(count)};",
-            f"    {TYPES[bits]} values[{size}][{min(_padded(count), _LANES * TILES_PER_BLOCK)}];",
-            "    for (int i = 0; i < count; i++) {",
-            "        /* The work of one sample */",
-            *(f"        {line}" for line in (*steps.per_sample, *summands)),
-            "    }",
-            f"    for (int k = 0; k < {size}; k++) totals[k] += block_sum{bits}(values[k], count);",
+            f"for (int first = 0; first < {count}; first += {block}) {{",
+            f"    {TYPES[bits]} sums[{size}][{lanes}] = {{{{0}}}};",
+            f"    for (int tile = first; tile < first + {block} && tile < {count}; tile += {lanes})",
+            f"        for (int lane = 0; lane < {lanes}; lane++) {{",
+            "            /* The work of one sample */",
+            "            const int i = tile + lane;",
+            *(f"            {line}" for line in (*steps.per_sample, *summands)),
+            "        }",
+            f"    for (int k = 0; k < {size}; k++)",
+            f"        for (int lane = 0; lane < {lanes}; lane++) totals[k] += sums[k][lane];",
             "}",
             *means,
         ]
-        return self._add(name, comment, lines)
+        self._add(name, comment, lines)
+        if len(steps.per_sample) > _LONG:
+            self.functions[name] = _UNSCHEDULED.format(self.functions[name])
+        return None
 
     def _add(self, name: str, comment: str, lines: Sequence[str]) -> None:
         unused = ["(void)p;"] * (not any("p[" in line for line in lines))
@@ -121,22 +122,10 @@ def _parameter(names: Sequence[str], node: Node) -> str:
     return f"p[{names[int(node.value)] if names else int(node.value)}]"
 
 
-def _padded(count: int) -> int:
-    return count + -count % _LANES
-
-
-def _block_count(count: int) -> str:
-    """A constant where it can be, so that the compiler writes no second loop for a remainder."""
-    block = _LANES * TILES_PER_BLOCK
-    if count < block or count % block == 0:
-        return str(min(count, block))
-    return f"{count} - first < BLOCK ? {count} - first : BLOCK"
-
-
 def _table(name: str, samples: Tensor) -> str:
     (count, coordinates), bits = samples.shape, 8 * samples.itemsize
     rows = ",\n".join(f"    {numbers(row, bits)}" for row in samples.T.tolist())
-    size = f"[{coordinates}][{_padded(count) | _LANES}]"
+    size = f"[{coordinates}][{count + -count % _LANES + _LANES // 2}]"
     return (
         f"/* {count} samples, in a row for each coordinate. Padding parts rows in the cache. */\n"
         f"static const {TYPES[bits]} {name}{size} ALIGNED = {{\n{rows}\n}};"

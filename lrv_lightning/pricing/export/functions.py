@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -55,19 +56,23 @@ class Functions:
     def _add_screening(self, scales: bool) -> None:
         product, domain = self._product, self._product.domain
 
-        def screened(contract: Tensor) -> Tensor:
-            contract = completed(product, contract)
-            return torch.cat([contract, verdicts(product, contract)[0 if scales else 1, None]])
+        def verdict(contract: Tensor) -> Tensor:
+            return verdicts(product, contract)[0 if scales else 1]
 
         def is_valid(contract: Tensor) -> Tensor:
             return domain.allows(contract).all() & domain.meets_constraints(contract)
 
-        self._of_contract(
-            "screen", "The contract with its gaps filled, then its verdict.", screened
-        )
-        self._of_contract(
-            "validity", "Whether a contract makes sense, in the box or not.", is_valid
-        )
+        for name, comment, function in (
+            (
+                "complete",
+                "The contract, with what it has no use for filled in.",
+                partial(completed, product),
+            ),
+            ("membership", "Whether it is in the box as it stands.", domain.is_member),
+            ("verdict", "Whether it is in the box at some scale, outside or invalid.", verdict),
+            ("validity", "Whether it makes sense, in the box or not.", is_valid),
+        ):
+            self._of_contract(name, comment, function)
 
     def _add_price(self, graphs: list[Trace]) -> None:
         for term, graph in zip(self.terms, graphs, strict=True):

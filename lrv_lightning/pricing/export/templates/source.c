@@ -12,7 +12,11 @@
 
 /* Only the arithmetic that is written as fma may be fused: a last bit can settle a comparison. */
 #if defined(__GNUC__) && !defined(__clang__)
+#define IS_GCC
 #pragma GCC optimize("fp-contract=off", "no-trapping-math")
+/* These keep each choice a single instruction, and let the samples of a tile overlap. */
+#pragma GCC optimize("no-thread-jumps", "no-tree-pre", "no-tree-sink", "no-split-paths")
+#pragma GCC optimize("schedule-insns", "sched-pressure")
 #ifdef __AVX512F__
 #pragma GCC target("prefer-vector-width=512")
 #endif
@@ -102,11 +106,13 @@ static size_t each_row(int (*fill)(const double *, double *), size_t width, cons
 {
     size_t missing = 0;
     for (size_t row = 0; row < n; row++) {
-        double p[PARAMETERS + 1], *out = results + row * width;
+        double p[PARAMETERS], is_inside, judged = {{ Verdict.OK | int }}, *out = results + row * width;
         int found = {{ NAME }}_OK;
-        screen(params + row * PARAMETERS, p);
-        if (p[PARAMETERS] != {{ Verdict.OK | int }})
-            found = p[PARAMETERS] < {{ Verdict.INVALID | int }} ? {{ NAME }}_OUTSIDE : {{ NAME }}_INVALID;
+        complete(params + row * PARAMETERS, p);
+        membership(p, &is_inside);
+        if (is_inside == 0) verdict(p, &judged);
+        if (judged != {{ Verdict.OK | int }})
+            found = judged < {{ Verdict.INVALID | int }} ? {{ NAME }}_OUTSIDE : {{ NAME }}_INVALID;
         else if (!fill(p, out))
             found = {{ NAME }}_INVALID;
         for (size_t i = 0; found && i < width; i++) out[i] = NAN;
