@@ -17,8 +17,8 @@ run: $(READY)  ## train the headline pricer; ARGS="M=1024" changes it
 setup: $(READY)
 
 $(READY): pyproject.toml
-	@$(PYTHON) scripts/make_venv.py
-	$(BIN)/python scripts/install_torch.py
+	@$(PYTHON) scripts/setup/make_venv.py
+	$(BIN)/python scripts/setup/install_torch.py
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 

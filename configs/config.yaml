@@ -13,6 +13,9 @@ defaults:
   - override hydra/help: lrv
 
 M: null  # the size of the learned set; each proposal's file says what it counts
+tolerance: null  # in place of M: the L2 error to reach, with the cheapest pricer
+max_M: null  # limits on the search for it
+max_seconds: null
 steps: null
 batch_size: null  # contracts a step, on each process
 edge_share: null  # of each batch, moved to faces and corners: 0.25, or 0 for the paper's problems

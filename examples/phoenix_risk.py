@@ -52,7 +52,7 @@ def untrained_sobol(M: int, params: np.ndarray, truth: np.ndarray) -> Callable[.
         (torch.tensor(params), torch.tensor(truth)[:, None]),
     )
     design = min(candidates(plain), key=lambda design: trial_error(plain, design, *trial, "trial"))
-    values = plain.bind(Sampler(plain, design, "rival").samples())
+    values = plain.compiled.bind(Sampler(plain, design, "rival").samples())
     return lambda rows: values(torch.from_numpy(rows))[:, 0].numpy()
 
 

@@ -7,6 +7,8 @@ first use, so that pricing loads neither Lightning nor Hydra.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lrv_lightning.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from lrv_lightning import problems as problems
     from lrv_lightning.domain.correlation import correlate as correlate
@@ -14,7 +16,7 @@ if TYPE_CHECKING:
     from lrv_lightning.domain.discrete import Whole as Whole
     from lrv_lightning.errors import LrvError as LrvError
     from lrv_lightning.estimators.base import Estimator as Estimator
-    from lrv_lightning.estimators.base import Term as Term
+    from lrv_lightning.estimators.terms import Term as Term
     from lrv_lightning.pricing.loading import load as load
     from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
     from lrv_lightning.pricing.pricer import Pricer as Pricer
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
     from lrv_lightning.products.tables import interpolate as interpolate
     from lrv_lightning.training.fit import fit as fit
 
-__version__ = "0.1.0"
 
 _HOMES = {
     "load": "pricing.loading",
@@ -38,7 +39,7 @@ _HOMES = {
     "interpolate": "products.tables",
     "uniform": "products.maths",
     "Estimator": "estimators.base",
-    "Term": "estimators.base",
+    "Term": "estimators.terms",
     "LrvError": "errors",
     "OutsideBoxWarning": "pricing.pricer",
 }

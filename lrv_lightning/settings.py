@@ -92,6 +92,9 @@ class Settings(Section):
     optimizer: Optimizer = Optimizer()
     schedule: Schedule = Schedule()
     M: Count | None = None
+    tolerance: Positive | None = None
+    max_M: Count | None = None
+    max_seconds: Positive | None = None
     steps: Count | None = None
     batch_size: Count | None = None
     edge_share: Fraction | None = None

@@ -1,4 +1,4 @@
-"""`scripts/calibrate_heston.py`, on QuantLib's prices."""
+"""`examples/calibrate_heston.py`, on QuantLib's prices."""
 
 import sys
 
@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import lrv_lightning
-from scripts import calibrate_heston, quantlib
+from examples import calibrate_heston
+from scripts.shared import quantlib
 
 GRID = [(maturity, strike) for maturity in (0.25, 0.5, 1) for strike in (92, 96, 100, 104, 108)]
 

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from lrv_lightning import LrvError
 from lrv_lightning.kernels import find_device
-from scripts import make_venv
+from scripts.setup import make_venv
 from tests.helpers import ROOT, shell
 
 

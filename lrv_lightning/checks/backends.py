@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Cloud, Estimator, Mean
+from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.graph.tracer import Integrand
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.sampling import seeds
@@ -38,7 +39,7 @@ def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
 
 def mismatching_contract(estimator: Estimator, draws: Draws) -> str | None:
     backend, product = estimator.backend, estimator.product
-    if estimator.is_all_built_in:
+    if not runs_users_code(estimator):
         return None
     if isinstance(estimator, Cloud):  # whose own kernel gives other values, by design
         return mismatching_contract(estimator.points, draws)
@@ -48,7 +49,7 @@ def mismatching_contract(estimator: Estimator, draws: Draws) -> str | None:
     if Mean.suits(product) and estimator.estimates_price and not isinstance(estimator, Mean):
         priced_and_true.append(Mean(product.unsmoothed(), 1, backend))
     for each in priced_and_true:
-        for term, kernel in zip(each.parts, each.kernels, strict=True):
+        for term, kernel in zip(each.layout.terms, each.compiled.kernels, strict=True):
             if kernel.backend != "fused":
                 continue
             params, samples = trial(draws, term.coordinates, backend.dtype)

@@ -8,6 +8,7 @@ import torch
 from lrv_lightning.checks.backends import mismatch, trial
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Cloud, Mean
+from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.estimators.cloud_kernels import NoClouds
 from lrv_lightning.graph.decisions import code, decisions
 from lrv_lightning.graph.nodes import Untraceable
@@ -49,11 +50,11 @@ def jumps(estimator: Mean, draws: Draws) -> bool:
 def require_faithful(cloud: Cloud, draws: Draws) -> None:
     """Tiny clouds must give eager PyTorch's values, and real ones be finite where those are."""
     product, backend = cloud.product, cloud.backend
-    if cloud.is_all_built_in:
+    if not runs_users_code(cloud):
         return
     if backend.device.type != "cpu":
         cloud = cloud.like(backend=replace(backend, device=torch.device("cpu")))
-    (term,), (kernel,), domain = cloud.parts, cloud.kernels, product.domain
+    (term,), (kernel,), domain = cloud.layout.terms, cloud.compiled.kernels, product.domain
     params, samples = trial(draws, term.coordinates, backend.dtype)
     samples[..., -1] = _TINY_WIDTH
     with warnings.catch_warnings(action="ignore"):

@@ -16,6 +16,7 @@ from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.greeks import greek_names
 from lrv_lightning.estimators.kinks import Kinks
 from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
 
@@ -113,10 +114,12 @@ class SecondOpinion:
         estimator = self._estimator
         if estimator.estimates_price and Mean.suits(estimator.product):
             estimator = Mean(estimator.product, 1, estimator.backend)
-        coordinates = sum(term.coordinates for term in estimator.parts)
+        coordinates = sum(term.coordinates for term in estimator.layout.terms)
         most = 1 << (max(_MOST_NUMBERS // coordinates, 1).bit_length() - 1)
         ratios = [max(min(size, most) // estimator.M, 1) for size in _SIZES]
-        return [estimator.target(M, None) for M in sorted(set(map(estimator.target_size, ratios)))]
+        return [
+            estimator.target(M, None) for M in sorted({target_size(estimator, x) for x in ratios})
+        ]
 
     @cached_property
     def _design(self) -> Design:

@@ -9,6 +9,7 @@ from lrv_lightning.checks.backends import NUDGE
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.sampling import seeds
 
 log = logging.getLogger(__name__)
@@ -44,25 +45,25 @@ def require_scaling(estimator: Estimator, draws: Draws) -> None:
 def scaling_fault(estimator: Estimator, draws: Draws) -> str | None:
     """A contract whose value does not scale, in words, if one is found."""
     product, backend = estimator.product, estimator.backend
-    if estimator.is_all_built_in or not (money := product.money_columns):
+    if not runs_users_code(estimator) or not (money := product.money_columns):
         return None
     generator = seeds.generator(backend.device, "scaling trial")
-    coordinates = sum(term.coordinates for term in estimator.parts)
+    coordinates = sum(term.coordinates for term in estimator.layout.terms)
     count = max(min(_CONTRACTS, _NUMBERS // (_SAMPLES * coordinates)), 16)
     params = draws(count, generator, edges=count // 2)
     # Off the ties between two ends, which the rounding of logarithms settles either way.
     params[:, money] *= 1 + 1e-3 * params[:, money].uniform_(generator=generator)
     normals = [
         1.5 * params.new_empty(count, _SAMPLES, math.prod(shape)).normal_(generator=generator)
-        for shape in estimator.noise_shapes
+        for shape in estimator.layout.noise_shapes
     ]
 
     def compared(factor: float, nudge: float) -> tuple[Tensor, Tensor]:
         """Which values do not scale by `factor`, and by what each does."""
         scaled = params.clone()
         scaled[:, money] *= factor
-        blocks = [estimator.from_normals((x * nudge).to(backend.dtype)) for x in normals]
-        before, after = (estimator.each(x, blocks) for x in (params, scaled))
+        blocks = estimator.layout.from_normals([(x * nudge).to(backend.dtype) for x in normals])
+        before, after = (estimator.compiled.each(x, blocks) for x in (params, scaled))
         size = before.abs() + before.nan_to_num(0, 0, 0).abs().mean(0)
         agrees = (after / factor - before).abs() <= _TOLERANCE * size
         return before.isfinite() & ~agrees, after / before

@@ -24,7 +24,10 @@ def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
 
     def sizes(radii: Iterable[int]) -> Tensor:
         """A side at a time, since a forward's two tails would cancel."""
-        sides = [[payoff.kernels[0].bind(x * directions)(params) for x in (r, -r)] for r in radii]
+        sides = [
+            [payoff.compiled.kernels[0].bind(x * directions)(params) for x in (r, -r)]
+            for r in radii
+        ]
         return torch.cat([up.abs() + down.abs() for up, down in sides], 1)
 
     chances = params.new_tensor([math.erfc(radius / math.sqrt(2)) / 2 for radius in _RADII])

@@ -8,7 +8,9 @@ from torch import Tensor
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.estimators.trials import fits_sobol, squared_error, steadiest_design
+from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.torch.devices import on_device
 from lrv_lightning.products import Product
 from lrv_lightning.sampling.design import Design
@@ -53,7 +55,7 @@ class SimulatedTruth(Truth):
         self._add(replicates)
 
     def refine(self, goal: float) -> None:
-        affordable = int(_MOST_WORK / (len(self.params) * self._estimator.numbers))
+        affordable = int(_MOST_WORK / (len(self.params) * self._estimator.layout.numbers))
         most = min(affordable, _MOST_REPLICATES)
         # The count is fixed before each look at the spread, so that luck does not end the search.
         while (count := len(self._replicates)) < most and self.error > goal:
@@ -66,10 +68,13 @@ class SimulatedTruth(Truth):
         self.values, self.errors = mean_and_error(self._replicates)
         finite = self.errors[self.errors.isfinite().all(1)].norm(dim=1)
         self.error = math.sqrt(squared_error(finite, finite * 0)) if len(finite) else 0.0
-        scheme = estimator.scheme() or "the payoff as written"
+        scheme, size = (
+            estimator.discretisation or "the payoff as written",
+            estimator.layout.evaluations,
+        )
         self.description = (
-            f"{len(self._replicates)} replicates of {estimator.evaluations:,} evaluations of "
-            f"{scheme}; any time grid's bias from the continuous model is not counted"
+            f"{len(self._replicates)} replicates of {size:,} evaluations of {scheme}; any time "
+            "grid's bias from the continuous model is not counted"
         )
 
 
@@ -106,17 +111,19 @@ def find_truth(
         product = estimator.product
         return Truth(params, by_formula(product, params), f"the true model, by {product.formula}")
     while (
-        ratio > 1 and estimator.target(estimator.target_size(ratio), level).numbers > _MOST_NUMBERS
+        ratio > 1
+        and estimator.target(target_size(estimator, ratio), level).layout.numbers > _MOST_NUMBERS
     ):
         ratio //= 2
-    return SimulatedTruth(estimator.target(estimator.target_size(ratio), level), params, *key)
+    return SimulatedTruth(estimator.target(target_size(estimator, ratio), level), params, *key)
 
 
 def by_formula(product: Product, params: Tensor) -> Tensor:
-    values, exact = [], on_device(params.device, product.exact)
-    for part in params.split(_CONTRACTS_AT_ONCE):
+    exact = on_device(params.device, product.exact)
+
+    def values(part: Tensor) -> Tensor:
         try:
-            values.append(exact(product.domain.view(part.clone())).reshape(len(part), 1).double())
+            return exact(product.domain.view(part.clone())).reshape(len(part), 1).double()
         except LrvError:
             raise
         except Exception as error:
@@ -124,7 +131,10 @@ def by_formula(product: Product, params: Tensor) -> Tensor:
                 f"{product.title}.exact fails with {error!r}. It gets a batch of contracts, "
                 "and returns a tensor of one price for each."
             ) from error
-    return torch.cat(values)
+
+    parts = params.split(_CONTRACTS_AT_ONCE)
+    may_share = product.is_built_in and params.is_cpu and len(parts) > 1
+    return torch.cat(list((threads.ahead if may_share else map)(values, parts)))
 
 
 def require_finite(product: Product, params: Tensor, values: Tensor, what: str) -> None:

@@ -5,10 +5,8 @@ import signal
 import sys
 from importlib import import_module
 
-from lrv_lightning.cli.common import REFUSED, complain, plain_warnings, start_logging
+from lrv_lightning.cli.common import REFUSED, SUBCOMMANDS, complain, plain_warnings, start_logging
 from lrv_lightning.errors import LrvError
-
-SUBCOMMANDS = ("price", "export", "report")
 
 
 def main(arguments: list[str] | None = None) -> int:

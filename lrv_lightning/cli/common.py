@@ -14,7 +14,12 @@ from typing import Any
 from lrv_lightning.errors import AccuracyWarning, LrvError, first_line
 
 PROGRAM = "python -m lrv_lightning"
+SUBCOMMANDS = ("price", "export", "report")
 INCOMPLETE, REFUSED = 1, 2
+
+
+class JobFailed(Exception):
+    """A job of a sweep failed, or a run missed its tolerance, and has said why."""
 
 
 def start_logging() -> None:

@@ -10,15 +10,15 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from lrv_lightning.cli.common import PROGRAM, REFUSED, complain, start_logging
+from lrv_lightning.cli.common import PROGRAM, REFUSED, JobFailed, complain, start_logging
 from lrv_lightning.cli.plans import new_plan, resumed_plan
-from lrv_lightning.cli.train import JobFailed
 from lrv_lightning.errors import LrvError
 from lrv_lightning.files import write_whole
 from lrv_lightning.reports import evidence, text
 from lrv_lightning.training import checkpoint, ranks
 from lrv_lightning.training.folder import claim, is_finished
-from lrv_lightning.training.run import first_checkpoint, run
+from lrv_lightning.training.plan import first_checkpoint
+from lrv_lightning.training.run import run
 from lrv_lightning.training.signals import Interrupted, Signals
 
 
@@ -90,8 +90,11 @@ class _Job:
 
     def _print_result(self) -> None:
         if self._leads:
-            print(text.run_summary(evidence.read_metrics(self.folder)))
+            print(text.run_summary(metrics := evidence.read_metrics(self.folder)))
             print(f"Run folder: {self.folder}", end="\n\n" if self.is_swept else "\n", flush=True)
+            if metrics.search and metrics.search.shortfall:
+                print(f"error: {text.search_verdict(metrics.search)}", file=sys.stderr)
+                raise JobFailed
 
     def _save_config(self) -> None:
         folder = self.folder / ".hydra"

@@ -15,8 +15,7 @@ from lrv_lightning.proposals import PROPOSALS
 from lrv_lightning.settings import Settings
 from lrv_lightning.training import ranks
 from lrv_lightning.training.checkpoint import Checkpoint
-from lrv_lightning.training.plan import Plan, make_plan
-from lrv_lightning.training.run import first_checkpoint
+from lrv_lightning.training.plan import Plan, first_checkpoint, make_plan
 
 _HARMLESS = ("progress", "checkpoint_seconds")  # the keys of `trainer` that leave the result alone
 
@@ -42,7 +41,7 @@ def resumed_plan(
         kind = choose("problem", title, PROBLEMS)
     elif (kind := import_class(named)).__name__ != title or kind in PROBLEMS.values():
         raise _must_be_named("problem", title)
-    if state.settings["proposal"]["name"] not in PROPOSALS and own_estimator is None:
+    if state.settings["proposal"]["name"] not in (*PROPOSALS, "auto") and own_estimator is None:
         raise _must_be_named("proposal", state.settings["proposal"]["name"])
     keys = [override.partition("=")[0] for override in overrides]
     state, values = _with_former_settings(state, values, keys, kind.former_settings)
@@ -76,7 +75,8 @@ def _with_former_settings(
         if f"problem.{key}" not in keys:
             values["problem"][key] = of_problem[key]
     problem = state.problem | {"settings": {**of_problem, **stored}}
-    settings = {"edge_share": 0, "measure_greeks": values["measure_greeks"]} | state.settings
+    newer = {"edge_share": 0, "measure_greeks": values["measure_greeks"]}
+    settings = dict.fromkeys(("tolerance", "max_M", "max_seconds")) | newer | state.settings
     return replace(state, problem=problem, settings=settings), values
 
 

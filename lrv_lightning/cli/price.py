@@ -45,6 +45,7 @@ def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
     from lrv_lightning.books import contracts, dates, fields, quotes, reading, writing
+    from lrv_lightning.kernels import threads
     from lrv_lightning.pricing import headers, loading, quoting, saved
     from lrv_lightning.reports import text
 
@@ -63,7 +64,10 @@ def main(arguments: list[str]) -> int:
     values = fields.read_settings(product.domain, settings, habits)
     wishes = headers.Wishes(options.ignore or [], columns, values, has_flags=True)
     namer = contracts.namer(product, columns)
-    with reading.opened(options.book, namer, options.encoding, options.sheet) as source:
+    with (
+        threads.limited(),
+        reading.opened(options.book, namer, options.encoding, options.sheet) as source,
+    ):
         reader = contracts.Reader(product, source, wishes, habits)
         reader.layout.require_lacking(settings)
         if reader.layout.aliases:

@@ -15,8 +15,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from lrv_lightning.cli import SUBCOMMANDS
-from lrv_lightning.cli.common import INCOMPLETE
+from lrv_lightning.cli.common import INCOMPLETE, SUBCOMMANDS, JobFailed
 from lrv_lightning.errors import LrvError, first_line, nearest, unknown
 from lrv_lightning.settings import unknown_key
 
@@ -26,10 +25,6 @@ CONFIGS = next(
     path for path in (_PACKAGE / "configs", _PACKAGE.parent / "configs") if path.is_dir()
 )
 _PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
-
-
-class JobFailed(Exception):
-    """One job of a sweep failed, and has said why."""
 
 
 class SweepFolder(Callback):

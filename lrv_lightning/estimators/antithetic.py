@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
-from lrv_lightning.estimators.base import Term
 from lrv_lightning.estimators.mean import Mean
+from lrv_lightning.estimators.terms import Term
 
 
 class Antithetic(Mean):

@@ -1,21 +1,23 @@
 """Points that each stand for a small Gaussian cloud, so that they can feel a jump."""
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.estimators.base import Estimator, refuse_level
 from lrv_lightning.estimators.cloud_kernels import CloudKernels
+from lrv_lightning.estimators.compiled import Compiled
 from lrv_lightning.estimators.directions import Basis, checked_count
 from lrv_lightning.estimators.mean import Mean
 from lrv_lightning.estimators.stretched import Stretched
+from lrv_lightning.estimators.terms import Encoding, Term
 from lrv_lightning.estimators.weighted import Weighted
-from lrv_lightning.kernels import Backend, Kernel
+from lrv_lightning.kernels import Backend
 from lrv_lightning.products.base import Product
 
 LEAST_WIDTH = 0.02
@@ -43,30 +45,34 @@ class Cloud(Estimator):
         super().__init__(product, M, backend)
         if not isinstance(weighted, bool | None):
             raise LrvError(f"proposal.weighted={weighted} is not allowed: use true or false.")
-        self.weighted, self._size = bool(weighted), math.prod(product.noise_shape)
+        self.weighted, size = bool(weighted), math.prod(product.noise_shape)
         self.points = (Weighted if weighted else Mean)(product.unsmoothed(), M, backend)
-        self.averages = CloudKernels(self.points, checked_count(directions, self._size), basis)
+        self.averages = CloudKernels(self.points, checked_count(directions, size), basis)
         self.basis = self.averages.basis
         self.directions = "all" if directions == "all" else len(self.basis)
+        closeness = min(256 / M, 1) ** 0.2 / (2 if size == 1 else 1)
+        self.first_width = max(0.35 * closeness, LEAST_WIDTH)  # narrower where points lie closer
 
     @classmethod
     def suits(cls, product: Product) -> bool:
         return Mean.suits(product)
 
     def terms(self) -> list[Term]:
-        """The integrand is the limit of no width. `kernels` run the clouds."""
-        (term,) = self.points.parts
-        return [
-            Term(
-                lambda p, sample: term.integrand(p, sample[:-1].reshape(term.shape)),
-                (term.coordinates + 1,),
-                self.M,
-            )
-        ]
+        """The integrand is the limit of no width. A cloud counts for as many points as it costs."""
+        (term,) = self.points.layout.terms
+
+        def limit(p: Parameters, sample: Tensor) -> Tensor:
+            return term.integrand(p, sample[:-1].reshape(term.shape))
+
+        evaluations = 2 ** max(round(math.log2(self.averages.cost)), 0)
+        encoding = _Spreading(term, self.basis, self.first_width)
+        return [Term(limit, (term.coordinates + 1,), self.M, evaluations, encoding)]
 
     @cached_property
-    def kernels(self) -> list[Kernel]:
-        return [self.averages.values]
+    def compiled(self) -> Compiled:
+        return Compiled(
+            self.layout, [self.averages.values], self.combine if self.weighted else None
+        )
 
     def derivatives(self, params: Tensor, samples: Tensor) -> Tensor:
         """(batch, 1, ...): the slope in each parameter, then the curvature in each spot."""
@@ -81,37 +87,23 @@ class Cloud(Estimator):
     def combine(self, means: Tensor) -> Tensor:
         return self.points.combine(means)
 
-    def _chain(self, means: Callable[[], Tensor], slopes: Tensor) -> Tensor:
-        return self.points._chain(means, slopes)
-
     def target(self, M: int, level: int | None) -> Estimator:
-        self.refuse_level(level)
+        refuse_level(self, level)
         return Stretched(self.points.product, M, self.backend, self.basis[0])
 
-    def rivals(self) -> list[Estimator]:
-        return Mean(self.product, self.evaluations, self.backend).rivals()
 
-    @property
-    def evaluations(self) -> int:
-        """As many plain ones as would take the same arithmetic."""
-        return self.M * self.averages.cost
+class _Spreading(Encoding):
+    """Points drawn in along `V` by as much as their clouds spread, so that the variance stays 1."""
 
-    @property
-    def noise_shapes(self) -> list[tuple[int, ...]]:
-        return [self.product.noise_shape]
+    def __init__(self, points: Term, basis: Basis, width: float) -> None:
+        self.noise_shape, self._points = points.noise_shape, points.encoding
+        self._basis, self._width = basis, width
 
     def from_normals(self, normals: Tensor) -> Tensor:
-        """Drawn in along `V` by as much as the clouds spread, so that the variance stays 1."""
-        width, basis = self.first_width, normals.new_tensor(self.basis)
-        samples = self.points.from_normals(normals)
-        points, rest = samples[..., : self._size], samples[..., self._size :]
-        points = points - (1 - math.sqrt(1 - width**2)) * (points @ basis.T) @ basis
-        return torch.cat([points, rest, torch.full_like(points[..., :1], width)], -1)
+        samples, basis = self._points.from_normals(normals), normals.new_tensor(self._basis)
+        points, rest = samples.tensor_split([basis.shape[1]], -1)
+        points = points - (1 - math.sqrt(1 - self._width**2)) * (points @ basis.T) @ basis
+        return torch.cat([points, rest, torch.full_like(points[..., :1], self._width)], -1)
 
     def tidy(self, samples: Tensor) -> Tensor:
-        return torch.cat([self.points.tidy(samples[..., :-1]), samples[..., -1:]], -1)
-
-    @cached_property
-    def first_width(self) -> float:
-        """Narrower where the points lie closer."""
-        return max(0.35 * min(256 / self.M, 1) ** 0.2 / (2 if self._size == 1 else 1), LEAST_WIDTH)
+        return torch.cat([self._points.tidy(samples[..., :-1]), samples[..., -1:]], -1)

@@ -54,9 +54,9 @@ class CloudKernels:
         return differentiated(self.graph(), spots, never=domain.discrete)
 
     @cached_property
-    def cost(self) -> int:
-        """The arithmetic of a cloud over that of a point, to the nearest power of two."""
-        return int(2 ** max(round(math.log2(_work(self.graph()) / _work(self._plain))), 0))
+    def cost(self) -> float:
+        """The arithmetic of a cloud over that of a point."""
+        return _work(self.graph()) / _work(self._plain)
 
     @cached_property
     def _plain(self) -> Trace:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import LrvError, whole_number
-from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.estimators.base import Estimator
+from lrv_lightning.estimators.terms import Term
 from lrv_lightning.kernels import Backend
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.diffusion import Diffusion
@@ -58,6 +59,7 @@ class Euler(Estimator):
         super().__init__(product, M, backend)
         self.steps = whole_number("proposal.steps", steps, 1, 2**FINEST_LEVEL)
         check_steps(self.product, self.steps, f"proposal.steps={steps}")
+        self.discretisation = f"Euler with {self.steps} steps"
 
     @classmethod
     def suits(cls, product: Product) -> bool:
@@ -74,6 +76,3 @@ class Euler(Estimator):
         steps = 2 ** whole_number("reference.level", level, 0, FINEST_LEVEL)
         check_steps(self.product, steps, f"reference.level={level}")
         return Euler(self.product.unsmoothed(), M, self.backend, steps)
-
-    def scheme(self) -> str:
-        return f"Euler with {self.steps} steps"

@@ -16,7 +16,8 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.bumps import Bumps
 from lrv_lightning.estimators.cloud import Cloud
-from lrv_lightning.estimators.kinks import Function, Kinks, Sides
+from lrv_lightning.estimators.compiled import Function
+from lrv_lightning.estimators.kinks import Kinks, Sides
 from lrv_lightning.products import Product
 
 EDGE = 1e-3  # a correlation this near to invalid is bumped
@@ -61,13 +62,13 @@ class Greeks:
     def of(
         cls, estimator: Estimator, samples: Tensor, bumps: float = 1, kinks: Kinks | None = None
     ) -> "Greeks":
-        slopes: Function | None = partial(estimator.sensitivities, samples=samples)
+        slopes: Function | None = partial(estimator.compiled.sensitivities, samples=samples)
         if isinstance(estimator, Cloud):
             slopes = partial(estimator.derivatives, samples=samples)
-        elif any(kernel.may_jump for kernel in estimator.kernels):
+        elif any(kernel.may_jump for kernel in estimator.compiled.kernels):
             slopes = None
         kinks = kinks or Kinks.of(estimator)
-        return cls(estimator.product, estimator.bind(samples), slopes, bumps, kinks)
+        return cls(estimator.product, estimator.compiled.bind(samples), slopes, bumps, kinks)
 
     def by_name(self, params: Tensor) -> dict[str, Tensor]:
         return dict(zip(greek_names(self._product), self.table(params).unbind(-1), strict=True))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lrv_lightning.domain import Domain
 from lrv_lightning.estimators.base import Estimator
+from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.estimators.mean import Mean
 from lrv_lightning.graph.decisions import landmarks, margin_moments, regions
 from lrv_lightning.graph.nodes import Node, Trace, Untraceable, rebuilt
@@ -18,8 +19,6 @@ from lrv_lightning.kernels import Backend
 from lrv_lightning.products import Product
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design, PointSet
-
-Function = Callable[[Tensor], Tensor]
 
 _NUDGE, _LEAST_NUDGE = 1e-6, 1e-10  # of a parameter, which float32 still feels, and of its range
 NO_NOISE = 1e-9

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.estimators.base import Estimator, refuse_level
+from lrv_lightning.estimators.terms import Term
 from lrv_lightning.graph.nodes import Trace
 from lrv_lightning.products.base import Product
 
@@ -37,15 +38,10 @@ class Mean(Estimator):
 
     def graph(self) -> Trace:
         """A fresh graph of one sample's work. Raises `Untraceable`."""
-        (term,), domain = self.parts, self.product.domain
+        (term,), domain = self.layout.terms, self.product.domain
         examples = domain.centre, domain.centre.new_zeros(term.coordinates)
         return self.backend.graph(term.on_vectors(domain), *examples)
 
     def target(self, M: int, level: int | None) -> Estimator:
-        self.refuse_level(level)
+        refuse_level(self, level)
         return Mean(self.product.unsmoothed(), M, self.backend)
-
-    def rivals(self) -> list[Estimator]:
-        if type(self) is Mean:
-            return super().rivals()
-        return [*Mean(self.product, self.evaluations, self.backend).rivals(), self]

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import whole_number
-from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.euler import FINEST_LEVEL, Euler, check_steps, euler_value
+from lrv_lightning.estimators.terms import Term
 from lrv_lightning.kernels import Backend
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.diffusion import Diffusion
@@ -41,6 +42,7 @@ class Multilevel(Estimator):
             coarsest = (self.product.fewest_steps - 1).bit_length()
         self.coarsest = whole_number("proposal.coarsest", coarsest, 0, self.level)
         check_steps(self.product, 2**self.coarsest, f"proposal.coarsest={coarsest}")
+        self.discretisation = self.finest(1).discretisation
 
     suits = Euler.suits
 
@@ -58,15 +60,7 @@ class Multilevel(Estimator):
 
     def target(self, M: int, level: int | None) -> Estimator:
         """A plain mean, one level finer."""
-        return self._finest(M).target(M, self.level + 1 if level is None else level)
+        return self.finest(M).target(M, self.level + 1 if level is None else level)
 
-    def rivals(self) -> list[Estimator]:
-        """Also plain paths on the finest level, with as many steps in all."""
-        steps = sum(t.count * t.shape[0] * (1 + t.evaluations) // 2 for t in self.parts)
-        return [*super().rivals(), self._finest(max(steps >> self.level, 1))]
-
-    def scheme(self) -> str:
-        return self._finest(1).scheme()
-
-    def _finest(self, M: int) -> Euler:
+    def finest(self, M: int) -> Euler:
         return Euler(self.product, M, self.backend, 2**self.level)

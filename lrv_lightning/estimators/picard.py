@@ -7,13 +7,14 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import whole_number
-from lrv_lightning.estimators.base import Estimator, Term
+from lrv_lightning.estimators.base import Estimator
+from lrv_lightning.estimators.terms import Term
 from lrv_lightning.kernels import Backend
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.maths import normal_cdf
 from lrv_lightning.products.semilinear import Semilinear
 
-_HIGHEST_LEVEL, _TARGET_BASE = 10, 3
+_HIGHEST_LEVEL = 10
 
 
 @cache
@@ -41,6 +42,7 @@ class Picard(Estimator):
     def __init__(self, product: Product, M: int, backend: Backend, level: int = 3) -> None:
         super().__init__(product, M, backend)
         self.level = whole_number("proposal.level", level, 1, _HIGHEST_LEVEL)
+        self.discretisation = f"Picard level {self.level}, base {M}"
 
     @classmethod
     def suits(cls, product: Product) -> bool:
@@ -58,17 +60,6 @@ class Picard(Estimator):
         level = self.level + 2 if level is None else level
         level = whole_number("reference.level", level, 1, _HIGHEST_LEVEL)
         return _EvenPicard(self.product, M, self.backend, level)
-
-    def enlarged(self, ratio: int) -> int:
-        """Another base would be another scheme."""
-        return self.M
-
-    def target_size(self, ratio: int) -> int:
-        """The higher level alone makes a target large, and a greater base would make it huge."""
-        return min(self.M, _TARGET_BASE)
-
-    def scheme(self) -> str:
-        return f"Picard level {self.level}, base {self.M}"
 
     def _from_start(self, k: int, p: Parameters, w: Tensor) -> Tensor:
         return self._correction(k, p, p.time[None], self.product.start(p), w)

@@ -16,11 +16,11 @@ _MATCHING_MUST_GAIN = 4  # in variance, since unlike the other finishes it leave
 
 
 def fits_sobol(estimator: Estimator) -> bool:
-    return max(map(math.prod, estimator.noise_shapes)) <= MOST_DIMENSIONS
+    return max(map(math.prod, estimator.layout.noise_shapes)) <= MOST_DIMENSIONS
 
 
 def candidates(estimator: Estimator, finishes: tuple[Finish, ...] = FINISHES) -> list[Design]:
-    steps = max(shape[0] if shape else 1 for shape in estimator.noise_shapes)
+    steps = max(shape[0] if shape else 1 for shape in estimator.layout.noise_shapes)
     return sobol_designs(steps if steps <= _LONGEST_ROTATED else 1, finishes)
 
 

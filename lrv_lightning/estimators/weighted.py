@@ -6,8 +6,24 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
-from lrv_lightning.estimators.base import Term
 from lrv_lightning.estimators.mean import Mean
+from lrv_lightning.estimators.terms import Encoding, Term
+
+
+class Widened(Encoding):
+    """A widened set with its density ratios. More dimensions bear less widening."""
+
+    def __init__(self, noise_shape: tuple[int, ...]) -> None:
+        self.noise_shape = noise_shape
+
+    def from_normals(self, normals: Tensor) -> Tensor:
+        extra_variance = 1 / normals.shape[-1]
+        log_weights = -extra_variance / 2 * normals.square().sum(-1, keepdim=True)
+        return self.tidy(torch.cat([normals * math.sqrt(1 + extra_variance), log_weights], -1))
+
+    def tidy(self, samples: Tensor) -> Tensor:
+        """The weights sum to one."""
+        return torch.cat([samples[..., :-1], samples[..., -1:].log_softmax(-2)], -1)
 
 
 class Weighted(Mean):
@@ -17,7 +33,8 @@ class Weighted(Mean):
     meaning_of_m = "weighted sample points"
 
     def terms(self) -> list[Term]:
-        return [Term(self._weighted, (math.prod(self.product.noise_shape) + 1,), self.M)]
+        shape = self.product.noise_shape
+        return [Term(self._weighted, (math.prod(shape) + 1,), self.M, encoding=Widened(shape))]
 
     def _weighted(self, p: Parameters, sample: Tensor) -> Tensor:
         weight = sample[-1].exp()
@@ -26,17 +43,3 @@ class Weighted(Mean):
 
     def combine(self, means: Tensor) -> Tensor:
         return means[:, :-1] / means[:, -1:]
-
-    @property
-    def noise_shapes(self) -> list[tuple[int, ...]]:
-        return [self.product.noise_shape]
-
-    def from_normals(self, normals: Tensor) -> Tensor:
-        """A widened set with its density ratios. More dimensions bear less widening."""
-        extra_variance = 1 / normals.shape[-1]
-        log_weights = -extra_variance / 2 * normals.square().sum(-1, keepdim=True)
-        return self.tidy(torch.cat([normals * math.sqrt(1 + extra_variance), log_weights], -1))
-
-    def tidy(self, samples: Tensor) -> Tensor:
-        """The weights sum to one."""
-        return torch.cat([samples[..., :-1], samples[..., -1:].log_softmax(-2)], -1)

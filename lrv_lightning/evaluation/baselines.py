@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import fmean
 
 from lrv_lightning.checks.truth import Truth
-from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators import Cloud, Estimator, Mean, Multilevel
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, fits_sobol, trial_error
 from lrv_lightning.evaluation.errors import measure
@@ -30,8 +30,22 @@ class BestUntrained:
     description: str
 
 
+def rivals(estimator: Estimator) -> list[Estimator]:
+    """What an expert could run, untrained, at the same cost. Plain Monte Carlo comes first."""
+    product, layout = estimator.product, estimator.layout
+    if isinstance(estimator, Mean | Cloud) and type(estimator) is not Mean:
+        plain = rivals(Mean(product, layout.evaluations, estimator.backend))
+        return plain if isinstance(estimator, Cloud) else [*plain, estimator]
+    sharper = (0, product.smoothing / 3) if product.smoothing else ()
+    found = [*(estimator.like(product=product.with_smoothing(x)) for x in sharper), estimator]
+    if isinstance(estimator, Multilevel):  # also plain paths, with as many steps in all
+        steps = sum(t.count * t.shape[0] * (1 + t.evaluations) // 2 for t in layout.terms)
+        found.append(estimator.finest(max(steps >> estimator.level, 1)))
+    return found
+
+
 def paper_baseline(name: str, estimator: Estimator, truth: Truth, seed: int) -> Errors:
-    sampler = Sampler(estimator.rivals()[0], PAPER_DESIGNS[name], seed, "baseline", name)
+    sampler = Sampler(rivals(estimator)[0], PAPER_DESIGNS[name], seed, "baseline", name)
     values = sampler.separate if sampler.design.source == "random" else sampler.shared
     return measure(values(truth.params), truth.values)
 
@@ -42,7 +56,7 @@ def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrain
     random = [PAPER_DESIGNS["mc"], PAPER_DESIGNS["antithetic_mc"]]
     entries = [
         (rival, design)
-        for rival in estimator.rivals()
+        for rival in rivals(estimator)
         for design in (candidates(rival) if fits_sobol(rival) else random)
     ]
     entries.sort(

@@ -7,6 +7,7 @@ from torch import Tensor
 from lrv_lightning.checks.truth import MARGIN, SimulatedTruth, Truth
 from lrv_lightning.domain import Domain
 from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.estimators.trials import squared_error
 from lrv_lightning.pricing.metrics import Errors, ReferenceQuality
 
@@ -59,11 +60,11 @@ def quality(truth: Truth, learned: Errors, scheme_bias: float | None) -> Referen
 def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | None:
     """How far the expectation of a discretised estimator lies from the problem's own value."""
     product, params = estimator.product, truth.params[:_BIAS_CONTRACTS]
-    if estimator.scheme() is None or not (truth.kind == "exact" or Mean.suits(product)):
+    if estimator.discretisation is None or not (truth.kind == "exact" or Mean.suits(product)):
         return None
     own = truth.values[:_BIAS_CONTRACTS]
     if truth.kind != "exact":
         own = SimulatedTruth(Mean(product, 4096, estimator.backend), params, *key).values
-    scheme = SimulatedTruth(estimator.like(M=estimator.enlarged(16)), params, *key)
+    scheme = SimulatedTruth(estimator.like(M=enlarged(estimator, 16)), params, *key)
     scheme.refine(math.sqrt(squared_error(scheme.values, own)) / (2 * MARGIN))
     return math.sqrt(max(squared_error(scheme.values, own) - scheme.error**2, 0))

@@ -16,6 +16,7 @@ from lrv_lightning.estimators.cloud_kernels import NoClouds
 from lrv_lightning.estimators.greeks import Greeks, greek_names
 from lrv_lightning.estimators.kinks import Kinks
 from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.evaluation.errors import measure
 from lrv_lightning.graph.nodes import Untraceable
 from lrv_lightning.pricing.metrics import Errors, GreekReference
@@ -104,19 +105,21 @@ def _simulated(
     def larger(ratio: int) -> Estimator:
         if cloud:
             return cloud.like(M=estimator.M * ratio)
-        return estimator.target(estimator.target_size(ratio), level)
+        return estimator.target(target_size(estimator, ratio), level)
 
-    is_bumped = any(kernel.may_jump for kernel in estimator.kernels)
+    is_bumped = any(kernel.may_jump for kernel in estimator.compiled.kernels)
     cost = 3 + spots if cloud else 2 * params.shape[1] + 8 * spots if is_bumped else 3 + 12 * spots
     ratio, affordable = _LEAST_RATIO, work / (cost * _REPLICATES * len(params))
     while ratio < _MOST_RATIO:
-        if (x := larger(2 * ratio)).evaluations > affordable or x.numbers > _MOST_NUMBERS:
+        size = larger(2 * ratio).layout
+        if size.evaluations > affordable or size.numbers > _MOST_NUMBERS:
             break
         ratio *= 2
-    reference = larger(ratio)
-    what = f"{reference.evaluations:,} evaluations of {reference.scheme() or 'the payoff'}"
-    if isinstance(reference, Cloud):
+    if isinstance(reference := larger(ratio), Cloud):
         reference.first_width, what = _WIDTH, f"{reference.M:,} narrow, untrained clouds"
+    else:
+        scheme = reference.discretisation or "the payoff"
+        what = f"{reference.layout.evaluations:,} evaluations of {scheme}"
     design = simulation_design(reference, params, None, seed, "greeks")
     sampler = Sampler(reference, design, seed, "greeks")
     values, errors = simulated_greeks(sampler, kinks, params, _REPLICATES)

@@ -15,6 +15,7 @@ from lrv_lightning.graph.conditions import merged
 from lrv_lightning.graph.counts import between_counts
 from lrv_lightning.graph.derivatives import tangents
 from lrv_lightning.graph.factors import product
+from lrv_lightning.graph.growths import in_logarithms
 from lrv_lightning.graph.nodes import ON_REGION, ON_SAMPLE, Graph, Node, Scalar, Trace, needed
 
 _REACH = math.sqrt(7)  # of the biweight kernel, in standard deviations
@@ -36,7 +37,7 @@ class _Cloud:
 
 def prepared(trace: Trace) -> Trace:
     """The same function, with the decisions that `clouded` smooths."""
-    return merged(off_atoms(between_counts(trace)))
+    return in_logarithms(merged(off_atoms(between_counts(trace))))
 
 
 def is_unsmoothable(node: Node) -> bool:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, first_line, unknown
+from lrv_lightning.graph.growths import in_logarithms
 from lrv_lightning.graph.nodes import Trace, Untraceable, needed
 from lrv_lightning.graph.precision import loosened
 from lrv_lightning.graph.tracer import Integrand, trace
@@ -90,7 +91,7 @@ class Backend:
         guarded = _guarded(integrand, torch.device("cpu"))
         examples = [x.to("cpu", self.dtype) for x in (contract, sample)]
         rehearse(guarded, *examples)
-        return loosened(trace(guarded, *examples))
+        return loosened(in_logarithms(trace(guarded, *examples)))
 
     def run(self, graph: Trace) -> Kernel:
         """The kernel of a graph, which becomes its own."""

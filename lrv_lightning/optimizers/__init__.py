@@ -8,7 +8,7 @@ from torch import Tensor, optim
 
 from lrv_lightning.errors import LrvError, choose, listing
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.llvm.gram import gram
 from lrv_lightning.optimizers.gauss_newton import GaussNewton
 from lrv_lightning.settings import Optimizer
@@ -57,7 +57,7 @@ def base_rate(
     """The rate before the schedule: as chosen, or else the default scaled to the start."""
     if choice.lr is not None:
         return choice.lr
-    kind, linear = OPTIMIZERS[choice.name], estimator.linearize(params, samples)
+    kind, linear = OPTIMIZERS[choice.name], estimator.compiled.linearize(params, samples)
     jacobian = linear.jacobian.flatten(0, 1)
     system = gram(jacobian)
     with threads.single():
@@ -72,5 +72,5 @@ def base_rate(
 
 def make(choice: Optimizer, lr: float, estimator: Estimator, samples: Tensor) -> optim.Optimizer:
     options = choice.model_dump(exclude={"name", "lr"}, exclude_none=True)
-    arguments = (samples, estimator.unravel) if choice.name == GAUSS_NEWTON else ([samples],)
+    arguments = (samples, estimator.layout.unravel) if choice.name == GAUSS_NEWTON else ([samples],)
     return OPTIMIZERS[choice.name].make(*arguments, lr=lr, **options)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.llvm.gram import gram
 
 BLOCK_SIZE = 128  # contracts
@@ -36,7 +36,7 @@ def linearized(
     for contracts, aims in zip(
         params.tensor_split(count), targets.tensor_split(count), strict=True
     ):
-        linear = estimator.linearize(contracts, samples)
+        linear = estimator.compiled.linearize(contracts, samples)
         yield Block((linear.values - aims).flatten(), linear.jacobian.flatten(0, 1))
 
 

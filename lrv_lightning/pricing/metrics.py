@@ -42,6 +42,25 @@ class GreekReference(Record):
     limited: list[str]  # those for which that is over a quarter of the measured error
 
 
+class Trial(Record):
+    """One training of a search, with its error on the validation contracts."""
+
+    proposal: str
+    M: int
+    steps: int
+    is_full: bool  # else it is short, and only measures the rate
+    cost: float  # of a price, in evaluations of the plain payoff
+    l2: float
+    upper: float  # what the L2 error of other contracts is unlikely to exceed
+    seconds: float
+
+
+class Search(Record):
+    tolerance: float
+    trials: list[Trial]
+    shortfall: str | None  # why the tolerance was not met
+
+
 class Metrics(Record):
     errors: Errors
     edge_errors: Errors | None = None  # at faces and corners of the box
@@ -49,6 +68,7 @@ class Metrics(Record):
     greek_errors: dict[str, Errors] | None = None
     greek_reference: GreekReference | None = None
     kept_start: bool | None = None  # since training made the points worse
+    search: Search | None = None
     initial_errors: Errors
     baselines: dict[str, Errors]
     reference: ReferenceQuality

@@ -13,6 +13,7 @@ from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.estimators.greeks import Greeks
 from lrv_lightning.kernels import Backend
 from lrv_lightning.pricing import saved as storage
@@ -37,10 +38,10 @@ class Model:
         self.estimator = estimator_class(
             product, header.M, backend, **restored(header.proposal.settings)
         )
-        if self.estimator.shape != saved.learned.shape:
+        if self.estimator.layout.shape != saved.learned.shape:
             raise LrvError(
                 f"the saved samples have shape {tuple(saved.learned.shape)}, but {product.title} "
-                f"now needs {self.estimator.shape}: restore its noise_shape, or train again."
+                f"now needs {self.estimator.layout.shape}: restore its noise_shape, or train again."
             )
         self.greeks = Greeks.of(self.estimator, saved.learned.to(backend.device, backend.dtype))
         self.values, self.outputs = self.greeks.values, len(header.probes.values[0])
@@ -70,4 +71,4 @@ class Model:
 
     @cached_property
     def holds_at_any_scale(self) -> bool:
-        return self.estimator.is_all_built_in or not scaling_fault(self.estimator, self.draws)
+        return not runs_users_code(self.estimator) or not scaling_fault(self.estimator, self.draws)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrv_lightning.errors import AccuracyWarning, LrvError
 from lrv_lightning.estimators import Mean
-from lrv_lightning.estimators.greeks import Function
+from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.graph.nodes import Node, Untraceable, rebuilt
 from lrv_lightning.graph.precision import free
 from lrv_lightning.graph.tracer import Integrand, trace
@@ -54,7 +54,7 @@ def _was_miscompiled(model: Model) -> bool:
         return True
     careless = model.estimator.like(backend=_Careless(dtype=samples.dtype))
     try:
-        return gives_the_probes(model, careless.bind(samples), careless.backend.device)
+        return gives_the_probes(model, careless.compiled.bind(samples), careless.backend.device)
     except Untraceable:  # it took some payoffs that it could not honour
         return metrics.backend == "fused"
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
+from lrv_lightning.kernels import threads
 from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.problems.targets import Targets
 from lrv_lightning.products import Product
@@ -45,6 +46,7 @@ class Stream:
     device: torch.device
     rank: int = 0
     edge_share: float = 0
+    looks_ahead: bool = False  # other threads make the next batches meanwhile
 
     def batch(self, step: int) -> Batch:
         generator = seeds.generator(self.device, self.seed, "batch", self.rank, step)
@@ -54,7 +56,7 @@ class Stream:
         return batch.keeping(batch.targets[:edges].isfinite().all(1)) if edges else batch
 
     def __iter__(self) -> Iterator[Batch]:
-        return map(self.batch, self.steps)
+        return (threads.ahead if self.looks_ahead else map)(self.batch, self.steps)
 
     def __len__(self) -> int:
         return len(self.steps)

@@ -8,6 +8,7 @@ from torch import Tensor
 from lrv_lightning.checks.truth import by_formula
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.estimators.trials import steadiest_design
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Reference
@@ -19,7 +20,7 @@ Targets = Callable[[Tensor, torch.Generator], Tensor]
 def target_estimator(estimator: Estimator, reference: Reference) -> Estimator:
     """As in the paper, `reference.samples` counts pairs when the targets are antithetic."""
     assert reference.samples is not None
-    points = estimator.like(M=reference.samples).enlarged(2 if reference.antithetic else 1)
+    points = enlarged(estimator.like(M=reference.samples), 2 if reference.antithetic else 1)
     return estimator.target(points, reference.level)
 
 

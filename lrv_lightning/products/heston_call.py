@@ -14,7 +14,8 @@ from lrv_lightning.products.heston_schemes import SCHEMES
 from lrv_lightning.products.maths import black_call, quadrature, root
 
 _VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
-_NODES, _MORE_PANELS, _TOLERANCE = 128, (8, 64), 5e-6
+_NODES, _PANELS, _TOLERANCE = 128, (1, 8, 64), 5e-6
+_IN_CACHE = 128  # contracts times panels
 
 
 class HestonCall(Product):
@@ -63,11 +64,18 @@ class HestonCall(Product):
 
     def exact(self, p: Parameters) -> Tensor:
         """Far outside the box the integrand decays slowly, and takes more panels."""
-        price, doubt = _fourier(p, 1)
-        for panels in _MORE_PANELS:
-            if (rows := doubt > _TOLERANCE * p.spot).any():
-                params = torch.stack([p[name].reshape(-1)[rows] for name in self.domain.names], -1)
-                price[rows], doubt[rows] = _fourier(self.domain.view(params), panels)
+        params = torch.stack([p[name].reshape(-1) for name in self.domain.names], -1)
+        price, rows = (
+            torch.empty_like(params[:, 0]),
+            torch.arange(len(params), device=params.device),
+        )
+        for panels in _PANELS:
+            doubtful = []
+            for part in rows.split(max(_IN_CACHE // panels, 1)):
+                price[part], doubt = _fourier(self.domain.view(params[part]), panels)
+                doubtful.append(part[doubt > _TOLERANCE * p.spot.reshape(-1)[part]])
+            if not len(rows := torch.cat(doubtful)):
+                break
         return price
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:

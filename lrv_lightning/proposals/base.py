@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lrv_lightning import optimizers
 from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE, linearized
 from lrv_lightning.optimizers.schedules import rate_factor
 from lrv_lightning.problems.base import Batch, Problem
@@ -38,7 +39,7 @@ class Proposal(LightningModule):
         return cls.adapt(problem.recipe)
 
     def forward(self, params: Tensor) -> Tensor:
-        return self.estimator(params, self.samples)
+        return self.estimator.compiled(params, self.samples)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self._optimizer
@@ -52,7 +53,7 @@ class Proposal(LightningModule):
         factor = rate_factor(self.settings.schedule, self.steps_done, self.settings.steps)
         self._optimizer.param_groups[0]["lr"] = self.base_rate * factor
         optimizer: Any = self.optimizers()
-        if batch.edges and not self.estimator.is_all_built_in:
+        if batch.edges and runs_users_code(self.estimator):
             batch = batch.keeping(self._has_finite_slopes(batch.params[: batch.edges]))
         if self.settings.optimizer.name == optimizers.GAUSS_NEWTON:
             blocks = linearized(self.estimator, self.samples, batch.params, batch.targets)
@@ -67,7 +68,9 @@ class Proposal(LightningModule):
         return loss.detach()
 
     def _has_finite_slopes(self, params: Tensor) -> Tensor:
-        linear = (self.estimator.linearize(x, self.samples) for x in params.split(BLOCK_SIZE))
+        linear = (
+            self.estimator.compiled.linearize(x, self.samples) for x in params.split(BLOCK_SIZE)
+        )
         return torch.cat([(x.values + x.jacobian.sum(2)).isfinite().all(1) for x in linear])
 
     def restore(self, step: int, samples: Tensor, optimizer_state: dict[str, Any]) -> None:

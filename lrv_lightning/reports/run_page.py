@@ -34,6 +34,7 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
         gain=text.gain(metrics),
         notes=text.reference_notes(metrics),
         greek_rows=text.greek_rows(metrics),
+        trials=text.search_rows(metrics.search) if metrics.search else [],
         greek_notes=text.greek_notes(metrics),
         pictures=pictures,
         percentiles=np.percentile(distances, (50, 99)),

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lrv_lightning.pricing.metrics import Errors, Metrics
+from lrv_lightning.pricing.metrics import Errors, Metrics, Search
 from lrv_lightning.reports.sweep import Job, labels
 
 LEARNED, EDGES, INITIAL = "learned points", "learned points, on the edges", "before training"
@@ -46,10 +46,37 @@ def beats_sobol(metrics: Metrics) -> bool:
 
 
 def is_disappointing(metrics: Metrics) -> bool:
-    return bool(metrics.kept_start) or not beats_sobol(metrics)
+    is_short = bool(metrics.search and metrics.search.shortfall)
+    return is_short or bool(metrics.kept_start) or not beats_sobol(metrics)
+
+
+def search_verdict(search: Search) -> str:
+    if search.shortfall:
+        return f"The tolerance {search.tolerance:g} was not met: {search.shortfall}."
+    return f"The tolerance {search.tolerance:g} is met, after {len(search.trials)} trials."
+
+
+def search_rows(search: Search) -> list[tuple[str, ...]]:
+    rows = [
+        (
+            x.proposal,
+            f"{x.M:,}",
+            f"{x.steps:,}",
+            f"{x.cost:,.0f}",
+            f"{x.l2:.2e}",
+            f"{x.seconds:.0f}",
+        )
+        for x in search.trials
+    ]
+    return [("Trial", "M", "steps", "cost of a price", "validation L2", "seconds"), *rows]
 
 
 def verdict(metrics: Metrics) -> str:
+    searched = f"{search_verdict(metrics.search)} " if metrics.search else ""
+    return searched + _beside_sobol(metrics)
+
+
+def _beside_sobol(metrics: Metrics) -> str:
     kept = "Training made the points worse, so those of its start are kept. " * bool(
         metrics.kept_start
     )

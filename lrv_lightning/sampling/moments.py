@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels import threads
 
 
 def cell_means(points: Tensor) -> Tensor:

@@ -29,7 +29,10 @@ _WATCHED_CONTRACTS = 1024
 class Watch(Callback):
     """Measures the held-out error now and then, for the bar, the logs and the learning curve."""
 
-    def __init__(self, proposal: Proposal, truth: Truth, history: list[dict[str, float]]) -> None:
+    def __init__(
+        self, proposal: Proposal, truth: Truth, history: list[dict[str, float]], earlier_steps: int
+    ) -> None:
+        self._earlier_steps = earlier_steps
         self._proposal, self._history, self._steps = proposal, history, proposal.settings.steps or 0
         self._params = truth.params[:_WATCHED_CONTRACTS]
         self._truth = truth.values[:_WATCHED_CONTRACTS]
@@ -62,7 +65,7 @@ class Watch(Callback):
 
     def _look(self, trainer: Trainer) -> None:
         proposal = self._proposal
-        values = proposal.estimator.bind(proposal.samples)(self._params)
+        values = proposal.estimator.compiled.bind(proposal.samples)(self._params)
         if not values.abs().max() < 1e100:
             raise diverged(proposal)
         errors = measure(values, self._truth)
@@ -74,7 +77,7 @@ class Watch(Callback):
         self._history.append({"step": proposal.steps_done, **scalars})
         self._bar.set_postfix_str(f"L2 error {errors.l2:.2e}", refresh=False)
         for logger in trainer.loggers:
-            logger.log_metrics(scalars, proposal.steps_done)
+            logger.log_metrics(scalars, self._earlier_steps + proposal.steps_done)
 
 
 class Guard(Callback):

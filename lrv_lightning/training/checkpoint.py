@@ -12,7 +12,7 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.files import write_whole
 
 FILE_NAME = Path("checkpoints", "last.ckpt")
-VERSION = 1
+VERSION = 2  # 1 has no trials
 
 
 @dataclass
@@ -27,10 +27,12 @@ class Checkpoint:
     optimizer_states: list[dict[str, Any]] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
     train_seconds: float = 0.0
+    trials: list[dict[str, Any]] = field(default_factory=list)  # of a tolerance; the last is above
 
     def write(self, folder: Path) -> None:
         content = io.BytesIO()
-        torch.save({"format_version": VERSION, **vars(self)}, content)
+        version = VERSION if self.settings.get("tolerance") else 1
+        torch.save({"format_version": version, **vars(self)}, content)
         write_whole(folder / FILE_NAME, content.getvalue())
 
 
@@ -42,6 +44,7 @@ def read(folder: Path) -> Checkpoint:
         content = torch.load(path, map_location="cpu", weights_only=True)
         is_newer = content["format_version"] > VERSION
         if not is_newer:
+            content.setdefault("trials", [])
             return Checkpoint(**{x.name: content[x.name] for x in fields(Checkpoint)})
     except Exception as error:  # unpickling fails in many ways
         raise LrvError(

@@ -16,8 +16,8 @@ from lrv_lightning.reports import text
 from lrv_lightning.settings import Settings
 from lrv_lightning.training import ranks
 from lrv_lightning.training.folder import claim
-from lrv_lightning.training.plan import make_plan
-from lrv_lightning.training.run import first_checkpoint, run
+from lrv_lightning.training.plan import first_checkpoint, make_plan
+from lrv_lightning.training.run import run
 from lrv_lightning.training.signals import Interrupted
 
 

@@ -1,4 +1,4 @@
-"""Refusing, before any work, a run that Sobol points or the memory could not hold."""
+"""Refusing, before any work, a run that its settings, Sobol points or the memory forbid."""
 
 import os
 from contextlib import suppress
@@ -14,6 +14,23 @@ from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
 from lrv_lightning.settings import Settings
+from lrv_lightning.training.ranks import torchrun_team
+
+
+def check_tolerance(settings: Settings) -> None:
+    if settings.tolerance and settings.M:
+        raise LrvError(
+            f"tolerance={settings.tolerance:g} chooses M, so M={settings.M} cannot go with it: "
+            f"leave one out, or write max_M={settings.M}."
+        )
+    if not settings.tolerance and (settings.max_M or settings.max_seconds):
+        raise LrvError(
+            "max_M and max_seconds limit the search for a tolerance: give tolerance too."
+        )
+    if settings.tolerance and torchrun_team():
+        raise LrvError(
+            "a tolerance cannot be sought under torchrun: use trainer.devices, or give M."
+        )
 
 
 def check_sobol(estimator: Estimator, settings: Settings) -> None:
@@ -27,7 +44,7 @@ def check_sobol(estimator: Estimator, settings: Settings) -> None:
     for choice, remedy, user in users:
         if not fits_sobol(user):
             raise LrvError(
-                f"{choice}: one sample has {max(term.coordinates for term in user.parts):,} "
+                f"{choice}: one sample has {max(term.coordinates for term in user.layout.terms):,} "
                 f"coordinates, and Sobol points end at {MOST_DIMENSIONS:,}. Use {remedy}."
             )
 
@@ -36,12 +53,12 @@ def check_memory(estimator: Estimator, settings: Settings) -> None:
     """A rough count of the largest arrays. Making Sobol points takes several float64 copies."""
     assert settings.batch_size is not None and settings.test_size is not None
     batch, size = settings.batch_size, estimator.backend.dtype.itemsize
-    numbers, parameters = estimator.numbers, len(estimator.product.domain.names)
+    numbers, parameters = estimator.layout.numbers, len(estimator.product.domain.names)
     needs = {"M": 64 * numbers, "test_size": 32 * settings.test_size * parameters}
     needs["batch_size"] = 32 * batch * parameters
     if settings.reference.name != "exact":
         key = "reference.samples, reference.level or M"
-        needs[key] = 32 * target_estimator(estimator, settings.reference).numbers
+        needs[key] = 32 * target_estimator(estimator, settings.reference).layout.numbers
     if settings.optimizer.name == optimizers.GAUSS_NEWTON:
         needs["M, or use optimizer=adam"] = 2 * size * min(batch, BLOCK_SIZE) * numbers
     needed, present = sum(needs.values()), _memory(estimator.backend.device)

@@ -1,74 +1,130 @@
-"""Lightning's Trainer, set up for one pass over a stream, without its chatter."""
+"""From the start to trained points, on one process or several."""
 
 import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
 
-import torch.distributed
-from lightning import Callback, Trainer
+from lightning import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.strategies import DDPStrategy
+from torch import Tensor
 
-from lrv_lightning.errors import LrvError, first_line
+from lrv_lightning.checks.truth import Truth
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.kernels import find_device
 from lrv_lightning.problems import Problem
-from lrv_lightning.proposals import Proposal
-from lrv_lightning.training.ranks import Team
+from lrv_lightning.problems.base import Stream
+from lrv_lightning.settings import Settings
+from lrv_lightning.training import ranks
+from lrv_lightning.training.callbacks import Guard, Keeper, Watch
+from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.training.plan import Plan, make_plan
+from lrv_lightning.training.signals import Signals
+from lrv_lightning.training.start import Start, find_start
+from lrv_lightning.training.trainer import run_trainer
+
+log = logging.getLogger(__name__)
 
 
-def train(
-    proposal: Proposal,
+@dataclass(frozen=True)
+class Progress:
+    """How far a run has come, where it records that, and what may stop it."""
+
+    state: Checkpoint
+    folder: Path | None
+    signals: Signals
+
+    @property
+    def earlier_steps(self) -> int:
+        return sum(trial["steps"] for trial in self.state.trials if "l2" in trial)
+
+    @cached_property
+    def board(self) -> TensorBoardLogger | None:
+        """Points logged after the checkpoint by a run that was killed are dropped."""
+        done = self.earlier_steps + self.state.global_step
+        if self.folder is None:
+            return None
+        purge = done + 1 if done else None
+        return TensorBoardLogger(self.folder, "", "", default_hp_metric=False, purge_step=purge)
+
+
+def train(plan: Plan, start: Start, watched: Truth, progress: Progress, team: ranks.Team) -> Tensor:
+    """As the first rank, which alone watches and writes."""
+    estimator, settings, devices = plan.estimator, plan.settings, plan.settings.trainer.devices
+    log.info(
+        "%s by %s: M=%d %s, %s evaluations a price. %s steps of %s towards %s targets, on %s "
+        "with %s kernels.",
+        *(plan.problem.title, estimator.title, estimator.M, estimator.meaning_of_m),
+        *(f"{estimator.layout.evaluations:,}", f"{settings.steps:,}", settings.optimizer.name),
+        *(settings.reference.name, estimator.backend.device, estimator.compiled.backend_name),
+    )
+    if devices == 1 or team.size > 1:
+        return _steps(plan, start, watched, progress, team)
+    _on_own_device(plan, replace(team, local_rank=devices - 1))  # refuses too few GPUs
+    work = partial(_spawned_rank, plan.problem, settings, plan.own_estimator, progress.state)
+    with ranks.spawned(devices, work) as team:
+        return _steps(plan, start, watched, progress, team)
+
+
+def follow(plan: Plan, progress: Progress, team: ranks.Team) -> None:
+    """As any other rank."""
+    plan = _on_own_device(plan, team)
+    _steps(plan, find_start(plan.examiner, plan.settings), None, progress, team)
+
+
+def stream(plan: Plan, start: Start, first_step: int = 0, rank: int = 0) -> Stream:
+    """A user's formula need not be safe on other threads, so it gets no batches made ahead."""
+    settings, device = plan.settings, plan.estimator.backend.device
+    assert settings.steps and settings.batch_size
+    is_ours = plan.problem.is_built_in or settings.reference.name != "exact"
+    looks_ahead = is_ours and plan.estimator.compiled.backend_name == "fused"
+    batches = settings.batch_size, settings.seed, range(first_step, settings.steps), device, rank
+    return Stream(plan.draws, start.targets, *batches, settings.edge_share or 0, looks_ahead)
+
+
+def _steps(
+    plan: Plan, start: Start, watched: Truth | None, progress: Progress, team: ranks.Team
+) -> Tensor:
+    state, signals, board = progress.state, progress.signals, progress.board
+    proposal = plan.proposal_class(plan.estimator, start.samples, plan.settings, start.rate)
+    if state.global_step:
+        if state.state_dict["samples"].shape != start.samples.shape:
+            raise LrvError(f"{plan.problem.title} has changed since the checkpoint: start anew.")
+        proposal.restore(state.global_step, state.state_dict["samples"], state.optimizer_states[0])
+    watches = [Watch(proposal, watched, state.history, progress.earlier_steps)] if watched else []
+    callbacks: list[Callback] = [
+        Guard(proposal),
+        *watches,
+        Keeper(proposal, state, progress.folder, signals),
+    ]
+    signals.deferred = True
+    try:
+        if batches := stream(plan, start, state.global_step, team.rank):
+            run_trainer(proposal, plan.problem.streaming(batches), team, callbacks, board)
+    finally:
+        for watch in watches:
+            watch.close()
+    signals.release()
+    return proposal.samples.detach().to(start.samples.device)
+
+
+def _spawned_rank(
     problem: Problem,
-    team: Team,
-    callbacks: list[Callback],
-    board: TensorBoardLogger | None,
+    settings: Settings,
+    own: type[Estimator] | None,
+    state: Checkpoint,
+    team: ranks.Team,
 ) -> None:
-    device = proposal.samples.device
-    devices: Any = team.per_node
-    if device.type == "cuda":
-        first = device.index - team.local_rank
-        devices = list(range(first, first + team.per_node))
-    with _quiet():
-        trainer = Trainer(
-            accelerator=device.type,
-            devices=devices,
-            num_nodes=team.nodes,
-            strategy=DDPStrategy() if team.size > 1 else "auto",
-            plugins=[team.environment()],
-            max_epochs=1,
-            callbacks=callbacks,
-            logger=board or False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            enable_autolog_hparams=False,
-            use_distributed_sampler=False,
-        )
-        try:
-            trainer.fit(proposal, datamodule=problem)
-        except RuntimeError as error:
-            if team.size == 1 or "gloo" not in str(error).lower():
-                raise
-            raise LrvError(
-                f"another process of this run has ended ({first_line(error)[-80:]}). "
-                "Continue from the last checkpoint with resume=."
-            ) from error
-        finally:
-            if team.size > 1 and torch.distributed.is_initialized():
-                torch.distributed.destroy_process_group()
+    with Signals() as signals:
+        signals.deferred = True
+        follow(make_plan(problem, settings, own), Progress(state, None, signals), team)
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning|copyreg")
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.ERROR)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+def _on_own_device(plan: Plan, team: ranks.Team) -> Plan:
+    """The ranks of a node take consecutive GPUs, from the one that `device` names."""
+    backend = plan.estimator.backend
+    if backend.device.type == "cpu":
+        return plan
+    device = find_device(f"cuda:{backend.device.index + team.local_rank}")
+    return replace(plan, estimator=plan.estimator.like(backend=replace(backend, device=device)))

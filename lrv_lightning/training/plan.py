@@ -1,77 +1,93 @@
 """From a problem and the user's settings to a complete, checked plan, before any work."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
 from lrv_lightning import optimizers
 from lrv_lightning.checks.backends import trusted_backend
 from lrv_lightning.checks.clouds import jumps, require_faithful
 from lrv_lightning.checks.scaling import require_scaling
-from lrv_lightning.checks.truth import Truth, find_truth, has_formula
+from lrv_lightning.checks.truth import has_formula
 from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Antithetic, Cloud, Estimator, Mean, Multilevel
 from lrv_lightning.estimators.cloud_kernels import NoClouds
+from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.estimators.trials import fits_sobol
-from lrv_lightning.kernels import Backend, find_device
+from lrv_lightning.evaluation.examiner import Examiner
+from lrv_lightning.kernels import Backend, find_device, threads
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.proposals import PROPOSALS, Proposal
-from lrv_lightning.sampling import seeds
 from lrv_lightning.settings import Optimizer, Reference, Settings
 from lrv_lightning.training import limits
+from lrv_lightning.training.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
 _TESTS_BY_FORMULA, _TESTS_BY_SIMULATION = 16384, 1024
-_TEST_RATIO = 128  # a simulated reference has this many times the samples
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`settings` has its defaults filled in, so that it alone fixes the run."""
+    """`settings` has its defaults filled in, so that it alone fixes a training."""
 
     problem: Problem
     estimator: Estimator
     proposal_class: type[Proposal]
     settings: Settings
     draws: Draws
+    request: Settings  # as the user gave them
 
     @property
-    def trains_on_formula(self) -> bool:
-        """Only then may the formula have a say in which points are kept."""
-        return self.settings.reference.name == "exact"
+    def examiner(self) -> Examiner:
+        seed, reference = self.settings.seed, self.settings.reference
+        return Examiner(
+            self.estimator, self.draws, seed, reference.level, reference.name == "exact"
+        )
 
-    def contracts(self, count: int, purpose: str, on_edges: bool = False) -> Tensor:
-        generator = seeds.generator(self.estimator.backend.device, self.settings.seed, purpose)
-        return self.draws(count, generator, count * on_edges)
+    @property
+    def own_estimator(self) -> type[Estimator] | None:
+        return None if self.estimator.is_built_in else type(self.estimator)
 
-    def truth(self, params: Tensor, formula: bool, ratio: int, purpose: str) -> Truth:
-        level, seed = self.settings.reference.level, self.settings.seed
-        return find_truth(self.estimator, params, formula, level, ratio, seed, purpose)
-
-    def test(self, on_edges: bool = False) -> Truth:
-        """Contracts that have no part in training, with their true values."""
-        assert self.settings.test_size
-        edge = "edge " * on_edges
-        params = self.contracts(self.settings.test_size, f"{edge}test contracts", on_edges)
-        return self.truth(params, has_formula(self.estimator), _TEST_RATIO, f"{edge}reference")
+    def resized(self, M: int, steps: int) -> "Plan":
+        estimator, request = (
+            self.estimator.like(M=M),
+            self.request.model_copy(update={"steps": steps}),
+        )
+        settings = _filled(request, estimator, self.proposal_class.recipe_for(self.problem))
+        return replace(self, estimator=estimator, settings=settings)
 
 
+@threads.limited()
 def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None = None) -> Plan:
     """`own` is a user's estimator, which takes the place of the named proposal."""
     if not hasattr(problem, "domain"):
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
+    limits.check_tolerance(settings)
     draws, name = Draws(problem.domain), settings.proposal.name
     if name == "auto":
         name = problem.recipe.proposal
         if not own and (plan := _on_clouds(problem, settings, draws)):
             return plan
     return _plan(problem, settings, draws, name, own)
+
+
+def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
+    """A search keeps the user's own settings, from which each of its trials follows."""
+    problem, settings = plan.problem, plan.request if plan.request.tolerance else plan.settings
+    described = {
+        "name": problem.title,
+        "built_in": problem.is_built_in,
+        "settings": problem.stored_settings,
+        "domain": {name: list(ends) for name, ends in problem.domain.ranges.items()},
+    }
+    stored = settings.model_dump(mode="json")
+    stored["proposal"] |= {"name": plan.estimator.title} if plan.own_estimator else {}
+    return Checkpoint(described, stored, command)
 
 
 def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | None:
@@ -95,8 +111,19 @@ def _plan(
     proposal_class = Proposal if own else choose("proposal", name, PROPOSALS)
     recipe = proposal_class.recipe_for(problem)
     estimator = _estimator(problem, settings, own or proposal_class.estimator_class, recipe)
+    filled = _filled(settings, estimator, recipe)
+    if (backend := trusted_backend(estimator, draws)) != estimator.backend:
+        estimator = estimator.like(backend=backend)
+    if isinstance(estimator, Cloud):
+        require_faithful(estimator, draws)
+    require_scaling(estimator, draws)
+    return Plan(problem, estimator, proposal_class, filled, draws, settings)
+
+
+def _filled(settings: Settings, estimator: Estimator, recipe: Recipe) -> Settings:
     tests = _TESTS_BY_FORMULA if has_formula(estimator) else _TESTS_BY_SIMULATION
     filled = {
+        **dict.fromkeys(("tolerance", "max_M", "max_seconds")),
         "proposal": {"name": estimator.title, **estimator.stored_settings},
         "M": estimator.M,
         "steps": settings.steps or recipe.steps,
@@ -111,12 +138,7 @@ def _plan(
     settings = Settings.check(dict(settings) | filled)
     limits.check_sobol(estimator, settings)
     limits.check_memory(estimator, settings)
-    if (backend := trusted_backend(estimator, draws)) != estimator.backend:
-        estimator = estimator.like(backend=backend)
-    if isinstance(estimator, Cloud):
-        require_faithful(estimator, draws)
-    require_scaling(estimator, draws)
-    return Plan(problem, estimator, proposal_class, settings, draws)
+    return settings
 
 
 def _estimator(
@@ -148,7 +170,7 @@ def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Refere
     level = given.level
     if level is None and isinstance(estimator, Multilevel) and not recipe.finer_targets:
         level = estimator.level
-    samples = given.samples or max(estimator.target_size(recipe.target_ratio), recipe.least_target)
+    samples = given.samples or max(target_size(estimator, recipe.target_ratio), recipe.least_target)
     simulated = given.model_copy(update={"samples": samples, "level": level})
     if given.name == "mc" and given.antithetic is None:
         simulated = simulated.model_copy(update={"antithetic": isinstance(estimator, Antithetic)})
@@ -171,10 +193,10 @@ def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Refere
 
 
 def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimizer:
-    name = given.name
+    name, is_least_squares = given.name, type(estimator).cost is Estimator.cost
     if name == "auto":
-        name = recipe.optimizer if estimator.is_least_squares else "adam"
-    if name == optimizers.GAUSS_NEWTON and not estimator.is_least_squares:
+        name = recipe.optimizer if is_least_squares else "adam"
+    if name == optimizers.GAUSS_NEWTON and not is_least_squares:
         raise LrvError(
             f"optimizer={name} lowers squared error only, and {estimator.title} has a cost of "
             "its own: use optimizer=adam."

@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
 from typing import Any
 
-import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
 from lrv_lightning.errors import LrvError, first_line
+from lrv_lightning.kernels import threads
 from lrv_lightning.training.signals import Interrupted
 
 
@@ -85,8 +85,8 @@ def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
     with socket.socket() as probe:
         probe.bind((_OneMachine.main_address, 0))
         team = Team(per_node=size, port=probe.getsockname()[1])
-    context, threads = multiprocessing.get_context("spawn"), torch.get_num_threads()
-    share, children = max(threads // size, 1), []
+    context = multiprocessing.get_context("spawn")
+    share, children = max(threads.count() // size, 1), []
     try:
         task = pickle.dumps(work)
         for rank in range(1, size):
@@ -106,10 +106,9 @@ def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
             'your classes in a module, and your script under `if __name__ == "__main__":`.'
         ) from error
     else:
-        torch.set_num_threads(share)
-        yield team
+        with threads.limited(share):
+            yield team
     finally:
-        torch.set_num_threads(threads)
         for child, _ in children:
             child.kill()
             child.join()
@@ -128,13 +127,12 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
 
 
-def _child(task: bytes, team: Team, threads: int, tell: Connection) -> None:
-    torch.set_num_threads(threads)
+def _child(task: bytes, team: Team, share: int, tell: Connection) -> None:
     try:
         work = pickle.loads(task)
     except Exception as error:
         tell.send(first_line(error))
         return
     tell.send("")
-    with suppress(Interrupted, LrvError):  # rank 0 meets the same, and reports it
+    with threads.limited(share), suppress(Interrupted, LrvError):  # rank 0 reports the same
         work(team)

@@ -1,43 +1,68 @@
-"""The points that training starts from."""
+"""What training starts from: the first points, the targets and the optimizer's rate."""
 
 import logging
+from dataclasses import dataclass
 
 from torch import Tensor
 
+from lrv_lightning import optimizers
 from lrv_lightning.checks.truth import require_finite
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, squared_error, trial_error, trials
+from lrv_lightning.evaluation.examiner import Examiner
+from lrv_lightning.problems.targets import Targets, make_targets
+from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
-from lrv_lightning.training.plan import Plan
+from lrv_lightning.settings import Settings
 
 log = logging.getLogger(__name__)
 
+_PILOT_CONTRACTS, _TRIAL_CONTRACTS, _CHECKED_CONTRACTS = 256, 64, 8
 _PILOT_RATIO = 16
-_CHECKED_CONTRACTS = 8
 
 
-def find_start(plan: Plan, pilot: Tensor) -> tuple[Tensor, Design]:
-    """Random points, or the Sobol design and scramble that do best on the `pilot` contracts."""
-    estimator, seed = plan.estimator, plan.settings.seed
-    if plan.settings.init.name == "random":
-        return Sampler(estimator, Design(), seed, "start").samples(), Design()
-    truth = plan.truth(pilot, plan.trains_on_formula, _PILOT_RATIO, "pilot").values
-    require_finite(
-        plan.problem, pilot, truth, "the formula" if plan.trains_on_formula else "the payoff"
-    )
+@dataclass(frozen=True)
+class Start:
+    samples: Tensor
+    design: Design
+    targets: Targets
+    rate: float
+
+
+def find_start(examiner: Examiner, settings: Settings) -> Start:
+    """A function of the settings alone, so every rank and every resumed run finds the same."""
+    estimator, seed = examiner.estimator, settings.seed
+    pilot = examiner.contracts(_PILOT_CONTRACTS, "pilot")
+    if settings.init.name == "random":
+        samples, design = Sampler(estimator, Design(), seed, "start").samples(), Design()
+    else:
+        truth = examiner.rough(_PILOT_CONTRACTS, _PILOT_RATIO, "pilot")
+        samples, design = _best_sobol(estimator, pilot, truth.values, seed)
+    _check(estimator, pilot, samples)
+    trial = pilot[:_TRIAL_CONTRACTS]
+    targets = make_targets(estimator, settings.reference, trial, seed)
+    aims = targets(trial, seeds.generator(estimator.backend.device, seed, "pilot targets"))
+    rate = optimizers.base_rate(settings.optimizer, estimator, samples, trial, aims)
+    return Start(samples, design, targets, rate)
+
+
+def _best_sobol(
+    estimator: Estimator, pilot: Tensor, truth: Tensor, seed: int
+) -> tuple[Tensor, Design]:
     design = min(
         candidates(estimator), key=lambda x: trial_error(estimator, x, pilot, truth, seed, "start")
     )
     sets = [sampler.samples() for sampler in trials(estimator, design, seed, "start")]
-    return min(sets, key=lambda points: squared_error(estimator.bind(points)(pilot), truth)), design
+    return min(sets, key=lambda x: squared_error(estimator.compiled.bind(x)(pilot), truth)), design
 
 
-def check_start(plan: Plan, pilot: Tensor, start: Tensor) -> None:
+def _check(estimator: Estimator, pilot: Tensor, samples: Tensor) -> None:
     """Stops at a payoff that is not finite, and warns of one that could not move a point."""
-    estimator, product = plan.estimator, plan.problem
-    require_finite(product, pilot, estimator.bind(start)(pilot), "the payoff")
+    product, compiled = estimator.product, estimator.compiled
+    require_finite(product, pilot, compiled.bind(samples)(pilot), "the payoff")
     for contracts in pilot.split(_CHECKED_CONTRACTS):
-        jacobian = estimator.linearize(contracts, start).jacobian
+        jacobian = compiled.linearize(contracts, samples).jacobian
         require_finite(product, contracts, jacobian, "the gradient of the payoff")
         if jacobian.any():
             return

@@ -22,8 +22,8 @@ from lrv_lightning.problems.targets import make_targets
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Network, Settings
 from lrv_lightning.training.plan import make_plan
-from scripts import markdown, quantlib
 from scripts.bench.shared import NAMES, contracts, default_pricer, race
+from scripts.shared import markdown, quantlib
 
 _TESTS, _BOOK, _MOST_NUMBERS = 512, 4096, 1 << 23
 _QUANTLIB_TESTS, _QUANTLIB_BOOK = 128, 16
@@ -76,8 +76,10 @@ def _entrants(name: str) -> list[Entrant]:
     goal = measure(pricer(truth.params)[:, None], truth.values).l2
     rival = estimator.like(product=type(problem)(**_FINER.get(name, {})))
     sobol, reached = _sobol_for(goal, rival, truth)
-    on_points = partial(sobol.bind(Sampler(sobol, Design("sobol"), "bench").samples()), book)
-    grid = f" of {sobol.shape[1]} steps" if name in _FINER else ""
+    on_points = partial(
+        sobol.compiled.bind(Sampler(sobol, Design("sobol"), "bench").samples()), book
+    )
+    grid = f" of {sobol.layout.shape[1]} steps" if name in _FINER else ""
     draws = run.M * (run.baselines["mc"].l2 / goal) ** 2
     entrants = [
         Entrant(f"learned, {run.M:,} points", goal, partial(pricer, book)),
@@ -112,7 +114,9 @@ def _sobol_for(goal: float, rival: Mean, truth: Truth) -> tuple[Mean, float]:
     def error_at(M: int) -> float:
         return best_untrained(rival.like(M=M), truth, 0).errors.l2
 
-    size, error = _size_for(goal, rival.M, _MOST_NUMBERS * rival.M // rival.numbers, error_at)
+    size, error = _size_for(
+        goal, rival.M, _MOST_NUMBERS * rival.M // rival.layout.numbers, error_at
+    )
     return rival.like(M=size), error
 
 

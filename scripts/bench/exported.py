@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from lrv_lightning.kernels.llvm import threads
-from scripts import markdown
+from lrv_lightning.kernels import threads
 from scripts.bench.shared import FOLDER, contracts, default_pricer, race
+from scripts.shared import markdown
 
 _BOOKS = {"worst_of_put": 50_000, "phoenix": 10_000}
 _HEADERS = ["", "compiler", "C / fused speed", "one contract, µs", "with all Greeks, µs"]

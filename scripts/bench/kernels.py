@@ -12,9 +12,9 @@ from lrv_lightning.estimators import Mean
 from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import PROBLEMS
 from lrv_lightning.sampling import seeds
-from scripts import markdown
 from scripts.bench import handwritten
 from scripts.bench.shared import NAMES, contracts, race
+from scripts.shared import markdown
 
 SAMPLES = 4096
 BATCHES = dict(zip(NAMES, [(128, 512, 2048)] * 2 + [(32, 256)] * 2, strict=True))
@@ -60,11 +60,11 @@ def _works(name: str, batch: int) -> dict[tuple[str, str], Callable[[], object]]
     """By entrant and task. The entrants are checked to agree."""
     problem, params = PROBLEMS[name](), contracts(name, batch)
     estimator = Mean(problem, SAMPLES, Backend())
-    samples = torch.randn(estimator.shape, generator=seeds.generator("cpu", "bench samples"))
+    samples = torch.randn(estimator.layout.shape, generator=seeds.generator("cpu", "bench samples"))
     function, coefficients = getattr(handwritten, name)(problem.domain.view(params))
     by_coordinate = samples.flatten(1).T.contiguous()
     entrants = {
-        "fused": (partial(estimator, params), samples),
+        "fused": (partial(estimator.compiled, params), samples),
         "compiled": (partial(torch.compile(function, dynamic=False), coefficients), by_coordinate),
         "eager": (partial(function, coefficients), by_coordinate),
     }
@@ -74,4 +74,4 @@ def _works(name: str, batch: int) -> dict[tuple[str, str], Callable[[], object]]
         (label, task.__name__): partial(task, *entrant)
         for task in (value, gradient)
         for label, entrant in entrants.items()
-    } | {("fused", "Jacobian"): partial(estimator.linearize, params, samples)}
+    } | {("fused", "Jacobian"): partial(estimator.compiled.linearize, params, samples)}

@@ -11,13 +11,13 @@ from typing import Any
 from unittest import mock
 
 import lrv_lightning
-from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.llvm.fused import FusedKernel, _Loop
 from lrv_lightning.optimizers import gauss_newton
 from lrv_lightning.sampling.design import PointSet
 from lrv_lightning.training import run
-from scripts import markdown
 from scripts.bench.shared import FOLDER, NAMES, contracts, default_pricer, race
+from scripts.shared import markdown
 
 _HEADERS = [
     "",

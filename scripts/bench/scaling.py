@@ -11,8 +11,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.csv
 
-from scripts import markdown
 from scripts.bench.shared import FOLDER, NAMES, contracts, default_pricer
+from scripts.shared import markdown
 
 _STEPS = 300
 

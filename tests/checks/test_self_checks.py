@@ -62,7 +62,7 @@ def test_a_payoff_may_change_its_sample_in_place(settings):
 def test_a_careless_compiler_would_be_caught(kind, monkeypatch, caplog):
     """The first fails on most contracts, and the second only at round numbers."""
     monkeypatch.setattr(backend, "loosened", lambda trace: rebuilt(trace, free))
-    assert plan(kind()).estimator.backend_name == "torch"
+    assert plan(kind()).estimator.compiled.backend_name == "torch"
     assert len(caplog.records) == 1 and "differs from eager PyTorch at spot" in caplog.text
     with pytest.raises(LrvError, match=r"backend=fused: the fused kernel of .* differs"):
         plan(kind(), backend="fused")
@@ -70,7 +70,7 @@ def test_a_careless_compiler_would_be_caught(kind, monkeypatch, caplog):
 
 def test_a_fault_on_one_face_of_the_box_would_be_caught(monkeypatch):
     monkeypatch.setitem(operators.ELEMENTWISE, "eq", lambda a, b: b < a)
-    assert plan(payoffs.Switchable()).estimator.backend_name == "torch"
+    assert plan(payoffs.Switchable()).estimator.compiled.backend_name == "torch"
 
 
 @pytest.mark.parametrize(
@@ -93,7 +93,7 @@ def test_a_barrier_scales_only_if_it_is_listed(caplog):
     def knock_out(*names):
         return type("Mine", (payoffs.KnockOut,), {"scales_with": names})()
 
-    assert plan(knock_out("strike", "spot", "barrier")).estimator.backend_name == "fused"
+    assert plan(knock_out("strike", "spot", "barrier")).estimator.compiled.backend_name == "fused"
     assert not caplog.text
     with pytest.raises(LrvError, match="scales_with"):
         plan(knock_out("strike", "spot"))

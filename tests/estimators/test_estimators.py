@@ -83,9 +83,9 @@ def test_the_level_variances_decay_at_twice_the_strong_order(product, order):
 
     def variance(level):
         samples = torch.randn(
-            len(params), 1, estimator.parts[level].coordinates, generator=generator()
+            len(params), 1, estimator.layout.terms[level].coordinates, generator=generator()
         )
-        return estimator.kernels[level].each(params, samples).square().mean()
+        return estimator.compiled.kernels[level].each(params, samples).square().mean()
 
     assert math.log2(variance(3) / variance(6)) / 3 == pytest.approx(order, abs=0.2)
 
@@ -93,7 +93,7 @@ def test_the_level_variances_decay_at_twice_the_strong_order(product, order):
 def test_the_levels_telescope_to_the_finest_scheme():
     wide = Backend(dtype=torch.float64)  # matched points leave nothing here but rounding
     estimator, params = Multilevel(OU, 2**14, wide, level=3), draw(OU, 32)
-    assert [term.count for term in estimator.parts] == [2**14, 2**13, 2**12, 2**11]
+    assert [term.count for term in estimator.layout.terms] == [2**14, 2**13, 2**12, 2**11]
     (levels, one), (finest, other) = (
         expectation(x, params) for x in (estimator, Euler(OU, 2**14, wide, 8))
     )
@@ -117,15 +117,15 @@ def test_lorenz_refuses_too_few_steps(build):
 def test_picard_draw_counts():
     assert [draws(level, 3) for level in (1, 2, 3)] == [3, 21, 138]
     estimator = Picard(SemilinearHeat(4), 3, FUSED)
-    assert (estimator.evaluations, estimator.shape) == (138, (138 * 5,))
+    assert (estimator.layout.evaluations, estimator.layout.shape) == (138, (138 * 5,))
 
 
 def test_picard_uses_every_draw():
     product = SemilinearHeat(2)
     estimator = Picard(product, 2, FUSED)
     samples = Sampler(estimator, Design(), "tests").samples()
-    jacobian = estimator.linearize(draw(product, 1), samples).jacobian
-    assert (estimator.unravel(jacobian[0, 0]).view(-1, 3)[:, :2] != 0).all()
+    jacobian = estimator.compiled.linearize(draw(product, 1), samples).jacobian
+    assert (estimator.layout.unravel(jacobian[0, 0]).view(-1, 3)[:, :2] != 0).all()
 
 
 @pytest.mark.parametrize("level", [1, 2, 3, 4])

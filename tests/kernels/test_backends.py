@@ -13,8 +13,7 @@ from torch.testing import assert_close
 from lrv_lightning import LrvError
 from lrv_lightning.graph.precision import loosened
 from lrv_lightning.graph.tracer import trace
-from lrv_lightning.kernels import Backend
-from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.kernels.llvm.emitter import Emitter
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.llvm.gram import gram
@@ -210,10 +209,7 @@ def test_derivatives_work_in_inference_mode(backend):
         assert_agree(kernel, basket, samples)
 
 
-@pytest.mark.parametrize("openmp", [True, False])
-def test_results_do_not_depend_on_the_threads(openmp, monkeypatch):
-    if not openmp:
-        monkeypatch.setattr(threads, "_openmp", lambda: None)
+def test_results_do_not_depend_on_the_threads():
     samples, params = normals(5000, 4), PARAMS.repeat(30, 1)
     kernel = fused(basket, samples)
 
@@ -227,8 +223,8 @@ def test_results_do_not_depend_on_the_threads(openmp, monkeypatch):
 
     with threads.single():
         alone = results()
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    assert_close(results(), alone, rtol=0, atol=0)
+    with threads.limited(3):
+        assert_close(results(), alone, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (13, 61), (128, 9000)])

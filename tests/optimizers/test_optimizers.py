@@ -39,7 +39,10 @@ def test_blocks_are_small_and_cover_the_batch(count):
     residuals = [block.residuals for block in linearized(estimator, samples, params, targets)]
     assert max(map(len, residuals)) <= BLOCK_SIZE
     assert_close(
-        torch.cat(residuals), (estimator(params, samples) - targets)[:, 0], atol=1e-4, rtol=0
+        torch.cat(residuals),
+        (estimator.compiled(params, samples) - targets)[:, 0],
+        atol=1e-4,
+        rtol=0,
     )
 
 

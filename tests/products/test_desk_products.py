@@ -8,7 +8,7 @@ import QuantLib as ql
 import torch
 
 from lrv_lightning.products import AsianCall, Autocallable, HestonCall
-from scripts import quantlib
+from scripts.shared import quantlib
 from tests.helpers import BASKET, draw, formula, row, simulate
 
 

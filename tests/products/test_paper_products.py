@@ -20,7 +20,7 @@ from lrv_lightning.products import (
 )
 from lrv_lightning.products.trivariate import trivariate_cdf
 from lrv_lightning.sampling.design import Design
-from scripts import quantlib
+from scripts.shared import quantlib
 from tests.helpers import BASKET, CALL, draw, formula, row, simulate
 
 

@@ -11,7 +11,7 @@ import QuantLib as ql
 import lrv_lightning
 from lrv_lightning import LrvError
 from lrv_lightning.problems import AsianOption, Phoenix
-from scripts import quantlib
+from scripts.shared import quantlib
 from tests.helpers import CALL, ROOT, chain_errors, draw, row, simulate
 
 ASIAN = {"kind": "put", "spot": 98, "next_fixing": 0.1, "maturity": 0.6, "rate": 0.04}

@@ -50,7 +50,7 @@ def test_every_problem_and_proposal_is_covered_and_has_its_config():
 
 def test_one_parameter_tensor_in_lightnings_classes(plan):
     module = plan.proposal_class(
-        plan.estimator, torch.zeros(plan.estimator.shape), plan.settings, 0.1
+        plan.estimator, torch.zeros(plan.estimator.layout.shape), plan.settings, 0.1
     )
     assert isinstance(plan.problem, LightningDataModule) and isinstance(module, LightningModule)
     assert [name for name, _ in module.named_parameters()] == ["samples"]
@@ -60,15 +60,17 @@ def test_the_backends_agree_in_value_and_gradient(plan):
     fused, params = plan.estimator, draw(plan.problem, 6)
     oracle = fused.like(backend=Backend("torch", dtype=torch.float64))
     samples = Sampler(fused, Design(), "tests").samples()
-    assert fused.backend_name == "fused"
+    assert fused.compiled.backend_name == "fused"
 
     def results(estimator, dtype):
         contracts, points = (
             params.clone().requires_grad_(),
             samples.to(dtype, copy=True).requires_grad_(),
         )
-        values = estimator(contracts, points)
-        by_row = estimator.unravel(estimator.linearize(params, points).jacobian.sum(0)[0])
+        values = estimator.compiled(contracts, points)
+        by_row = estimator.layout.unravel(
+            estimator.compiled.linearize(params, points).jacobian.sum(0)[0]
+        )
         return values, by_row, *torch.autograd.grad(values.sum(), (points, contracts))
 
     expected = results(oracle, torch.float64)
@@ -89,7 +91,7 @@ def test_a_batch_is_a_function_of_seed_rank_and_step(plan):
 
 def test_a_declared_scaling_holds(plan):
     params, money = draw(plan.problem, 6), plan.problem.money_columns
-    values = plan.estimator.bind(Sampler(plan.estimator, Design(), "tests").samples())
+    values = plan.estimator.compiled.bind(Sampler(plan.estimator, Design(), "tests").samples())
     scaled = params.clone()
     scaled[:, money] *= 45
     assert_close(values(scaled), values(params) * (45 if money else 1), rtol=1e-4, atol=1e-3)
@@ -119,7 +121,7 @@ def test_no_tensor_is_made_on_the_default_device(plan, backend):
         params = plan.draws(3, random)
         targets = make_targets(estimator, reference, params, 0)(params, random)
         samples = Sampler(estimator, Design("sobol", "bridge", "cell means"), "tests").samples()
-        jacobian = estimator.linearize(params, samples).jacobian
+        jacobian = estimator.compiled.linearize(params, samples).jacobian
         separate = Sampler(estimator, Design(), "tests").separate(params)
     assert all(x.is_cpu and x.isfinite().all() for x in (targets, jacobian, separate))
 

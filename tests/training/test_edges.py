@@ -10,7 +10,7 @@ import torch
 import lrv_lightning
 from lrv_lightning.domain import Draws
 from lrv_lightning.problems import PROBLEMS, WorstOfPut
-from scripts import quantlib
+from scripts.shared import quantlib
 from tests import payoffs
 from tests.helpers import CALL, black_scholes, fit, generator
 

@@ -15,6 +15,7 @@ template: |-
   $APP_CONFIG_GROUPS
   Common keys:
     M, steps, batch_size, seed          each problem brings defaults that work
+    tolerance=3e-3                      in place of M: the cheapest pricer with that L2 error
     problem.domain.NAME=[low,high]      change the box; equal ends fix a parameter
     optimizer.lr, reference.samples     keys of the chosen options
     backend=auto|fused|torch            device=cuda:1 picks a GPU

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from lrv_lightning.graph.derivatives import gradient, jacobian
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed
+from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.kernel import Kernel, Linearization
-from lrv_lightning.kernels.llvm import threads
 from lrv_lightning.kernels.llvm.emitter import Emitter, Job
 from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
 from lrv_lightning.kernels.program import Program
@@ -19,7 +19,7 @@ from lrv_lightning.kernels.program import Program
 _SHORT, _LONG = 64, 500  # operations a sample
 _CHAIN_WIDTH = 3  # operations that can run at once, on average
 _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next ones are read
-_WORK_PER_THREAD = 400_000  # scalar operations that repay waking a thread
+_WORK_PER_THREAD = 2_000_000  # scalar operations that repay waking a thread
 
 _WRITING = threading.Lock()
 _compile = lru_cache(maxsize=256)(MachineCode)
@@ -146,9 +146,9 @@ class _Loop:
         if rows:
             units = tiles if program.sums_rows else rows
             useful = 1 + rows * tiles * self._work_per_tile // _WORK_PER_THREAD
-            team = min(torch.get_num_threads(), units, useful)
+            team = min(threads.count(), units, useful)
             share = -(-units // (team * (1 if program.sums_rows else 16)))
             buffers = [0 if x is None else x.data_ptr() for x in (params, points, means, slopes)]
             job = Job(0, share, units, rows, tiles, samples, tiles if sets else 0, *buffers)
-            threads.run(self._code, job, team)
+            self._code.run(job, team, params, points, means, slopes)
         return means

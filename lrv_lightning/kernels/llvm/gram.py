@@ -11,7 +11,7 @@ import torch
 from llvmlite import ir
 from torch import Tensor
 
-from lrv_lightning.kernels.llvm import threads
+from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic
 from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
 from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold, job_type
@@ -39,7 +39,7 @@ def gram(matrix: Tensor) -> Tensor:
     slabs = matrix.new_zeros(-(-vectors // per_slab), len(matrix), len(matrix))
     job = Job(0, 1, len(slabs), len(matrix), vectors, per_slab, matrix.data_ptr(), slabs.data_ptr())
     code = _compile(8 * matrix.itemsize, processor)
-    threads.run(code, job, min(torch.get_num_threads(), len(slabs)))
+    code.run(job, min(threads.count(), len(slabs)), matrix, slabs)
     lower = slabs.sum(0)[:rows, :rows].double().tril_()
     return lower + lower.tril(-1).T
 

@@ -8,6 +8,8 @@ from functools import cache
 
 import llvmlite.binding as llvm
 
+from lrv_lightning.kernels import threads
+
 ENTRY = "run"
 _COMPILING = threading.Lock()
 
@@ -59,6 +61,10 @@ class MachineCode:
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address(ENTRY)
         self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
+
+    def run(self, job: ctypes.Structure, team: int, *buffers: object) -> None:
+        """On up to `team` threads, without the GIL. Each holds on to the job's `buffers`."""
+        threads.together(lambda _=buffers: self.call(ctypes.addressof(job)), team)  # type: ignore[misc]
 
 
 @cache

@@ -10,6 +10,7 @@ from torch.func import grad, jacrev, vmap
 
 from lrv_lightning.errors import first_line
 from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.rehearsal import explained, over_pairs
 from lrv_lightning.kernels.torch.promotion import promoting_as_eager
@@ -51,7 +52,7 @@ class TorchKernel(Kernel):
         def one_contract(contract: Tensor, samples: Tensor) -> Tensor:
             return sums(contract[None], samples)[0]
 
-        prepare = _Compiled if compiled else lambda function: function
+        prepare = _Compiled if compiled else _threaded
 
         def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
             return explained()(without_discarded_nan(prepare(function), function))
@@ -107,6 +108,16 @@ class TorchKernel(Kernel):
             for left in range(0, len(samples), width):
                 rows, columns = slice(top, top + height), slice(left, left + width)
                 yield rows, columns, (params[rows], samples[columns])
+
+
+def _threaded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A run keeps PyTorch to one thread, but these operations are large enough for all."""
+
+    def on_all(*tensors: Tensor) -> Any:
+        with threads.limited(torchs=threads.count()):
+            return function(*tensors)
+
+    return on_all
 
 
 class _Compiled:

@@ -28,11 +28,14 @@ class Functions:
         self._estimator, self._product, self._columns = estimator, estimator.product, columns
         self.writer, self.kinks = Writer(), kinks.Kinks.of(estimator)
         self.sizes: dict[str, int] = {}  # how many numbers each function gives
-        self.terms = [f"_{i + 1}" * (len(estimator.parts) > 1) for i in range(len(estimator.parts))]
+        self.terms = [
+            f"_{i + 1}" * (len(estimator.layout.terms) > 1)
+            for i in range(len(estimator.layout.terms))
+        ]
         self.is_cloud, graphs = isinstance(estimator, Cloud), self._graphs()
-        self.has_own_combine = type(estimator).combine is not Estimator.combine
+        self.has_own_combine = estimator.compiled.combine is not None
         self.has_exact_slopes = self.is_cloud or not any(graph.may_jump for graph in graphs)
-        for term, block in zip(self.terms, estimator.split(samples), strict=True):
+        for term, block in zip(self.terms, estimator.layout.split(samples), strict=True):
             self.writer.add_table(f"points{term}", block)
         self._add_screening(scales)
         self._add_price(graphs)
@@ -50,7 +53,7 @@ class Functions:
             estimator.backend.graph(
                 term.on_vectors(domain), domain.centre, torch.zeros(term.coordinates)
             )
-            for term in estimator.parts
+            for term in estimator.layout.terms
         ]
 
     def _add_screening(self, scales: bool) -> None:

@@ -1,7 +1,7 @@
 """Fits Heston's five parameters to quoted calls, through the differentiable pricer.
 
     python -m lrv_lightning problem=heston_call hydra.run.dir=outputs/heston
-    python scripts/calibrate_heston.py outputs/heston examples/heston_quotes.csv
+    python examples/calibrate_heston.py outputs/heston examples/heston_quotes.csv
 
 The quotes are a CSV file with the columns spot, maturity, rate, strike and price.
 """

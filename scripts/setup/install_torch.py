@@ -13,7 +13,7 @@ def succeeds(*command: str, silent: bool = False) -> bool:
 
 
 def main() -> None:
-    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     torch = next(x for x in project["dependencies"] if x.startswith("torch=="))
     install = (sys.executable, "-m", "pip", "install", "--quiet")
     has_gpu = shutil.which("nvidia-smi") and succeeds("nvidia-smi", silent=True)

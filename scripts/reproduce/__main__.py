@@ -12,9 +12,10 @@ from pathlib import Path
 
 from lrv_lightning.pricing.metrics import Metrics
 from lrv_lightning.reports import evidence, figures, text
-from scripts import markdown, paper
+from scripts.reproduce import paper
+from scripts.shared import markdown
 
-FOLDER, DOCS = Path("outputs/reproduce"), Path(__file__).parents[1] / "docs"
+FOLDER, DOCS = Path("outputs/reproduce"), Path(__file__).parents[2] / "docs"
 RIVALS = "baselines=[antithetic_mc,plain_sobol,antithetic_sobol,network]"
 RIVALS_AT = 1024
 

@@ -1,0 +1,47 @@
+"""A run's unseen contracts, and their true values."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lrv_lightning.checks.truth import Truth, find_truth, has_formula, require_finite
+from lrv_lightning.domain import Draws
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.sampling import seeds
+
+_TEST_RATIO = 128  # a simulated reference has this many times the samples
+
+
+@dataclass(frozen=True)
+class Examiner:
+    """Each `purpose` has contracts of its own, so that nothing is chosen on the test."""
+
+    estimator: Estimator
+    draws: Draws
+    seed: int
+    level: int | None  # of a simulated reference
+    trains_on_formula: bool  # only then may the formula have a say in which points are kept
+
+    def contracts(self, count: int, purpose: str, on_edges: bool = False) -> Tensor:
+        generator = seeds.generator(
+            self.estimator.backend.device, self.seed, f"{purpose} contracts"
+        )
+        return self.draws(count, generator, count * on_edges)
+
+    def rough(self, count: int, ratio: int, purpose: str) -> Truth:
+        """Good enough to choose between sets of points."""
+        params, formula = self.contracts(count, purpose), self.trains_on_formula
+        truth = find_truth(self.estimator, params, formula, self.level, ratio, self.seed, purpose)
+        return self._finite(truth)
+
+    def test(self, count: int, purpose: str = "", on_edges: bool = False) -> Truth:
+        """On its edges a payoff may have no value."""
+        estimator, params = self.estimator, self.contracts(count, f"{purpose}test", on_edges)
+        key = self.seed, f"{purpose}reference"
+        truth = find_truth(estimator, params, has_formula(estimator), self.level, _TEST_RATIO, *key)
+        return truth if on_edges else self._finite(truth)
+
+    def _finite(self, truth: Truth) -> Truth:
+        source = "the formula" if truth.kind == "exact" else "the payoff"
+        require_finite(self.estimator.product, truth.params, truth.values, source)
+        return truth

@@ -1,0 +1,140 @@
+"""Our own threads, for compiled loops and for batches.
+
+OpenMP's threads spin until the last has arrived, which is ruinous when another program holds a
+core. These sleep, and nobody waits for one that has not begun.
+"""
+
+import ctypes
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_MOST_AHEAD = 4
+_local = threading.local()
+
+
+def count() -> int:
+    """As many as PyTorch was given, within a container's quota."""
+    return getattr(_local, "count", 0) or min(torch.get_num_threads(), quota())
+
+
+@contextmanager
+def limited(ours: int | None = None, torchs: int = 1) -> Iterator[None]:
+    """Meanwhile, and in the calling thread alone, our loops and PyTorch take so many threads."""
+    before, _local.count = getattr(_local, "count", 0), ours or count()
+    undo = _set_torchs(torchs)
+    try:
+        yield
+    finally:
+        _local.count = before
+        undo()
+
+
+single = partial(limited, 1)  # for small linear algebra, whose rounding would vary with the machine
+
+
+def together(work: Callable[[], object], threads: int) -> None:
+    """Calls `work` here and on up to `threads - 1` others. Each takes what is left of one job."""
+    helpers = [_pool(count() - 1).submit(work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+
+
+def ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map`, with the next few results made on other threads meanwhile."""
+    if (threads := count()) == 1:
+        yield from map(function, items)
+        return
+    items, pending = iter(items), deque[tuple[Item, Future[Result]]]()
+    task = _alone(function)
+    try:
+        while True:
+            wanted = min(threads + 1, _MOST_AHEAD) - len(pending)
+            pending += [(x, _pool(threads - 1).submit(task, x)) for x in islice(items, wanted)]
+            if not pending:
+                return
+            for i, (item, future) in enumerate(list(pending)):  # better to work than to wait
+                if not pending[0][1].done() and future.cancel():
+                    pending[i] = item, (done := Future[Result]())
+                    done.set_result(task(item))
+            yield pending.popleft()[1].result()
+    finally:
+        for _, future in pending:
+            future.cancel()
+
+
+@cache
+def quota() -> int:
+    """The cores that the tightest control group allows, rounded up."""
+    cores, groups = [1 << 16], ["/"]
+    with suppress(OSError):
+        groups += [line.split(":", 2)[-1] for line in _MEMBERSHIP.read_text().splitlines()]
+    for group in {x for path in map(Path, groups) for x in (path, *path.parents)}:
+        for folder, files in (
+            ("", ["cpu.max"]),
+            ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]),
+        ):
+            with suppress(OSError, ValueError):
+                place = _CGROUPS.joinpath(folder, *group.parts[1:])
+                allowed, period = map(int, " ".join((place / x).read_text() for x in files).split())
+                cores += [math.ceil(allowed / period)] * (allowed > 0)
+    return min(cores)
+
+
+def _alone(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    def task(item: Item) -> Result:
+        with single():
+            return function(item)
+
+    return task
+
+
+@cache
+def _pool(size: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(size, "lrv")
+
+
+def _set_torchs(threads: int) -> Callable[[], object]:
+    """OpenMP's and MKL's switches act on one thread. PyTorch's reaches a host's new ones too."""
+    before, (openmp, mkl) = torch.get_num_threads(), _switches()
+    openmp(threads)
+    in_mkl = mkl(threads)
+    return lambda: (openmp(before), mkl(in_mkl))
+
+
+@cache
+def _switches() -> tuple[Callable[[int], object], Callable[[int], int]]:
+    try:
+        library, has_mkl = ctypes.CDLL(torch._C.__file__), torch.backends.mkl.is_available()
+        return library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local if has_mkl else int
+    except (OSError, AttributeError):
+        return torch.set_num_threads, int
+
+
+def _after_fork() -> None:
+    """A child inherits both teams without their threads, and would wait on OpenMP's for ever."""
+    _pool.cache_clear()
+    _local.count = 0
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

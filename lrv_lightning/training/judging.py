@@ -1,0 +1,116 @@
+"""After training: which points to keep, and their errors beside the baselines."""
+
+import logging
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from lrv_lightning.checks.truth import MARGIN, Truth, require_finite
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.trials import squared_error
+from lrv_lightning.evaluation import baselines
+from lrv_lightning.evaluation.errors import (
+    by_value,
+    measure,
+    measure_refining,
+    quality,
+    scheme_bias,
+)
+from lrv_lightning.evaluation.examiner import Examiner
+from lrv_lightning.evaluation.greeks import GreekErrors, measure_greeks
+from lrv_lightning.evaluation.network import train_network
+from lrv_lightning.pricing.metrics import Errors
+from lrv_lightning.problems.base import Stream
+from lrv_lightning.problems.targets import target_estimator
+from lrv_lightning.settings import Settings
+
+log = logging.getLogger(__name__)
+
+_CONTRACTS, _RATIO = 1024, 16  # that choose between the start and the trained points
+_SHARE_OF_GREEKS = 0.35  # of the training's arithmetic, which is about half of a run
+
+
+@dataclass(frozen=True)
+class Judgement:
+    start: Tensor
+    samples: Tensor  # those that are kept
+    test: Truth
+    values: Tensor
+    profile: Tensor | None
+    figures: dict[str, Any]  # the fields of `Metrics` that are measured
+
+
+def judge(
+    examiner: Examiner,
+    settings: Settings,
+    test: Truth,
+    start: Tensor,
+    trained: Tensor,
+    stream: Stream,
+) -> Judgement:
+    estimator, seed = examiner.estimator, settings.seed
+    product, bind = estimator.product, estimator.compiled.bind
+    start, trained = estimator.layout.tidy(start), estimator.layout.tidy(trained)
+    require_finite(product, test.params, bind(trained)(test.params), "the learned price")
+    samples = trained if _has_improved(examiner, start, trained) else start
+    values, edges = bind(samples)(test.params), examiner.test(len(test.params), "edge ", True)
+    errors = measure_refining(values, test)
+    require_finite(product, test.params, values - test.values, "the payoff")
+    assert errors is not None
+    sobol = baselines.best_untrained(estimator, test, seed)
+    greeks = _greeks(estimator, settings, samples, test.params) if settings.measure_greeks else None
+
+    def rival(name: str) -> Errors:
+        if name == "network":
+            network = train_network(product.domain, stream, settings.network)
+            return measure(network(test.params), test.values)
+        return (
+            sobol.errors
+            if name == "sobol"
+            else baselines.paper_baseline(name, estimator, test, seed)
+        )
+
+    figures = {
+        "errors": errors,
+        "edge_errors": measure_refining(bind(samples)(edges.params), edges),
+        "errors_by_value": by_value(product.domain, values, test),
+        "greek_errors": greeks and greeks.errors,
+        "greek_reference": greeks and greeks.reference,
+        "kept_start": samples is start,
+        "initial_errors": measure(bind(start)(test.params), test.values),
+        "baselines": {name: rival(name) for name in settings.baselines},
+        "sobol_design": sobol.description,
+        "reference": quality(test, errors, scheme_bias(estimator, test, seed, "bias")),
+        "test_size": len(values),
+    }
+    return Judgement(start, samples, test, values, greeks.profile if greeks else None, figures)
+
+
+def _has_improved(examiner: Examiner, start: Tensor, trained: Tensor) -> bool:
+    """By the estimator's cost, on contracts that neither training nor the reported errors use."""
+    estimator, truth = examiner.estimator, examiner.rough(_CONTRACTS, _RATIO, "validation")
+    before, after = (estimator.compiled.bind(points)(truth.params) for points in (start, trained))
+    for _ in range(2):  # only a close race needs a better truth
+        first, last = (math.sqrt(squared_error(x, truth.values)) for x in (before, after))
+        truth.refine(max(abs(first - last), min(first, last) / (2 * MARGIN)) / 2)
+    old, new = (estimator.cost(x, truth.values).mean() for x in (before, after))
+    return bool(new <= old)
+
+
+def _greeks(
+    estimator: Estimator, settings: Settings, samples: Tensor, params: Tensor
+) -> GreekErrors | None:
+    """A payoff that fails under a bump or a derivative costs the run these figures alone."""
+    assert settings.steps and settings.batch_size
+    step, reference = 3 * estimator.layout.evaluations, settings.reference  # a gradient
+    if reference.name != "exact":
+        step += target_estimator(estimator, reference).layout.evaluations
+    work = _SHARE_OF_GREEKS * settings.steps * settings.batch_size * step
+    try:
+        return measure_greeks(estimator, samples, params, work, reference.level, settings.seed)
+    except LrvError as error:
+        log.warning("The Greeks were not measured: %s", error)
+        return None

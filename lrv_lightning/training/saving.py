@@ -1,0 +1,125 @@
+"""The end of a run: its pricer, and what it leaves in its folder."""
+
+import math
+import platform
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import metadata
+
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.kernels.llvm.processor import host
+from lrv_lightning.pricing import saved as storage
+from lrv_lightning.pricing.metrics import Metrics, Search
+from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.reports import evidence, run_page
+from lrv_lightning.settings import Settings
+from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.training.judging import Judgement
+from lrv_lightning.training.loop import Progress
+from lrv_lightning.version import __version__
+
+_PROBES = 32
+
+
+def describe(
+    estimator: Estimator,
+    settings: Settings,
+    start_design: str,
+    judgement: Judgement,
+    state: Checkpoint,
+    search: Search | None,
+) -> storage.Header:
+    domain, error = estimator.product.domain, judgement.figures["errors"].l2
+    if search and (error <= search.tolerance or not search.shortfall):  # the test has the last word
+        missed = f"validation met it, but the test gave {error:.2e}, so ask for a little less"
+        search = search.model_copy(
+            update={"shortfall": missed if error > search.tolerance else None}
+        )
+    asked = {key: state.settings.get(key) for key in ("tolerance", "max_M", "max_seconds")}
+    metrics = Metrics(
+        **judgement.figures,
+        search=search,
+        train_seconds=state.train_seconds,
+        backend=estimator.compiled.backend_name,
+        problem=estimator.product.title,
+        proposal=estimator.title,
+        M=estimator.M,
+        meaning_of_m=estimator.meaning_of_m,
+        evaluations=estimator.layout.evaluations,
+        start_design=start_design,
+        settings=settings.model_dump(mode="json") | asked,
+        command=state.command,
+        versions=_versions(estimator.backend.device),
+    )
+    return storage.Header(
+        problem=storage.Part.model_validate(state.problem),
+        box=domain.ranges,
+        choices=domain.choices,
+        proposal=storage.Part(
+            name=estimator.title, built_in=estimator.is_built_in, settings=estimator.stored_settings
+        ),
+        M=estimator.M,
+        metrics=metrics,
+        probes=storage.Probes(
+            params=judgement.test.params[:_PROBES].tolist(),
+            values=judgement.values[:_PROBES].tolist(),
+        ),
+    )
+
+
+def save(
+    estimator: Estimator,
+    header: storage.Header,
+    judgement: Judgement,
+    history: list[dict[str, float]],
+    progress: Progress,
+) -> Pricer:
+    """`metrics.json` is written last: it marks a finished run."""
+    saved = storage.Saved.of(header, estimator, judgement.samples.cpu())
+    on_cpu = replace(estimator.backend, device=torch.device("cpu"))
+    pricer = Pricer(Model(saved, estimator.product, type(estimator), on_cpu))
+    if not (folder := progress.folder) or not (board := progress.board):
+        return pricer
+    layout, test = estimator.layout, judgement.test
+    normals = math.prod(layout.noise_shapes[0])
+    before, after = (layout.split(x)[0][:, :normals] for x in (judgement.start, judgement.samples))
+    kept = evidence.gather(
+        header,
+        history,
+        test.params,
+        test.values,
+        judgement.values,
+        before,
+        after,
+        judgement.profile,
+    )
+    pricer.save(folder)
+    kept.write(folder)
+    _show(board, header.metrics, run_page.write(kept, folder))
+    evidence.write_metrics(header.metrics, folder)
+    return pricer
+
+
+def _show(board: TensorBoardLogger, metrics: Metrics, pictures: Mapping[str, object]) -> None:
+    for name, picture in pictures.items():
+        board.experiment.add_image(name, picture, metrics.settings["steps"], dataformats="HWC")
+    chosen = {key: metrics.settings[key] for key in ("M", "steps", "batch_size", "seed")}
+    for group in ("proposal", "reference", "init", "optimizer", "schedule"):
+        chosen[group] = metrics.settings[group]["name"]
+    final = {f"final/{name}": value for name, value in metrics.errors}
+    final |= {f"final/edge_{name}": value for name, value in metrics.edge_errors or ()}
+    board.log_hyperparams({"problem": metrics.problem, **chosen}, final, metrics.settings["steps"])
+    board.experiment.close()
+
+
+def _versions(device: torch.device) -> dict[str, str]:
+    libraries = {
+        name: metadata.version(name) for name in ("torch", "lightning", "llvmlite", "scipy")
+    }
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else host().name
+    where = {"python": platform.python_version(), "processor": hardware}
+    return {"lrv_lightning": __version__, **libraries, **where}

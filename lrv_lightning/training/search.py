@@ -1,0 +1,133 @@
+"""The trainings that lead to a tolerance. The checkpoint holds all of them, so they resume."""
+
+import logging
+import math
+import time
+from bisect import bisect
+from contextlib import suppress
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.checks.truth import MARGIN, Truth, has_formula
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import Cloud, Estimator, Mean
+from lrv_lightning.estimators.cloud_kernels import NoClouds
+from lrv_lightning.evaluation.errors import measure_refining
+from lrv_lightning.pricing.metrics import Search, Trial
+from lrv_lightning.settings import ProposalChoice
+from lrv_lightning.training.loop import Progress, train
+from lrv_lightning.training.plan import Plan, make_plan
+from lrv_lightning.training.ranks import Team
+from lrv_lightning.training.sizing import LADDER, Attempt, Candidate, Sizing
+from lrv_lightning.training.start import find_start
+
+log = logging.getLogger(__name__)
+
+_BY_FORMULA, _BY_SIMULATION = 8192, 1024  # validation contracts
+_MOST_EVALUATIONS = 1 << 16  # of a price, unless max_M allows more
+_CAUTION = 2.5  # standard errors of the validation's L2
+
+
+@dataclass(frozen=True)
+class Found:
+    samples: Tensor
+    history: list[dict[str, float]]
+    search: Search
+
+
+def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
+    """The plan of the chosen trial, and its points."""
+    plans, request, state = _open_plans(plan), plan.request, progress.state
+    assert request.tolerance
+    size = _BY_FORMULA if has_formula(plan.estimator) else _BY_SIMULATION
+    validation, dtype = plan.examiner.test(size, "search "), plan.estimator.backend.dtype
+    rounding = float(validation.values.norm(dim=1).mean()) * torch.finfo(dtype).eps / 2
+    candidates = {name: _candidate(x) for name, x in plans.items()}
+    limits = request.max_M, request.max_seconds
+    sizing = Sizing(request.tolerance, candidates, rounding, str(plan.settings.dtype), *limits)
+    while True:
+        trials = [Trial.model_validate(x) for x in state.trials if "l2" in x]
+        for trial in trials:  # so that a resumed search has the same truth
+            validation.refine(trial.l2 / MARGIN)
+        if len(trials) == len(state.trials):
+            if not isinstance(following := sizing.next(trials), Attempt):
+                break
+            state.trials.append(following._asdict())
+            state.global_step, state.state_dict, state.optimizer_states, state.history = (
+                0,
+                {},
+                [],
+                [],
+            )
+        attempt = Attempt(**state.trials[-1])
+        state.trials[-1] |= _try(
+            plans[attempt.proposal].resized(attempt.M, attempt.steps), validation, progress
+        )
+    best = sizing.best(trials)
+    record = state.trials[trials.index(best)]
+    search = Search(tolerance=request.tolerance, trials=trials, shortfall=following)
+    found = Found(record["samples"].to(plan.estimator.backend.device), record["history"], search)
+    return plans[best.proposal].resized(best.M, best.steps), found
+
+
+def _open_plans(plan: Plan) -> dict[str, Plan]:
+    """Plain points and clouds, if the user has left that open and the payoff allows both."""
+    request, estimator = plan.request, plan.estimator
+    plans = {estimator.title: plan}
+    must_be_clouds = isinstance(estimator, Cloud) and not plan.problem.is_built_in
+    if (
+        request.proposal == ProposalChoice()
+        and type(estimator) in (Mean, Cloud)
+        and not must_be_clouds
+    ):
+        other = ProposalChoice(name=Mean.option if isinstance(estimator, Cloud) else Cloud.option)
+        with suppress(NoClouds):
+            plans[other.name] = make_plan(
+                plan.problem, request.model_copy(update={"proposal": other})
+            )
+    return plans
+
+
+def _candidate(plan: Plan) -> Candidate:
+    estimator, max_M, steps = plan.estimator, plan.request.max_M, plan.settings.steps
+    assert steps
+
+    def is_too_large(M: int) -> bool:
+        try:
+            return (
+                plan.resized(M, steps).estimator.layout.evaluations > _MOST_EVALUATIONS
+                and not max_M
+            )
+        except LrvError:  # for the memory
+            return True
+
+    sizes = [*(x for x in LADDER if x < max_M), max_M] if max_M else LADDER
+    most = sizes[max(bisect(sizes, False, key=is_too_large) - 1, 0)]
+    return Candidate(estimator.M, steps, most, estimator.discretisation)
+
+
+def _try(plan: Plan, validation: Truth, progress: Progress) -> dict[str, object]:
+    began, estimator = time.perf_counter(), plan.estimator
+    samples = train(plan, find_start(plan.examiner, plan.settings), validation, progress, Team())
+    values = estimator.compiled.bind(samples)(validation.params)
+    errors = measure_refining(values, validation)
+    assert errors
+    squares = (values - validation.values).square().sum(1).cpu().numpy()
+    upper = math.sqrt(squares.mean() + _CAUTION * squares.std() / math.sqrt(len(squares)))
+    log.info("Its L2 error on the validation contracts is %.2e.", errors.l2)
+    return {
+        "cost": _cost(estimator),
+        "l2": errors.l2,
+        "upper": upper,
+        "seconds": time.perf_counter() - began,
+        "samples": samples.cpu(),
+        "history": progress.state.history,
+    }
+
+
+def _cost(estimator: Estimator) -> float:
+    if isinstance(estimator, Cloud):
+        return estimator.M * estimator.averages.cost
+    return estimator.layout.evaluations
