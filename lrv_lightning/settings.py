@@ -58,6 +58,7 @@ class Optimizer(Choice):
     damping: Positive | None = None
     momentum: Fraction | None = None
     eps: Positive | None = None
+    block: Count | None = None
 
 
 class Schedule(Choice):

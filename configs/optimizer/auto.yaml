@@ -4,3 +4,4 @@ lr: null
 damping: null
 momentum: null
 eps: null
+block: null

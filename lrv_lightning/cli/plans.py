@@ -10,6 +10,8 @@ from omegaconf import OmegaConf
 from lrv_lightning.cli.common import import_class
 from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.estimators import Estimator
+from lrv_lightning.optimizers import GAUSS_NEWTON
+from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
 from lrv_lightning.problems import PROBLEMS, make_problem
 from lrv_lightning.proposals import PROPOSALS
 from lrv_lightning.settings import Settings
@@ -66,6 +68,11 @@ def _with_former_settings(
     stored, values = state.problem["settings"], values | {"problem": dict(values["problem"])}
     if "edge_share" not in (*state.settings, *keys):
         values["edge_share"] = 0
+    optimizer = state.settings["optimizer"]
+    if "block" not in optimizer:  # the worst-of put's recipe was another then
+        optimizer = optimizer | {"block": BLOCK_SIZE if optimizer["name"] == GAUSS_NEWTON else None}
+        values["optimizer"] = values["optimizer"] | {"block": optimizer["block"]}
+        values["steps"] = values["steps"] or state.settings["steps"]
     was_plain = (
         "measure_greeks" not in state.settings and state.settings["proposal"]["name"] == "mc"
     )
@@ -77,7 +84,7 @@ def _with_former_settings(
     problem = state.problem | {"settings": {**of_problem, **stored}}
     newer = {"edge_share": 0, "measure_greeks": values["measure_greeks"]}
     settings = dict.fromkeys(("tolerance", "max_M", "max_seconds")) | newer | state.settings
-    return replace(state, problem=problem, settings=settings), values
+    return replace(state, problem=problem, settings=settings | {"optimizer": optimizer}), values
 
 
 def _section(values: dict[str, Any], group: str) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str
     return result or None
 
 
-def measure_refining(values: Tensor, truth: Truth) -> Errors | None:
+def measure_refining(values: Tensor, truth: Truth, margin: float = MARGIN) -> Errors | None:
     """Over the contracts that have both values, if any, against a truth that is good enough."""
 
     def errors() -> Errors | None:
@@ -43,7 +43,7 @@ def measure_refining(values: Tensor, truth: Truth) -> Errors | None:
     # The reference's own error is part of the measured one, so the goal moves as it improves.
     for _ in range(2):
         if found := errors():
-            truth.refine(found.l2 / MARGIN)
+            truth.refine(found.l2 / margin)
     return errors()
 
 

@@ -10,7 +10,7 @@ from lrv_lightning.errors import LrvError, choose, listing
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.llvm.gram import gram
-from lrv_lightning.optimizers.gauss_newton import GaussNewton
+from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE, GaussNewton
 from lrv_lightning.settings import Optimizer
 
 GAUSS_NEWTON = "gauss_newton"
@@ -27,7 +27,9 @@ class _Kind:
 
 
 OPTIMIZERS = {
-    GAUSS_NEWTON: _Kind(GaussNewton, {"lr": 0.2, "damping": 1, "momentum": 0.99}),
+    GAUSS_NEWTON: _Kind(
+        GaussNewton, {"lr": 0.2, "damping": 1, "momentum": 0.99, "block": BLOCK_SIZE}
+    ),
     "adam": _Kind(optim.Adam, {"lr": 0.01, "eps": _TINY}),
     "sgd": _Kind(optim.SGD, {"lr": 1}, follows_gradient=True),
     "momentum": _Kind(optim.SGD, {"lr": 0.5, "momentum": 0.9}, follows_gradient=True),
@@ -71,6 +73,6 @@ def base_rate(
 
 
 def make(choice: Optimizer, lr: float, estimator: Estimator, samples: Tensor) -> optim.Optimizer:
-    options = choice.model_dump(exclude={"name", "lr"}, exclude_none=True)
+    options = choice.model_dump(exclude={"name", "lr", "block"}, exclude_none=True)
     arguments = (samples, estimator.layout.unravel) if choice.name == GAUSS_NEWTON else ([samples],)
     return OPTIMIZERS[choice.name].make(*arguments, lr=lr, **options)

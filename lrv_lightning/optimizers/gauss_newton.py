@@ -29,10 +29,10 @@ class Block(NamedTuple):
 
 
 def linearized(
-    estimator: Estimator, samples: Tensor, params: Tensor, targets: Tensor
+    estimator: Estimator, samples: Tensor, params: Tensor, targets: Tensor, size: int = BLOCK_SIZE
 ) -> Iterator[Block]:
     """A batch in blocks of near equal size. Each may overwrite the one before."""
-    count = -(-len(params) // BLOCK_SIZE)
+    count = -(-len(params) // size)
     for contracts, aims in zip(
         params.tensor_split(count), targets.tensor_split(count), strict=True
     ):

@@ -10,8 +10,8 @@ from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.products.base import build
 
 
-def _gauss_newton(lr: float, damping: float, momentum: float) -> dict[str, dict[str, float]]:
-    return {"gauss_newton": {"lr": lr, "damping": damping, "momentum": momentum}}
+def _gauss_newton(lr: float, damping: float, momentum: float, **others: Any) -> dict[str, Any]:
+    return {"gauss_newton": {"lr": lr, "damping": damping, "momentum": momentum, **others}}
 
 
 # The paper's four problems train on its uniform draws, so that our errors compare with its tables.
@@ -21,7 +21,11 @@ class EuropeanCall(products.EuropeanCall, Problem):
 
 class WorstOfPut(products.WorstOfPut, Problem):
     recipe = Recipe(
-        M=4096, steps=5000, edge_share=0, use_formula=False, tuning=_gauss_newton(0.3, 1, 0.99)
+        M=4096,
+        steps=lambda M: 5000 if M < 4096 else 3000,  # many points start close, and a step is dear
+        edge_share=0,
+        use_formula=False,
+        tuning=_gauss_newton(0.3, 1, 0.99, block=lambda M: 128 if M < 4096 else 64),
     )
 
 

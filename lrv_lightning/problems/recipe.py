@@ -11,7 +11,7 @@ class Recipe:
     proposal: str = "mc"
     options: Mapping[str, object] = field(default_factory=dict)  # of that proposal
     M: int = 1024
-    steps: int = 2500
+    steps: int | Callable[[int], int] = 2500  # or a function of M
     batch_size: int = 128
     edge_share: float = 0.25  # of each batch
     optimizer: str = "gauss_newton"

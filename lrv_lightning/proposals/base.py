@@ -56,7 +56,8 @@ class Proposal(LightningModule):
         if batch.edges and runs_users_code(self.estimator):
             batch = batch.keeping(self._has_finite_slopes(batch.params[: batch.edges]))
         if self.settings.optimizer.name == optimizers.GAUSS_NEWTON:
-            blocks = linearized(self.estimator, self.samples, batch.params, batch.targets)
+            size = self.settings.optimizer.block or BLOCK_SIZE
+            blocks = linearized(self.estimator, self.samples, batch.params, batch.targets, size)
             squares = optimizer.step(blocks=blocks, average=self.trainer.strategy.reduce)
             loss = squares / len(batch.params)
         else:

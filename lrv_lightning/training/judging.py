@@ -75,7 +75,7 @@ def judge(
 
     figures = {
         "errors": errors,
-        "edge_errors": measure_refining(bind(samples)(edges.params), edges),
+        "edge_errors": measure_refining(bind(samples)(edges.params), edges, MARGIN / 2),
         "errors_by_value": by_value(product.domain, values, test),
         "greek_errors": greeks and greeks.errors,
         "greek_reference": greeks and greeks.reference,

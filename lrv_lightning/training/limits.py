@@ -10,7 +10,6 @@ from lrv_lightning import optimizers
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.trials import fits_sobol
-from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
 from lrv_lightning.settings import Settings
@@ -60,7 +59,9 @@ def check_memory(estimator: Estimator, settings: Settings) -> None:
         key = "reference.samples, reference.level or M"
         needs[key] = 32 * target_estimator(estimator, settings.reference).layout.numbers
     if settings.optimizer.name == optimizers.GAUSS_NEWTON:
-        needs["M, or use optimizer=adam"] = 2 * size * min(batch, BLOCK_SIZE) * numbers
+        needs["M, or use optimizer=adam"] = (
+            2 * size * min(batch, settings.optimizer.block or batch) * numbers
+        )
     needed, present = sum(needs.values()), _memory(estimator.backend.device)
     if needed > present:
         raise LrvError(

@@ -1,6 +1,7 @@
 """From a problem and the user's settings to a complete, checked plan, before any work."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -126,7 +127,7 @@ def _filled(settings: Settings, estimator: Estimator, recipe: Recipe) -> Setting
         **dict.fromkeys(("tolerance", "max_M", "max_seconds")),
         "proposal": {"name": estimator.title, **estimator.stored_settings},
         "M": estimator.M,
-        "steps": settings.steps or recipe.steps,
+        "steps": settings.steps or _at(recipe.steps, estimator.M),
         "batch_size": settings.batch_size or recipe.batch_size,
         "edge_share": recipe.edge_share if settings.edge_share is None else settings.edge_share,
         "reference": _reference(estimator, settings.reference, recipe),
@@ -201,7 +202,9 @@ def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimi
             f"optimizer={name} lowers squared error only, and {estimator.title} has a cost of "
             "its own: use optimizer=adam."
         )
-    tuning = {
-        k: x(estimator.M) if callable(x) else x for k, x in recipe.tuning.get(name, {}).items()
-    }
+    tuning = {key: _at(x, estimator.M) for key, x in recipe.tuning.get(name, {}).items()}
     return optimizers.complete(given.model_copy(update={"name": name}), tuning)
+
+
+def _at(default: float | Callable[[int], float], M: int) -> float:
+    return default(M) if callable(default) else default

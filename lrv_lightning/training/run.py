@@ -33,9 +33,5 @@ def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
         samples = found.samples if found else train(plan, start, test, progress, team)
         judgement = judge(examiner, settings, test, start.samples, samples, stream(plan, start))
         search, history = (found.search, found.history) if found else (None, state.history)
-        header = describe(
-            plan.estimator, settings, str(start.design), judgement, state, search
-        )
-        return save(
-            plan.estimator, header, judgement, history, progress
-        )
+        header = describe(plan.estimator, settings, str(start.design), judgement, state, search)
+        return save(plan.estimator, header, judgement, history, progress)
