@@ -22,8 +22,8 @@ $(READY): pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
-test: $(READY)
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+test: $(READY)  ## with cached bytecode, since tests start many processes
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -38,7 +38,7 @@ format: $(READY)
 tensorboard: $(READY)
 	$(BIN)/tensorboard --logdir outputs $(ARGS)
 
-bench: $(READY)  ## speed beside the alternatives; run it on an idle machine
+bench: $(READY)  ## errors, and speed beside the alternatives; run it on an idle machine
 	$(BIN)/python -m scripts.bench $(ARGS)
 
 reproduce: $(READY)  ## the paper's four experiments; run it again to continue

@@ -1,20 +1,25 @@
 import logging
 import os
 import sys
+from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
 import torch
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 import lrv_lightning
 from lrv_lightning.cli import main
+from lrv_lightning.reports import run_page
+from tests import payoffs
 from tests.helpers import ROOT, fit
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+BLANK = run_page.as_png(Figure((1, 1)))
 IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 if IS_WORKER:  # each has a core, and OpenMP's spinning threads would starve the others
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -37,6 +42,13 @@ def _leave_no_trace(tmp_path, monkeypatch):
     ]
 
 
+@pytest.fixture(autouse=True)
+def _one_picture(request, monkeypatch):
+    """A report's pictures take longer than a small run. Tests of the reports get the real ones."""
+    if "reports" not in request.path.parts:
+        monkeypatch.setattr(run_page, "as_png", lambda _: BLANK)
+
+
 @pytest.fixture
 def cli(capfd):
     """Runs the command in this process."""
@@ -50,50 +62,45 @@ def cli(capfd):
     return run
 
 
-@pytest.fixture(scope="session")
-def shared_run(tmp_path_factory):
-    """The folder of a run, which the first worker that asks for its `name` trains."""
-    base = tmp_path_factory.getbasetemp()
-
-    def run(name, problem=None, M=None, **settings):
-        folder = (base.parent if IS_WORKER else base) / name
-        with FileLock(f"{folder}.lock"):
-            if not folder.exists():
-                defaults = {"test_size": None, "measure_greeks": True}
-                fit(problem or name, M, folder=folder, **defaults | settings)
-        return folder
-
-    return run
+WHOLE = {"test_size": None, "measure_greeks": True}
+RUNS = {
+    "call": ("european_call", WHOLE),
+    "worst_of": ("worst_of_put", WHOLE),
+    "heston": ("heston_call", {"test_size": 4096}),
+    "option": ("european_option", {"test_size": 4096}),
+    "asian": ("asian_option", {"M": 128, "steps": 300}),
+    "phoenix": ("phoenix", {"M": 128, "steps": 200, "test_size": 128}),
+    "digital": (payoffs.CashOrNothing, WHOLE | {"M": 256}),
+    "swap": (payoffs.Swap, WHOLE | {"M": 256, "proposal": "cloud"}),
+}
 
 
-@pytest.fixture(scope="session")
-def call_run(shared_run):
-    return shared_run("european_call")
+def shared_run(name):
+    """A fixture for the folder of a run. Sooner than wait for it, a worker trains another."""
+
+    @pytest.fixture(scope="session")
+    def folder(tmp_path_factory):
+        base = tmp_path_factory.getbasetemp()
+        base = base.parent if IS_WORKER else base
+
+        def is_trained(name, patience):
+            with suppress(Timeout), FileLock(base / f"{name}.lock", timeout=patience):
+                if not (base / name).exists():
+                    fit(RUNS[name][0], folder=base / name, **RUNS[name][1])
+                return True
+            return False
+
+        others = iter(RUNS)
+        while not is_trained(name, 0 if (other := next(others, None)) else -1):
+            is_trained(other, 0)
+        return base / name
+
+    return folder
 
 
-@pytest.fixture(scope="session")
-def worst_of_run(shared_run):
-    return shared_run("worst_of_put")
-
-
-@pytest.fixture(scope="session")
-def heston_run(shared_run):
-    return shared_run("heston_call")
-
-
-@pytest.fixture(scope="session")
-def option_run(shared_run):
-    return shared_run("european_option")
-
-
-@pytest.fixture(scope="session")
-def asian_run(shared_run):
-    return shared_run("asian_option", M=128, steps=300, test_size=256, measure_greeks=False)
-
-
-@pytest.fixture(scope="session")
-def phoenix_run(shared_run):
-    return shared_run("phoenix", M=128, steps=200, test_size=128, measure_greeks=False)
+call_run, worst_of_run, heston_run, option_run, asian_run, phoenix_run, digital_run, swap_run = map(
+    shared_run, RUNS
+)
 
 
 @pytest.fixture

@@ -26,6 +26,8 @@ class Domain:
     A meaning is dropped where the declared box contradicts it: that `spot` is something else.
     """
 
+    discrete: Mapping[int, Discrete] = {}  # by position; a pickle may have none
+
     def __init__(
         self,
         declared: Ranges,
@@ -37,7 +39,6 @@ class Domain:
         self.places = positions(self.names)
         self._constraints = constraints
         self.discrete = {i: x for i, x in enumerate(declared.values()) if isinstance(x, Discrete)}
-        self.continuous = [i for i in range(len(self.names)) if i not in self.discrete]
         ranges = {name: _range(f"box[{name!r}]", declared[name], ANY) for name in self.names}
         usual = [meanings.get(name) or meanings.get(family(name), ANY) for name in self.names]
         self.meanings: list[Meaning | Discrete] = [
@@ -57,6 +58,10 @@ class Domain:
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if not key.startswith("_compiled")}
+
+    @property
+    def continuous(self) -> list[int]:
+        return [i for i in range(len(self.names)) if i not in self.discrete]
 
     def columns(self, name: str) -> list[int]:
         """The positions of a parameter or of a family."""

@@ -42,7 +42,7 @@ def checked_basis(basis: Basis, count: int | None, size: int) -> list[list[float
     try:
         rows = torch.tensor(basis, dtype=torch.float64, device="cpu")
         fits = rows.shape == (count or len(rows), size) and len(rows) > 0
-        if fits and (rows @ rows.T - torch.eye(len(rows)).to(rows)).abs().max() < 0.01:
+        if fits and (rows @ rows.T - torch.eye(len(rows), device="cpu")).abs().max() < 0.01:
             return list(rows.tolist())
     except (TypeError, ValueError):
         pass

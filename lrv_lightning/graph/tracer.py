@@ -20,7 +20,7 @@ from lrv_lightning.graph.shadows import REAL, Shadows, numbered
 # (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
 Integrand = Callable[[Tensor, Tensor], Tensor]
 
-# Past these, compiling takes minutes: longer than a run on the torch backend.
+# Past these, compiling a payoff with its derivatives takes minutes.
 MOST_NODES, MOST_COORDINATES = 16_000, 2_000
 
 

@@ -8,10 +8,11 @@ from importlib import metadata
 import torch
 
 from lrv_lightning.kernels.llvm.processor import host
-from scripts.bench import equal_error, kernels, latency, scaling
+from scripts.bench import clouds, equal_error, errors, exported, kernels, latency, machines, scaling
 from scripts.bench.shared import FOLDER
 
-PARTS = {"kernels": kernels, "equal_error": equal_error, "latency": latency, "scaling": scaling}
+_ORDER = errors, clouds, machines, exported, scaling, latency, equal_error, kernels
+PARTS = {part.__name__.rpartition(".")[2]: part for part in _ORDER}
 
 parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all by default")

@@ -1,21 +1,34 @@
-"""What the benchmarks share: the clock, and the default pricers."""
+"""What the benchmarks share: the clock, and the runs."""
 
+import pkgutil
+import re
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from torch import Tensor
 
 import lrv_lightning
 from lrv_lightning.domain import Draws
-from lrv_lightning.problems import PROBLEMS
+from lrv_lightning.problems import PROBLEMS, Problem
 from lrv_lightning.sampling import seeds
 
 NAMES = ("european_call", "worst_of_put", "barrier_put", "heston_call")
 FOLDER = Path("outputs/bench")
 _TURN_SECONDS = 0.1
+
+# A process inherits its parent's peak, so a small one starts the command and reports on it.
+_MEASURE = (
+    "import resource, subprocess, sys;"
+    "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
 
 
 def race(works: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
@@ -29,17 +42,49 @@ def race(works: Sequence[Callable[[], object]], rounds: int = 7) -> list[float]:
 def _turn(work: Callable[[], object]) -> float:
     times: list[float] = []
     while sum(times) < _TURN_SECONDS:
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
+        times.append(seconds(work))
     return statistics.median(times)
 
 
-def contracts(name: str, count: int) -> Tensor:
-    return Draws(PROBLEMS[name]().domain)(count, seeds.generator("cpu", "bench"))
+def problem_of(kind: str | type[Problem]) -> Problem:
+    return (PROBLEMS[kind] if isinstance(kind, str) else kind)()
+
+
+def contracts(kind: str | type[Problem], count: int) -> Tensor:
+    return Draws(problem_of(kind).domain)(count, seeds.generator("cpu", "bench"))
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+@dataclass(frozen=True)
+class Run:
+    pricer: lrv_lightning.Pricer
+    folder: Path
+    seconds: float  # of the whole command
+    peak: float  # gigabytes
 
 
 @cache
+def run(problem: str, *overrides: str) -> Run:
+    """Trained anew by each call of the benchmarks, so that its time compares with the others."""
+    own = pkgutil.resolve_name(problem) if "." in problem else None
+    chosen = ["problem=lorenz", f"problem._target_={problem}"] if own else [f"problem={problem}"]
+    folder = FOLDER / re.sub(r"\W+", "_", " ".join([problem, *overrides]))
+    usage = command(*chosen, *overrides, "device=cpu", "overwrite=true", f"hydra.run.dir={folder}")
+    return Run(lrv_lightning.load(folder, own), folder, *usage)
+
+
 def default_pricer(name: str) -> lrv_lightning.Pricer:
-    """Trained anew in each sitting, so that its time compares with the others."""
-    return lrv_lightning.fit(name, folder=FOLDER / name, overwrite=True, device="cpu")
+    return run(name).pricer
+
+
+def command(*arguments: object, **options: Any) -> tuple[float, float]:
+    """Seconds and peak gigabytes of `python -m lrv_lightning`."""
+    words = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "lrv_lightning"]
+    start = time.perf_counter()
+    peak = int(subprocess.check_output([*words, *map(str, arguments)], **options))
+    return time.perf_counter() - start, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)

@@ -4,6 +4,7 @@ Writes outputs/reproduce/README.md with its plots. With --publish they go to doc
 """
 
 import argparse
+import re
 import shutil
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from scripts.shared import markdown
 FOLDER, DOCS = Path("outputs/reproduce"), Path(__file__).parents[2] / "docs"
 RIVALS = "baselines=[antithetic_mc,plain_sobol,antithetic_sobol,network]"
 RIVALS_AT = 1024
+SECTIONS = (*paper.RESULTS, "ablation")
 
 HEADERS = ["M", "L2", "paper's L2", "Sobol's L2", "max", "paper's max"]
 HEADERS += ["seconds", "paper's seconds", ""]
@@ -37,7 +39,14 @@ ABLATION = {
 
 
 def train(*arguments: str) -> None:
-    command = [sys.executable, "-m", "lrv_lightning", *arguments, "resume=true"]
+    command = [
+        sys.executable,
+        "-m",
+        "lrv_lightning",
+        *arguments,
+        "resume=true",
+        "measure_greeks=false",
+    ]
     if status := subprocess.run(command, stdout=sys.stderr).returncode:
         sys.exit(status)
 
@@ -68,7 +77,8 @@ def section(problem: str, runs: dict[int, Metrics]) -> str:
         f"## {problem}\n\n![L2 error against M](images/{problem}.png)\n\n"
         f"{markdown.table(HEADERS, rows)}\n"
         f"Maxima: ours over {compared.test_size:,} contracts, the paper's over "
-        f"{theirs.test_size:,}. L2 of the baselines at M={RIVALS_AT}: {others}.\n"
+        f"{theirs.test_size:,}. L2 of the baselines at M={RIVALS_AT}: {others}. "
+        f"Run on {setting(runs.values())}.\n"
     )
 
 
@@ -136,25 +146,28 @@ def setting(runs: Iterable[Metrics]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m scripts.reproduce", description=__doc__)
     parser.add_argument(
-        "--publish", action="store_true", help="replace docs/paper.md and its plots"
+        "--publish",
+        action="store_true",
+        help="replace these sections of docs/paper.md, and their plots",
+    )
+    parser.add_argument(
+        "sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; all by default"
     )
     options = parser.parse_args()
+    if not set(options.sections) <= set(SECTIONS):
+        parser.error(f"choose from {', '.join(SECTIONS)}")
     (FOLDER / "images").mkdir(parents=True, exist_ok=True)
-    runs = {problem: sweep(problem) for problem in paper.RESULTS}
-    versions = setting(run for sizes in runs.values() for run in sizes.values())
-    introduction = (
-        "# Beside the paper\n\nWritten by `make reproduce`: default settings and seed 0, except "
-        f"that Lorenz takes 100 steps above M={RIVALS_AT}. Our seconds are those of the training "
-        f"loop ({versions}); the paper's are on an RTX 4090. Sobol is the best untrained set of "
-        "equal cost. A maximum grows with the number of test contracts, so maxima compare only at "
-        "equal counts.\n"
-    )
-    page = "\n".join([introduction, *(section(*item) for item in runs.items()), ablation()])
-    (FOLDER / "README.md").write_text(page)
+    introduction, *published = re.split(r"\n(?=## )", (DOCS / "paper.md").read_text())
+    fresh = {
+        name: ablation() if name == "ablation" else section(name, sweep(name))
+        for name in options.sections or SECTIONS
+    }
+    (FOLDER / "README.md").write_text("\n".join([introduction, *fresh.values()]))
     if options.publish:
-        (DOCS / "paper.md").write_text(page)
+        sections = dict(zip(SECTIONS, published, strict=True)) | fresh
+        (DOCS / "paper.md").write_text("\n".join([introduction, *sections.values()]))
         shutil.copytree(FOLDER / "images", DOCS / "images", dirs_exist_ok=True)
-    print(page)
+    print("\n".join(fresh.values()))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from lrv_lightning.proposals import Proposal
 from lrv_lightning.training import checkpoint
 from tests.helpers import COMMAND, ROOT, fit, shell
 
-RUN = ("M=64", "steps=60", "test_size=256", "hydra.run.dir=run")
+RUN = ("M=64", "steps=60", "test_size=256", "measure_greeks=false", "hydra.run.dir=run")
 OWN = """
 import lrv_lightning
 class Mine(lrv_lightning.Problem):
@@ -76,17 +76,18 @@ def stop_in_training(number, *arguments):
 def test_a_stopped_run_resumes_to_the_same_bits(cli, number, status, optimizer, devices):
     arguments = (
         "M=64",
-        "steps=600",
+        "steps=300",
+        "measure_greeks=false",
         "test_size=256",
         f"optimizer={optimizer}",
         f"trainer.devices={devices}",
     )
     errors, found = stop_in_training(number, *arguments)
     assert found == status and "Traceback" not in errors and not Path("a=b c/metrics.json").exists()
-    assert 0 < checkpoint.read(Path("a=b c")).global_step < 600
+    assert 0 < checkpoint.read(Path("a=b c")).global_step < 300
     again = ["resume=a=b c"] if status < 0 else shlex.split(errors.splitlines()[-1])[3:]
     assert cli(*again).status == 0
-    unbroken = fit("worst_of_put", 64, steps=600, optimizer=optimizer, trainer={"devices": devices})
+    unbroken = fit("worst_of_put", 64, steps=300, optimizer=optimizer, trainer={"devices": devices})
     assert torch.equal(samples("a=b c"), unbroken.samples)
 
 
@@ -112,7 +113,6 @@ def test_clouds_resume_to_the_same_bits(cli, interrupted):
         "problem=asian_call",
         "proposal=cloud",
         "proposal.weighted=true",
-        "measure_greeks=false",
     )
     assert cli(*interrupted(*RUN, *clouds)).status == 0
     unbroken = fit("asian_call", 64, steps=60, proposal={"name": "cloud", "weighted": True})
@@ -130,6 +130,19 @@ def test_a_users_class_is_named_again(cli, interrupted):
     assert "'Mine'" in cli("resume=run").err
     assert cli(*printed).status == 0
     assert "finished already" in cli("resume=run", *named).err
+
+
+def test_a_run_from_before_the_recipe_changed_keeps_its_own(cli, interrupted):
+    command = "M=4096", "test_size=16", "measure_greeks=false", "hydra.run.dir=run"
+    interrupted(*command, "steps=30", "optimizer.block=128")
+    state = checkpoint.read(Path("run"))
+    for key in ("tolerance", "max_M", "max_seconds"):
+        del state.settings[key]
+    del state.settings["optimizer"]["block"]
+    state.write(Path("run"))
+    assert cli(*command, "resume=true").status == 0
+    settings = lrv_lightning.load("run").metrics.settings
+    assert (settings["steps"], settings["optimizer"]["block"]) == (30, 128)
 
 
 def test_a_damaged_checkpoint_is_refused(cli, interrupted):

@@ -13,7 +13,7 @@ from lrv_lightning.optimizers import OPTIMIZERS
 from lrv_lightning.settings import Settings
 from tests.helpers import ROOT, fit, shell
 
-SMALL = ("problem=european_call", "M=16", "steps=20", "test_size=256")
+SMALL = ("problem=european_call", "M=16", "steps=20", "test_size=256", "measure_greeks=false")
 
 
 def metrics(folder):
@@ -142,7 +142,14 @@ def test_the_yaml_defaults_are_those_of_fit():
     ],
 )
 def test_the_papers_presets(cli, name, samples, antithetic):
-    small = ("M=8", "steps=3", "batch_size=8", "test_size=16", "hydra.run.dir=run")
+    small = (
+        "M=8",
+        "steps=3",
+        "batch_size=8",
+        "test_size=16",
+        "measure_greeks=false",
+        "hydra.run.dir=run",
+    )
     assert cli(f"experiment=paper_{name}", *small).status == 0
     run = metrics("run")
     chosen = [run["settings"][group]["name"] for group in ("init", "optimizer", "schedule")]
@@ -175,6 +182,7 @@ def test_launchers_give_the_numbers_of_a_plain_run(launcher):
         "M=512",
         "steps=30",
         "batch_size=256",
+        "measure_greeks=false",
         "test_size=256",
         "optimizer=adam,gauss_newton",
     )

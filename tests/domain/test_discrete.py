@@ -25,9 +25,12 @@ class Strip(payoffs.OneAsset):
 TRADE = CALL | {"side": "Sell", "lots": 2, "fee": 0.1}
 
 
-@pytest.fixture
-def folder(shared_run):
-    return shared_run("strip", Strip(), 64, steps=100, test_size=256)
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    fit(Strip(), 64, steps=100, measure_greeks=True).save(
+        folder := tmp_path_factory.mktemp("strip")
+    )
+    return folder
 
 
 def test_values_are_drawn_uniformly_and_stay_valid_on_edges_and_round_numbers():

@@ -45,15 +45,15 @@ def test_means_converge_to_the_price(kind):
 
 def test_antithetic_is_the_mean_over_points_and_their_negatives():
     params, points = draw(OU, 8), torch.randn(50, 2, generator=generator())
-    both = Mean(OU, 100, FUSED)(params, torch.cat([points, -points]))
-    assert_close(Antithetic(OU, 50, FUSED)(params, points), both, rtol=1e-6, atol=0)
+    both = Mean(OU, 100, FUSED).compiled(params, torch.cat([points, -points]))
+    assert_close(Antithetic(OU, 50, FUSED).compiled(params, points), both, rtol=1e-6, atol=0)
 
 
 def test_a_weight_of_two_is_a_point_taken_twice():
     params, points = draw(OU, 8), torch.randn(3, 2, generator=generator())
     samples = torch.cat([points, torch.tensor([[2.0], [1], [1]]).log()], 1)
-    twice = Mean(OU, 4, FUSED)(params, points[[0, 0, 1, 2]])
-    assert_close(Weighted(OU, 3, FUSED)(params, samples), twice, rtol=1e-6, atol=0)
+    twice = Mean(OU, 4, FUSED).compiled(params, points[[0, 0, 1, 2]])
+    assert_close(Weighted(OU, 3, FUSED).compiled(params, samples), twice, rtol=1e-6, atol=0)
 
 
 def test_euler_has_weak_order_one_and_the_right_limit():
@@ -69,7 +69,7 @@ def test_euler_has_weak_order_one_and_the_right_limit():
 def test_euler_interpolates_linearly_and_stretches_beyond_the_box():
     product = OrnsteinUhlenbeck(1)
     params = torch.tensor([[0.5, 1, 0.2], [0.75, 1, 0.2], [1.6, 1, 0]]).double()
-    values = Euler(product, 1, FUSED, steps=2)(params, torch.tensor([[[1.0], [-1.0]]]))
+    values = Euler(product, 1, FUSED, steps=2).compiled(params, torch.tensor([[[1.0], [-1.0]]]))
     first = 0.5 + 0.2 * 0.5**0.5
     second = first / 2 - 0.2 * 0.5**0.5
     expected = [first**2, ((first + second) / 2) ** 2, 0.2**4]

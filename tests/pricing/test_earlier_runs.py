@@ -1,5 +1,6 @@
 """Files of commit 5e77d86, which had no edges and another compiler. They are never regenerated."""
 
+import pickle
 import shutil
 from pathlib import Path
 
@@ -30,6 +31,15 @@ def test_the_command_gives_that_warning_in_one_line(cli):
     result = cli("price", stored("HalvedByADip"), "book.csv", *own)
     assert result.status == 0 and result.err.startswith("warning: the release that trained")
     assert "edges were not measured" in result.err
+
+
+def test_a_pickle_from_before_choices_and_clouds():
+    pricer = pickle.loads((FIXTURES / "european_call.pickle").read_bytes())
+    assert pricer(CALL | {"spot": 4500, "strike": 4500}) == pytest.approx(45 * 10.4506, rel=0.01)
+    assert "d2_spot" in pricer.greeks(CALL) and "90 to 110" in repr(pricer)
+    assert pricer.widths is None and pricer.metrics.search is None
+    pricer.save("again.safetensors")
+    assert lrv_lightning.load("again.safetensors")(CALL) == pricer(CALL)
 
 
 def test_a_changed_payoff_is_still_refused():

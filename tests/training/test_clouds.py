@@ -19,20 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::lrv_lightning.OutsideBoxWarning
 
 
 @pytest.fixture
-def digital_run(shared_run):
-    return shared_run("digital", payoffs.CashOrNothing(), 256)
-
-
-@pytest.fixture
 def digital(digital_run):
     return lrv_lightning.load(digital_run, payoffs.CashOrNothing)
 
 
 @pytest.fixture
-def swap(shared_run):
-    return lrv_lightning.load(
-        shared_run("swap", payoffs.Swap(), 256, proposal="cloud"), payoffs.Swap
-    )
+def swap(swap_run):
+    return lrv_lightning.load(swap_run, payoffs.Swap)
 
 
 def paying(pays, size=3, **attributes):

@@ -21,7 +21,7 @@ from lrv_lightning.settings import Settings
 from lrv_lightning.training.plan import make_plan
 from tests.helpers import ROOT, draw, fit, generator
 
-PICARD = {"M": 2, "proposal": {"name": "mlp", "level": 2}}
+PICARD = {"M": 2, "proposal": {"name": "mlp", "level": 2}, "reference": {"level": 3}}
 CASES = {
     **{name: PICARD if name.startswith("semilinear") else {"M": 24} for name in PROBLEMS},
     "worst_of_put antithetic": {"M": 24, "proposal": "antithetic"},
@@ -71,7 +71,8 @@ def test_the_backends_agree_in_value_and_gradient(plan):
         by_row = estimator.layout.unravel(
             estimator.compiled.linearize(params, points).jacobian.sum(0)[0]
         )
-        return values, by_row, *torch.autograd.grad(values.sum(), (points, contracts))
+        by_point, by_parameter = torch.autograd.grad(values.sum(), (points, contracts))
+        return values, by_row, by_point, by_parameter[:, plan.problem.domain.continuous]
 
     expected = results(oracle, torch.float64)
     assert_close(expected[1], expected[2])
@@ -108,7 +109,8 @@ def test_training_lowers_the_error_and_the_saved_pricer_prices_the_same(case, tm
         assert torch.equal(copy(params), pricer(params))
     greeks = pricer.greeks(params)
     assert all(values.isfinite().all() for values in greeks.values())
-    assert list(greeks)[: len(pricer.box)] == [f"d_{name}" for name in pricer.parameter_names]
+    smooth = [f"d_{x}" for x, ends in PRODUCTS[name]().box.items() if isinstance(ends, tuple)]
+    assert list(greeks)[: len(smooth)] == smooth
 
 
 @pytest.mark.parametrize("backend", ["torch", "auto"])

@@ -87,7 +87,8 @@ def test_a_search_meets_its_tolerance_and_resumes_to_the_same_bits(cli, interrup
         pricer.metrics.proposal == "cloud" and rms(pricer(params) - black_scholes(*params.T)) < 4e-4
     )
     assert pricer.metrics.errors.l2 not in [x.l2 for x in pricer.metrics.search.trials]
-    assert torch.equal(fit("european_call", tolerance=4e-4, steps=150).samples, pricer.samples)
+    unbroken = fit("european_call", tolerance=4e-4, steps=150, test_size=4096)
+    assert torch.equal(unbroken.samples, pricer.samples)
 
 
 def test_a_search_that_falls_short_saves_its_best_and_says_why(cli):
