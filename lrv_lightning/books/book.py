@@ -69,4 +69,13 @@ def cell_too_long(where: str) -> LrvError:
 
 
 def progress(activity: str, rows: int | None = None) -> tqdm:
-    return tqdm(desc=activity, total=rows, unit=" rows", unit_scale=True, delay=1, mininterval=1)
+    is_one_chunk = rows is not None and rows <= ROWS_AT_ONCE
+    return tqdm(
+        desc=activity,
+        total=rows,
+        unit=" rows",
+        unit_scale=True,
+        delay=1,
+        mininterval=1,
+        disable=is_one_chunk,
+    )

@@ -13,7 +13,7 @@ _LEAST_RATE, _MOST_RATE, _STALLED = 0.25, 2, 0.15  # of the error's fall, as a p
 _LONGEST_LEAP = 16
 _AIM = 0.92  # of the tolerance
 _SHORT_SHARE, _FEWEST_STEPS = 0.1, 200
-_FLOOR, _NEAR_FLOOR = 1, 16  # in roundings of a typical price
+_FLOOR, _NEAR_FLOOR = 3, 16  # in roundings of a typical price
 
 
 class Attempt(NamedTuple):
@@ -73,7 +73,8 @@ class Sizing:
         )
         own, candidate, best = series[name], self.candidates[name], self.best(trials)
         last, full, needed = own[-1], [x for x in own if x.is_full], self._needed(own)
-        failed = max((x.M for x in full if x.upper > self.tolerance), default=0)
+        longest = (x for x in own if x.is_full or x.steps == candidate.steps)
+        failed = max((x.M for x in longest if x.upper > self.tolerance), default=0)
         M = next((x for x in LADDER if x >= needed), LADDER[-1])
         M = max(
             min(M, _LONGEST_LEAP * last.M if last.M >= 8 else last.M + 1), last.M // _LONGEST_LEAP
