@@ -49,7 +49,7 @@ single = partial(limited, 1)  # for small linear algebra, whose rounding would v
 
 def together(work: Callable[[], object], threads: int) -> None:
     """Calls `work` here and on up to `threads - 1` others. Each takes what is left of one job."""
-    helpers = [_pool(count() - 1).submit(work) for _ in range(threads - 1)]
+    helpers = [_offered(work) for _ in range(threads - 1)]
     try:
         work()
     finally:
@@ -68,7 +68,7 @@ def ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
     try:
         while True:
             wanted = min(threads + 1, _MOST_AHEAD) - len(pending)
-            pending += [(x, _pool(threads - 1).submit(task, x)) for x in islice(items, wanted)]
+            pending += [(x, _offered(partial(task, x))) for x in islice(items, wanted)]
             if not pending:
                 return
             for i, (item, future) in enumerate(list(pending)):  # better to work than to wait
@@ -105,6 +105,14 @@ def _alone(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
             return function(item)
 
     return task
+
+
+def _offered(work: Callable[[], Result]) -> Future[Result]:
+    """Once the main thread has ended, pools take no work, and it is left to the caller."""
+    try:
+        return _pool(count() - 1).submit(work)
+    except RuntimeError:
+        return Future()
 
 
 @cache

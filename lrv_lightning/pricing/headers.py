@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import lru_cache
 from shlex import quote
 
 import numpy as np
@@ -18,6 +19,7 @@ from lrv_lightning.products import Product
 Cells = Callable[[int, str], np.ndarray]
 
 
+@lru_cache(maxsize=1024, typed=True)
 def canonical(header: object) -> str:
     """`Vol of vol`, ` VOL_OF_VOL ` and `vol-of-vol` are one name."""
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", str(header)).casefold()

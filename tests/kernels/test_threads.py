@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -38,6 +40,18 @@ def test_a_limit_reaches_no_other_thread_and_ends():
         assert torch.get_num_threads() == before + 1
         assert host.submit(torch.get_num_threads).result() == before
     assert torch.get_num_threads() == before
+
+
+def test_a_thread_that_outlives_the_main_one_still_works():
+    script = """if True:
+        import threading
+        from lrv_lightning.kernels import threads
+        def late():
+            threading.main_thread().join()
+            with threads.limited(2):
+                threads.together(lambda: print(*threads.ahead(abs, [-1, -2])), 2)
+        threading.Thread(target=late).start()"""
+    assert subprocess.check_output([sys.executable, "-c", script]) == b"1 2\n"
 
 
 def test_nobody_waits_for_a_thread_that_has_not_begun():
