@@ -18,7 +18,7 @@ max_M: null  # limits on the search for it
 max_seconds: null
 steps: null
 batch_size: null  # contracts a step, on each process
-edge_share: null  # of each batch, moved to faces and corners: 0.25, or 0 for the paper's problems
+edge_share: null  # of each batch, moved to faces and corners: usually 0.25; 0 in the paper's four
 seed: 0
 backend: auto  # fused, torch, or auto: fused wherever it can run
 dtype: null  # float32 or float64, for the samples and the work done on each
