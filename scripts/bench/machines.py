@@ -38,7 +38,7 @@ class DownAndOut(UpAndOut):
 
 def report() -> str:
     parts = _beside_another_program, _first_release, _tolerance, _long_path, _compiling
-    return markdown.table(["", ""], [row for part in parts for row in part()])
+    return markdown.table(["What", "Measured"], [row for part in parts for row in part()])
 
 
 def _loop(count: int) -> float:
