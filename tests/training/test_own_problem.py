@@ -6,6 +6,7 @@ import runpy
 import shlex
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.stats import norm
 
 import lrv_lightning
 from lrv_lightning import LrvError, Problem
-from tests.helpers import code_blocks, fit, shell
+from tests.helpers import ROOT, code_blocks, fit, shell
 
 TUTORIAL = "docs/own-problem.md"
 
@@ -29,6 +30,25 @@ def problem(payoff, **attributes):
 
 def call(self, p, w):
     return torch.relu(p.spot * torch.exp(p.vol * w[0] - p.vol**2 / 2) - 100)
+
+
+def test_the_readmes_program_is_the_example_and_prices_as_a_simulation_does(monkeypatch, capsys):
+    def statements(text):
+        lines = (line.partition("#")[0].strip() for line in text.splitlines())
+        return [line for line in lines if line and not line.startswith(('"""', "if __name__"))]
+
+    example = ROOT / "examples" / "knock_out.py"
+    assert statements(code_blocks("README.md", "python")[0]) == statements(example.read_text())
+
+    brief = partial(lrv_lightning.fit, steps=100, test_size=64, device="cpu")
+    monkeypatch.setattr(lrv_lightning, "fit", brief)
+    names = runpy.run_path(str(example), run_name="__main__")
+    returns = np.random.default_rng(0).normal(0.01 / 12, 0.2 / 12**0.5, (10**6, 12))
+    paths = 100 * np.exp(returns.cumsum(1))
+    paid = math.exp(-0.03) * (paths[:, -1] - 100).clip(0) * (paths.max(1) < 130)
+    assert names["pricer"](names["trade"]) == pytest.approx(paid.mean(), abs=0.05)
+    assert "d2_spot: L2" in capsys.readouterr().out
+    assert Path("outputs/exported/up_and_out.c").is_file()
 
 
 def test_the_tutorial_runs_as_printed():
