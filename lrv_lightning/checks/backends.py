@@ -13,7 +13,7 @@ from torch import Tensor
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Cloud, Estimator, Mean
 from lrv_lightning.estimators.base import runs_users_code
-from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.graph.tracing.tracer import Integrand
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.sampling import seeds
 

@@ -10,9 +10,9 @@ from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Cloud, Mean
 from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.estimators.cloud_kernels import NoClouds
-from lrv_lightning.graph.decisions import code, decisions
 from lrv_lightning.graph.nodes import Untraceable
-from lrv_lightning.graph.precision import widened
+from lrv_lightning.graph.passes.decisions import code, decisions
+from lrv_lightning.graph.passes.precision import widened
 from lrv_lightning.kernels.torch.interpreter import interpreter
 from lrv_lightning.sampling import seeds
 

@@ -6,9 +6,9 @@ from functools import cached_property
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.directions import Basis, checked_basis, find_basis
 from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.graph.clouds import clouded, is_unsmoothable, prepared
-from lrv_lightning.graph.derivatives import differentiated
 from lrv_lightning.graph.nodes import ON_SAMPLE, Trace, Untraceable, needed
+from lrv_lightning.graph.passes.derivatives import differentiated
+from lrv_lightning.graph.smoothing.clouds import clouded, is_unsmoothable, prepared
 from lrv_lightning.kernels import Kernel
 from lrv_lightning.kernels.rehearsal import place
 from lrv_lightning.products.base import Product

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
-from lrv_lightning.graph.decisions import decisions, margin
 from lrv_lightning.graph.nodes import Node, Trace, rebuilt
+from lrv_lightning.graph.passes.decisions import decisions, margin
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.torch.interpreter import interpreter
 from lrv_lightning.products.base import Product

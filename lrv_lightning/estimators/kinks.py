@@ -12,9 +12,9 @@ from lrv_lightning.domain import Domain
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.graph.decisions import landmarks, margin_moments, regions
 from lrv_lightning.graph.nodes import Node, Trace, Untraceable, rebuilt
-from lrv_lightning.graph.precision import widened
+from lrv_lightning.graph.passes.decisions import landmarks, margin_moments, regions
+from lrv_lightning.graph.passes.precision import widened
 from lrv_lightning.kernels import Backend
 from lrv_lightning.products import Product
 from lrv_lightning.sampling import seeds

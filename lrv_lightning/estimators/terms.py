@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Domain, Parameters
-from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.graph.tracing.tracer import Integrand
 
 
 class Encoding:

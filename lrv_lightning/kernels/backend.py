@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, first_line, unknown
-from lrv_lightning.graph.growths import in_logarithms
 from lrv_lightning.graph.nodes import Trace, Untraceable, needed
-from lrv_lightning.graph.precision import loosened
-from lrv_lightning.graph.tracer import Integrand, trace
+from lrv_lightning.graph.passes.growths import in_logarithms
+from lrv_lightning.graph.passes.precision import loosened
+from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels.kernel import Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.rehearsal import place, rehearse

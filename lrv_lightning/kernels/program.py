@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lrv_lightning.graph.factors import in_base_two, split_factor
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
+from lrv_lightning.graph.passes.factors import in_base_two, split_factor
 
 # Samples pass in tiles, side by side. Each lane sums a block of tiles in the samples' own width,
 # and blocks add up in float64.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, first_line
-from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.graph.tracing.tracer import Integrand
 
 _LIBRARIES = (Path(__file__).parents[1], Path(torch.__file__).parent, sysconfig.get_path("stdlib"))
 

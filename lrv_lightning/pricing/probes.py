@@ -11,8 +11,8 @@ from lrv_lightning.errors import AccuracyWarning, LrvError
 from lrv_lightning.estimators import Mean
 from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.graph.nodes import Node, Untraceable, rebuilt
-from lrv_lightning.graph.precision import free
-from lrv_lightning.graph.tracer import Integrand, trace
+from lrv_lightning.graph.passes.precision import free
+from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.pricing.model import Model

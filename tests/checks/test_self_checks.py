@@ -10,9 +10,9 @@ import torch
 from scipy.stats import norm
 
 from lrv_lightning import LrvError, OutsideBoxWarning
-from lrv_lightning.graph import operators
 from lrv_lightning.graph.nodes import rebuilt
-from lrv_lightning.graph.precision import free
+from lrv_lightning.graph.passes.precision import free
+from lrv_lightning.graph.tracing import operators
 from lrv_lightning.kernels import backend
 from lrv_lightning.settings import Settings
 from lrv_lightning.training.plan import make_plan

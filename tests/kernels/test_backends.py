@@ -11,8 +11,8 @@ from torch.nn import functional
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
-from lrv_lightning.graph.precision import loosened
-from lrv_lightning.graph.tracer import trace
+from lrv_lightning.graph.passes.precision import loosened
+from lrv_lightning.graph.tracing.tracer import trace
 from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.kernels.llvm.emitter import Emitter
 from lrv_lightning.kernels.llvm.fused import FusedKernel

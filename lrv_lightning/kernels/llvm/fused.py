@@ -8,8 +8,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.derivatives import gradient, jacobian
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed
+from lrv_lightning.graph.passes.derivatives import gradient, jacobian
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.llvm.emitter import Emitter, Job

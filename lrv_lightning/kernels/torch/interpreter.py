@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.graph.nodes import COMPARISONS, Node, Trace, needed
-from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.graph.tracing.tracer import Integrand
 
 _TYPES = {32: torch.float32, 64: torch.float64}
 _SPELLINGS: dict[str, Callable[..., Tensor]] = {

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.func import grad, jacrev, vmap
 
 from lrv_lightning.errors import first_line
-from lrv_lightning.graph.tracer import Integrand
+from lrv_lightning.graph.tracing.tracer import Integrand
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.rehearsal import explained, over_pairs

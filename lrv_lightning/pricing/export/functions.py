@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lrv_lightning.estimators import Cloud, Estimator, bumps, kinks
 from lrv_lightning.estimators.greeks import is_same_price
-from lrv_lightning.graph.derivatives import jacobian, tangents
 from lrv_lightning.graph.nodes import Trace
+from lrv_lightning.graph.passes.derivatives import jacobian, tangents
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import Writer
 from lrv_lightning.pricing.verdicts import verdicts

@@ -2,8 +2,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from lrv_lightning.graph.clouds import prepared
 from lrv_lightning.graph.nodes import needed
+from lrv_lightning.graph.smoothing.clouds import prepared
 from lrv_lightning.kernels import Backend
 from tests.helpers import generator
 from tests.kernels.test_backends import vector

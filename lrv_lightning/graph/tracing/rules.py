@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph import operators
 from lrv_lightning.graph.nodes import COMPARISONS, ON_REGION, ON_SAMPLE, Graph, Node, Untraceable
-from lrv_lightning.graph.shadows import Shadows, numbered
+from lrv_lightning.graph.tracing import operators
+from lrv_lightning.graph.tracing.shadows import Shadows, numbered
 
 # Whole numbers are held as floats. Narrower ones would have to wrap around, or round more coarsely.
 _BITS = {torch.bool: 32, torch.float32: 32, torch.int32: 64, torch.int64: 64, torch.float64: 64}

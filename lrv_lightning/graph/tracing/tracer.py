@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from lrv_lightning.graph import lookups, operators
 from lrv_lightning.graph.nodes import Graph, Trace, Untraceable
-from lrv_lightning.graph.positions import Positions
-from lrv_lightning.graph.rules import Operand, Rules
-from lrv_lightning.graph.shadows import REAL, Shadows, numbered
+from lrv_lightning.graph.tracing import lookups, operators
+from lrv_lightning.graph.tracing.positions import Positions
+from lrv_lightning.graph.tracing.rules import Operand, Rules
+from lrv_lightning.graph.tracing.shadows import REAL, Shadows, numbered
 
 # (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
 Integrand = Callable[[Tensor, Tensor], Tensor]

@@ -3,10 +3,10 @@
 import pytest
 import torch
 
-from lrv_lightning.graph.factors import in_base_two, split_factor
 from lrv_lightning.graph.nodes import ON_SAMPLE, needed
-from lrv_lightning.graph.precision import loosened
-from lrv_lightning.graph.tracer import trace
+from lrv_lightning.graph.passes.factors import in_base_two, split_factor
+from lrv_lightning.graph.passes.precision import loosened
+from lrv_lightning.graph.tracing.tracer import trace
 
 
 def traced(function):

@@ -4,8 +4,8 @@
 there. As `where(0 < x, floor(x / 5), 0)` it decides the same, with no tie.
 """
 
-from lrv_lightning.graph.decisions import KINKS
 from lrv_lightning.graph.nodes import COMPARISONS, JUMPS, ON_SAMPLE, Node, Trace, rebuilt
+from lrv_lightning.graph.passes.decisions import KINKS
 
 
 def off_atoms(trace: Trace) -> Trace:

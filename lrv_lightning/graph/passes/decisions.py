@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 
-from lrv_lightning.graph.derivatives import tangents
 from lrv_lightning.graph.nodes import (
     COMPARISONS,
     JUMPS,
@@ -15,6 +14,7 @@ from lrv_lightning.graph.nodes import (
     Trace,
     needed,
 )
+from lrv_lightning.graph.passes.derivatives import tangents
 
 KINKS = ("min", "max", "abs")
 _ROOTS = ("sqrt", "pow")

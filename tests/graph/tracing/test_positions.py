@@ -8,7 +8,7 @@ from scipy.stats import norm
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError, interpolate, uniform
-from lrv_lightning.graph.clouds import clouded, prepared
+from lrv_lightning.graph.smoothing.clouds import clouded, prepared
 from lrv_lightning.kernels import Backend
 from tests.helpers import generator
 from tests.kernels.test_backends import PARAMS, vector

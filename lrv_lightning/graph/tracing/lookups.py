@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.counts import Bounds
 from lrv_lightning.graph.nodes import Node
-from lrv_lightning.graph.rules import bits_of
-from lrv_lightning.graph.shadows import Shadows, numbered
+from lrv_lightning.graph.passes.wholes import Bounds
+from lrv_lightning.graph.tracing.rules import bits_of
+from lrv_lightning.graph.tracing.shadows import Shadows, numbered
 
 NAMES = ("index", "index_select", "gather")
 _Indices = list[Tensor | None]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 
 from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rebuilt
-from lrv_lightning.graph.sums import Sum, Ties, expanded, sides
+from lrv_lightning.graph.smoothing.sums import Sum, Ties, expanded, sides
 
 _Kind = tuple[str, int, int]  # the comparison, and whether each side depends on the sample
 _OPPOSITES = {"less": "less_equal", "less_equal": "less"}

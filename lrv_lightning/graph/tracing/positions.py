@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph import orderings
 from lrv_lightning.graph.nodes import Graph, Node, Untraceable
-from lrv_lightning.graph.rules import Operand, Rules, bits_of
-from lrv_lightning.graph.shadows import Shadows, numbered
+from lrv_lightning.graph.tracing import orderings
+from lrv_lightning.graph.tracing.rules import Operand, Rules, bits_of
+from lrv_lightning.graph.tracing.shadows import Shadows, numbered
 
 Marks = tuple[Tensor, ...]  # for each result of an operator
 

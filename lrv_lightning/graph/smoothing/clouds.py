@@ -10,13 +10,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from lrv_lightning.graph.atoms import off_atoms
-from lrv_lightning.graph.conditions import merged
-from lrv_lightning.graph.counts import between_counts
-from lrv_lightning.graph.derivatives import tangents
-from lrv_lightning.graph.factors import product
-from lrv_lightning.graph.growths import in_logarithms
 from lrv_lightning.graph.nodes import ON_REGION, ON_SAMPLE, Graph, Node, Scalar, Trace, needed
+from lrv_lightning.graph.passes.derivatives import tangents
+from lrv_lightning.graph.passes.factors import product
+from lrv_lightning.graph.passes.growths import in_logarithms
+from lrv_lightning.graph.smoothing.atoms import off_atoms
+from lrv_lightning.graph.smoothing.conditions import merged
+from lrv_lightning.graph.smoothing.counts import between_counts
 
 _REACH = math.sqrt(7)  # of the biweight kernel, in standard deviations
 _TINY = 1e-12

@@ -7,8 +7,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from lrv_lightning.graph.clouds import clouded, prepared
-from lrv_lightning.graph.derivatives import differentiated
+from lrv_lightning.graph.passes.derivatives import differentiated
+from lrv_lightning.graph.smoothing.clouds import clouded, prepared
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.torch.interpreter import interpreter
 from tests.helpers import generator

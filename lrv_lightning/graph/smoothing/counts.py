@@ -4,14 +4,11 @@
 which is right only where no value lies. Each decision stays exactly the one that was traced.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rebuilt
-
-_Range = tuple[float, float]
-_FLAG, _ANY = (0.0, 1.0), (-math.inf, math.inf)
+from lrv_lightning.graph.passes.wholes import FLAG, RANGES, Range, whole_range
 
 
 @dataclass(frozen=True)
@@ -22,7 +19,7 @@ class _Count:
     """
 
     n: Node
-    ends: _Range
+    ends: Range
     step: Node
     at: Callable[[Node], Node]
 
@@ -31,34 +28,20 @@ def between_counts(trace: Trace) -> Trace:
     return rebuilt(trace, _Counting().rewrite)
 
 
-class Bounds:
-    """The least and the greatest value of a node, if it is known to be whole."""
-
-    def __init__(self) -> None:
-        self._known: dict[Node, _Range | None] = {}
-
-    def __call__(self, node: Node) -> _Range | None:
-        for x in node.graph.nodes[len(self._known) : node.index + 1]:
-            ends = _whole_range(x.op, [self._known[y] for y in x.inputs])
-            is_whole = x.op == "constant" and x.value.is_integer()
-            self._known[x] = (x.value, x.value) if is_whole else ends
-        return self._known[node]
-
-
 class _Counting:
     def __init__(self) -> None:
-        self._wholes: dict[Node, _Range] = {}
+        self._wholes: dict[Node, Range] = {}
         self._multiples: dict[Node, _Count] = {}
 
     def rewrite(self, node: Node, *inputs: Node) -> Node:
         new = (self._decided(node, *inputs) if node.op in COMPARISONS else None) or node.on(*inputs)
-        if ends := _whole_range(node.op, [self._ends(x) for x in inputs]):
+        if ends := whole_range(node.op, [self._ends(x) for x in inputs]):
             self._wholes.setdefault(new, ends)
         elif new.depends & ON_SAMPLE and (count := self._multiple(node, *inputs)):
             self._multiples.setdefault(new, count)
         return new
 
-    def _ends(self, x: Node) -> _Range | None:
+    def _ends(self, x: Node) -> Range | None:
         if x.op == "constant" and x.value.is_integer():
             return x.value, x.value
         return self._wholes.get(x)
@@ -76,7 +59,7 @@ class _Counting:
         first = inputs[0]
         zero = first.graph.zero
         if len(counts) == 2 and node.op == "add" and count.step is other.step:
-            start, ends = count.at(zero) + other.at(zero), _RANGES["add"](count.ends, other.ends)
+            start, ends = count.at(zero) + other.at(zero), RANGES["add"](count.ends, other.ends)
             step = count.step
             return _Count(
                 count.n + other.n, ends, step, lambda n: (start + step * n).cast(node.bits)
@@ -100,7 +83,7 @@ class _Counting:
         if a.depends & b.depends & ON_SAMPLE:
             if a is b or a not in self._wholes or b not in self._wholes:
                 return None
-            ends = _RANGES["sub"](self._wholes[a], self._wholes[b])
+            ends = RANGES["sub"](self._wholes[a], self._wholes[b])
             a, b = a - b, a.graph.zero
             self._wholes[a] = ends
         leads = bool(a.depends & ON_SAMPLE)
@@ -112,7 +95,7 @@ class _Counting:
             with graph.exactly(node.bits):
                 return graph.apply(op, *((count.at(n), level) if leads else (level, count.at(n))))
 
-        if count.ends == _FLAG:
+        if count.ends == FLAG:
             return count.n.where(holds(graph.constant(1)), holds(graph.zero))
         if node.op != "equal":
             return _half_way(count, level, holds)
@@ -132,32 +115,3 @@ def _half_way(count: _Count, level: Node, holds: Callable[[Node], Node]) -> Node
     sense, there = holds(within(nearest + 1)) - holds(within(nearest - 1)), holds(nearest)
     threshold = sense.apply("equal", 0).where(0.5 - there, sense * nearest + 0.5 - there)
     return threshold < sense * count.n
-
-
-def _product(a: _Range, b: _Range) -> _Range:
-    ends = [x * y if x and y else 0.0 for x in a for y in b]
-    return min(ends), max(ends)
-
-
-# The range of a whole result, from those of whole inputs.
-_RANGES: dict[str, Callable[..., _Range]] = {
-    "add": lambda a, b: (a[0] + b[0], a[1] + b[1]),
-    "sub": lambda a, b: (a[0] - b[1], a[1] - b[0]),
-    "mul": _product,
-    "neg": lambda a: (-a[1], -a[0]),
-    "abs": lambda a: (0.0, max(-a[0], a[1])),
-    "min": lambda a, b: (min(a[0], b[0]), min(a[1], b[1])),
-    "max": lambda a, b: (max(a[0], b[0]), max(a[1], b[1])),
-    "where": lambda _, a, b: (min(a[0], b[0]), max(a[1], b[1])),
-    "cast": lambda a: a,
-    "detach": lambda a: a,
-    "fmod": lambda a, b: _ANY,
-}
-
-
-def _whole_range(op: str, inputs: list[_Range | None]) -> _Range | None:
-    if op in COMPARISONS:
-        return _FLAG
-    if op in ("floor", "round", "trunc"):
-        return inputs[0] or _ANY
-    return _RANGES[op](*inputs) if op in _RANGES and all(inputs) else None

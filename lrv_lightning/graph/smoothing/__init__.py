@@ -1,0 +1,1 @@
+"""Passes that average a payoff over a small cloud around each sample."""

@@ -1,0 +1,1 @@
+"""From a PyTorch function to a graph of scalar nodes."""
