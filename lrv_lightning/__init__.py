@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from lrv_lightning.errors import LrvError as LrvError
     from lrv_lightning.estimators.base import Estimator as Estimator
     from lrv_lightning.estimators.terms import Term as Term
+    from lrv_lightning.maths.functions import uniform as uniform
+    from lrv_lightning.maths.tables import interpolate as interpolate
     from lrv_lightning.pricing.loading import load as load
     from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
     from lrv_lightning.pricing.pricer import Pricer as Pricer
     from lrv_lightning.problems.base import Problem as Problem
     from lrv_lightning.products.diffusion import Diffusion as Diffusion
-    from lrv_lightning.products.maths import uniform as uniform
-    from lrv_lightning.products.tables import interpolate as interpolate
     from lrv_lightning.training.fit import fit as fit
 
 
@@ -36,8 +36,8 @@ _HOMES = {
     "correlate": "domain.correlation",
     "OneOf": "domain.discrete",
     "Whole": "domain.discrete",
-    "interpolate": "products.tables",
-    "uniform": "products.maths",
+    "interpolate": "maths.tables",
+    "uniform": "maths.functions",
     "Estimator": "estimators.base",
     "Term": "estimators.terms",
     "LrvError": "errors",

@@ -16,6 +16,11 @@ def family(name: str) -> str:
     return name.rstrip("0123456789")
 
 
+def numbered(stem: str, count: int, ends: Sequence[float]) -> dict[str, Sequence[float]]:
+    """The part of a box that gives `stem1` to `stem<count>` one range."""
+    return {f"{stem}{i}": ends for i in range(1, count + 1)}
+
+
 def positions(names: Sequence[str]) -> dict[str, int | slice | list[int]]:
     """Where each name, and each family of numbered names, stands in a row."""
     result: dict[str, int | slice | list[int]] = {name: i for i, name in enumerate(names)}

@@ -11,9 +11,9 @@ from lrv_lightning.errors import LrvError, whole_number
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.terms import Term
 from lrv_lightning.kernels import Backend
+from lrv_lightning.maths.functions import root
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.diffusion import Diffusion
-from lrv_lightning.products.maths import root
 
 FINEST_LEVEL = 12
 

@@ -10,8 +10,8 @@ from lrv_lightning.errors import whole_number
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.terms import Term
 from lrv_lightning.kernels import Backend
+from lrv_lightning.maths.functions import normal_cdf
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.maths import normal_cdf
 from lrv_lightning.products.semilinear import Semilinear
 
 _HIGHEST_LEVEL = 10

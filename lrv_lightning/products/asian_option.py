@@ -5,9 +5,9 @@ from torch import Tensor
 
 from lrv_lightning.domain import OneOf, Parameters, Whole
 from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, YEARS
+from lrv_lightning.maths.functions import root
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.features import AVERAGE, CALL, PUT
-from lrv_lightning.products.maths import root
 
 
 class AsianOption(Product):

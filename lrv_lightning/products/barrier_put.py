@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
+from lrv_lightning.models.black_scholes import basket_box, log_steps
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.basket import basket_box, log_steps
 from lrv_lightning.products.features import AVERAGE, BARRIER, KNOCK_IN, PUT
 
 

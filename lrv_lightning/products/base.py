@@ -13,7 +13,7 @@ from lrv_lightning.domain import Domain, Parameters, Ranges
 from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
 from lrv_lightning.domain.parameters import USUAL_MEANINGS, Meaning, family
 from lrv_lightning.errors import LrvError
-from lrv_lightning.products.maths import root
+from lrv_lightning.maths.functions import root
 
 Kind = TypeVar("Kind", bound="Product")
 

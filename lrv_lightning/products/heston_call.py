@@ -8,10 +8,10 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.domain.parameters import NON_NEGATIVE, USUAL_MEANINGS, VOLATILITY, Meaning
 from lrv_lightning.errors import choose, whole_number
+from lrv_lightning.maths.functions import black_call, quadrature, root
+from lrv_lightning.models.heston import SCHEMES
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.features import CALL
-from lrv_lightning.products.heston_schemes import SCHEMES
-from lrv_lightning.products.maths import black_call, quadrature, root
 
 _VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
 _NODES, _PANELS, _TOLERANCE = 128, (1, 8, 64), 5e-6

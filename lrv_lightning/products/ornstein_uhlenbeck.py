@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Ranges
-from lrv_lightning.domain.parameters import NON_NEGATIVE, USUAL_MEANINGS
+from lrv_lightning.domain.parameters import NON_NEGATIVE, USUAL_MEANINGS, numbered
 from lrv_lightning.errors import whole_number
+from lrv_lightning.maths.functions import root
 from lrv_lightning.products.diffusion import Diffusion
-from lrv_lightning.products.maths import numbered, root
 
 
 class OrnsteinUhlenbeck(Diffusion):

@@ -5,11 +5,10 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Whole
 from lrv_lightning.domain.correlation import correlation_names
-from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS, YEARS
+from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS, YEARS, numbered
+from lrv_lightning.models.black_scholes import log_steps
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.basket import log_steps
 from lrv_lightning.products.features import BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP
-from lrv_lightning.products.maths import numbered
 
 _QUARTER = 0.25
 

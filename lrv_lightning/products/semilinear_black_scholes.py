@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Ranges
+from lrv_lightning.domain.parameters import numbered
 from lrv_lightning.errors import choose, whole_number
-from lrv_lightning.products.maths import numbered, root
+from lrv_lightning.maths.functions import root
 from lrv_lightning.products.semilinear import Semilinear
 
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Ranges
+from lrv_lightning.domain.parameters import numbered
 from lrv_lightning.errors import choose, whole_number
-from lrv_lightning.products.maths import numbered, root
+from lrv_lightning.maths.functions import root
 from lrv_lightning.products.semilinear import Semilinear
 
 _REACH = 8  # times the ends of the box
@@ -73,7 +74,7 @@ class SemilinearHeat(Semilinear):
 
 @lru_cache(maxsize=8)
 def _solution(dimension: int, equation: str, time: float, radius: float) -> Any:
-    from lrv_lightning.products.radial import solve_radial  # pricing never needs SciPy
+    from lrv_lightning.maths.radial import solve_radial  # pricing never needs SciPy
 
     def source(u: np.ndarray) -> np.ndarray:
         return SOURCES[equation](torch.from_numpy(u)).numpy()  # type: ignore[operator]

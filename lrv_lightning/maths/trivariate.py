@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lrv_lightning.products.maths import normal_cdf, quadrature, root
+from lrv_lightning.maths.functions import normal_cdf, quadrature, root
 
 _NODES = 48
 

@@ -1,7 +1,6 @@
 """Small pieces that payoffs share."""
 
 import math
-from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -28,11 +27,6 @@ def black_call(forward: Tensor, strike: Tensor, deviation: Tensor) -> Tensor:
     """`E[(F - strike)+]` for a lognormal `F` whose logarithm has this standard deviation."""
     upper = torch.log(forward / strike) / deviation + deviation / 2
     return forward * normal_cdf(upper) - strike * normal_cdf(upper - deviation)
-
-
-def numbered(stem: str, count: int, ends: Sequence[float]) -> dict[str, Sequence[float]]:
-    """The part of a box that gives `stem1` to `stem<count>` one range."""
-    return {f"{stem}{i}": ends for i in range(1, count + 1)}
 
 
 def quadrature(nodes: int, like: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.domain.correlation import correlation_factor, correlation_names
-from lrv_lightning.products.maths import numbered, root
+from lrv_lightning.domain.parameters import numbered
+from lrv_lightning.maths.functions import root
 
 
 def basket_box(assets: int, maturity: Sequence[float]) -> dict[str, Sequence[float]]:

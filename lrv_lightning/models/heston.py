@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
-from lrv_lightning.products.maths import normal_cdf, root
+from lrv_lightning.maths.functions import normal_cdf, root
 
 
 def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:

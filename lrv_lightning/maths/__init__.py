@@ -1,0 +1,1 @@
+"""Numerical helpers that payoffs and formulas share. They know no contract."""
