@@ -4,13 +4,12 @@ import math
 from dataclasses import dataclass
 from statistics import fmean
 
-from lrv_lightning.checks.truth import Truth
 from lrv_lightning.estimators import Cloud, Estimator, Mean, Multilevel
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, fits_sobol, trial_error
-from lrv_lightning.evaluation.errors import measure
-from lrv_lightning.pricing.metrics import Errors
+from lrv_lightning.metrics import Errors
 from lrv_lightning.sampling.design import Design
+from lrv_lightning.truth.values import Truth, measure
 
 _TRIAL_CONTRACTS = 256
 _FINALISTS, _SCRAMBLES = 3, 8

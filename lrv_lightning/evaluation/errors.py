@@ -4,20 +4,14 @@ import math
 
 from torch import Tensor
 
-from lrv_lightning.checks.truth import MARGIN, SimulatedTruth, Truth
 from lrv_lightning.domain import Domain
 from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.estimators.trials import squared_error
-from lrv_lightning.pricing.metrics import Errors, ReferenceQuality
+from lrv_lightning.metrics import Errors, ReferenceQuality
+from lrv_lightning.truth.values import MARGIN, SimulatedTruth, Truth, measure
 
 _BIAS_CONTRACTS, _MOST_VALUES = 256, 64
-
-
-def measure(values: Tensor, truth: Tensor) -> Errors:
-    """Vector values count by their Euclidean distance."""
-    distance = (values - truth).norm(dim=-1).cpu().numpy()
-    return Errors(l1=distance.mean(), l2=math.sqrt((distance**2).mean()), linf=distance.max())
 
 
 def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str, Errors]] | None:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lrv_lightning.checks.truth import Truth, find_truth, has_formula, require_finite
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.sampling import seeds
+from lrv_lightning.truth.values import Truth, find_truth, has_formula, require_finite
 
 _TEST_RATIO = 128  # a simulated reference has this many times the samples
 

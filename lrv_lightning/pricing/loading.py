@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import torch
 
-from lrv_lightning.checks.backends import trusted_backend
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.estimators import ESTIMATORS, Estimator
 from lrv_lightning.kernels import Backend, find_device
+from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer

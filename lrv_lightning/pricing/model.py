@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lrv_lightning.checks.opinion import SecondOpinion
-from lrv_lightning.checks.scaling import scaling_fault
 from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.base import runs_users_code
-from lrv_lightning.estimators.greeks import Greeks
+from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.kernels import Backend
+from lrv_lightning.payoff_checks.scaling import scaling_fault
 from lrv_lightning.pricing import saved as storage
+from lrv_lightning.pricing.opinion import SecondOpinion
 from lrv_lightning.pricing.screening import Screening
 from lrv_lightning.pricing.verdicts import verdicts
 from lrv_lightning.products import Product

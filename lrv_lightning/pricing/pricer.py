@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.columns import Contracts, as_contracts
-from lrv_lightning.pricing.metrics import Metrics
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.screening import Screening
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Cloud, Estimator
 from lrv_lightning.files import write_whole
-from lrv_lightning.pricing.metrics import Metrics, Record
+from lrv_lightning.metrics import Metrics, Record
 
 FILE_NAME = "pricer.safetensors"
 FORMAT, VERSION = "lrv_lightning.pricer", 2

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lrv_lightning.checks.truth import by_formula
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.estimators.trials import steadiest_design
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Reference
+from lrv_lightning.truth.values import by_formula
 
 # (batch, parameters) and the step's generator -> (batch, k)
 Targets = Callable[[Tensor, torch.Generator], Tensor]

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.files import write_whole
+from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved
-from lrv_lightning.pricing.metrics import Metrics
 
 FILE_NAME = "evaluation.safetensors"
 METRICS, PAGE, FAILURE = "metrics.json", "report.html", "failure.txt"

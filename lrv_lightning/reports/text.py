@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lrv_lightning.pricing.metrics import Errors, Metrics, Search
+from lrv_lightning.metrics import Errors, Metrics, Search
 from lrv_lightning.reports.sweep import Job, labels
 
 LEARNED, EDGES, INITIAL = "learned points", "learned points, on the edges", "before training"

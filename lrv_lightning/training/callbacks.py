@@ -11,13 +11,12 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from tqdm import tqdm
 
-from lrv_lightning.checks.truth import Truth, require_finite
 from lrv_lightning.errors import LrvError
-from lrv_lightning.evaluation.errors import measure
 from lrv_lightning.problems.base import Batch
 from lrv_lightning.proposals import Proposal
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.signals import Interrupted, Signals
+from lrv_lightning.truth.values import Truth, measure, require_finite
 
 log = logging.getLogger(__name__)
 

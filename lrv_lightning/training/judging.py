@@ -7,25 +7,19 @@ from typing import Any
 
 from torch import Tensor
 
-from lrv_lightning.checks.truth import MARGIN, Truth, require_finite
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.trials import squared_error
 from lrv_lightning.evaluation import baselines
-from lrv_lightning.evaluation.errors import (
-    by_value,
-    measure,
-    measure_refining,
-    quality,
-    scheme_bias,
-)
+from lrv_lightning.evaluation.errors import by_value, measure_refining, quality, scheme_bias
 from lrv_lightning.evaluation.examiner import Examiner
-from lrv_lightning.evaluation.greeks import GreekErrors, measure_greeks
 from lrv_lightning.evaluation.network import train_network
-from lrv_lightning.pricing.metrics import Errors
+from lrv_lightning.greeks.errors import GreekErrors, measure_greeks
+from lrv_lightning.metrics import Errors
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.settings import Settings
+from lrv_lightning.truth.values import MARGIN, Truth, measure, require_finite
 
 log = logging.getLogger(__name__)
 

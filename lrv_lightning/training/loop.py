@@ -9,7 +9,6 @@ from lightning import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from lrv_lightning.checks.truth import Truth
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels import find_device
@@ -23,6 +22,7 @@ from lrv_lightning.training.plan import Plan, make_plan
 from lrv_lightning.training.signals import Signals
 from lrv_lightning.training.start import Start, find_start
 from lrv_lightning.training.trainer import run_trainer
+from lrv_lightning.truth.values import Truth
 
 log = logging.getLogger(__name__)
 

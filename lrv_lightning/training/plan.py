@@ -7,10 +7,6 @@ from dataclasses import dataclass, replace
 import torch
 
 from lrv_lightning import optimizers
-from lrv_lightning.checks.backends import trusted_backend
-from lrv_lightning.checks.clouds import jumps, require_faithful
-from lrv_lightning.checks.scaling import require_scaling
-from lrv_lightning.checks.truth import has_formula
 from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
@@ -20,12 +16,16 @@ from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.estimators.trials import fits_sobol
 from lrv_lightning.evaluation.examiner import Examiner
 from lrv_lightning.kernels import Backend, find_device, threads
+from lrv_lightning.payoff_checks.backends import trusted_backend
+from lrv_lightning.payoff_checks.clouds import jumps, require_faithful
+from lrv_lightning.payoff_checks.scaling import require_scaling
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.proposals import PROPOSALS, Proposal
 from lrv_lightning.settings import Optimizer, Reference, Settings
 from lrv_lightning.training import limits
 from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.truth.values import has_formula
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels.llvm.processor import host
+from lrv_lightning.metrics import Metrics, Search
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.metrics import Metrics, Search
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.reports import evidence, run_page

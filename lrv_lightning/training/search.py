@@ -10,18 +10,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrv_lightning.checks.truth import MARGIN, Truth, has_formula
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Cloud, Estimator, Mean
 from lrv_lightning.estimators.cloud_kernels import NoClouds
 from lrv_lightning.evaluation.errors import measure_refining
-from lrv_lightning.pricing.metrics import Search, Trial
+from lrv_lightning.metrics import Search, Trial
 from lrv_lightning.settings import ProposalChoice
 from lrv_lightning.training.loop import Progress, train
 from lrv_lightning.training.plan import Plan, make_plan
 from lrv_lightning.training.ranks import Team
 from lrv_lightning.training.sizing import LADDER, Attempt, Candidate, Sizing
 from lrv_lightning.training.start import find_start
+from lrv_lightning.truth.values import MARGIN, Truth, has_formula
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lrv_lightning.pricing.metrics import Trial
+from lrv_lightning.metrics import Trial
 
 # Four sizes to each doubling.
 LADDER = sorted({*range(1, 8), *(m << n for n in range(1, 23) for m in (4, 5, 6, 7))})

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from lrv_lightning import optimizers
-from lrv_lightning.checks.truth import require_finite
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, squared_error, trial_error, trials
@@ -15,6 +14,7 @@ from lrv_lightning.problems.targets import Targets, make_targets
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Settings
+from lrv_lightning.truth.values import require_finite
 
 log = logging.getLogger(__name__)
 

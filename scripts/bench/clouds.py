@@ -6,12 +6,12 @@ from functools import partial
 
 from torch import Tensor
 
-from lrv_lightning.checks.truth import find_truth
 from lrv_lightning.estimators import Estimator, Mean
-from lrv_lightning.estimators.greeks import Greeks
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.evaluation.baselines import best_untrained
+from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.sampling.design import Design
+from lrv_lightning.truth.values import find_truth
 from scripts.bench.shared import contracts, race, run
 from scripts.shared import markdown
 

@@ -9,11 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.checks.truth import Truth, by_formula, find_truth
 from lrv_lightning.estimators import Mean
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.evaluation.baselines import best_untrained
-from lrv_lightning.evaluation.errors import measure
 from lrv_lightning.evaluation.network import train_network
 from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import PROBLEMS, Problem
@@ -22,6 +20,7 @@ from lrv_lightning.problems.targets import make_targets
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Network, Settings
 from lrv_lightning.training.plan import make_plan
+from lrv_lightning.truth.values import Truth, by_formula, find_truth, measure
 from scripts.bench.shared import NAMES, contracts, default_pricer, race
 from scripts.shared import markdown, quantlib
 

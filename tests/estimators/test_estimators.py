@@ -7,7 +7,6 @@ import torch
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
-from lrv_lightning.checks.truth import SimulatedTruth
 from lrv_lightning.estimators import Antithetic, Euler, Mean, Multilevel, Picard, Weighted
 from lrv_lightning.estimators.picard import draws
 from lrv_lightning.estimators.sampler import Sampler
@@ -20,6 +19,7 @@ from lrv_lightning.products import (
     SemilinearHeat,
 )
 from lrv_lightning.sampling.design import Design
+from lrv_lightning.truth.values import SimulatedTruth
 from tests.helpers import draw, formula, generator
 
 FUSED, TORCH = Backend(), Backend("torch")

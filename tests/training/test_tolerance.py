@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import lrv_lightning
-from lrv_lightning.pricing.metrics import Trial
+from lrv_lightning.metrics import Trial
 from lrv_lightning.problems import EuropeanCall
 from lrv_lightning.training.sizing import Attempt, Candidate, Sizing
 from tests.cli.test_survival import interrupted  # noqa: F401

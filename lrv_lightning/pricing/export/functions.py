@@ -7,10 +7,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lrv_lightning.estimators import Cloud, Estimator, bumps, kinks
-from lrv_lightning.estimators.greeks import is_same_price
+from lrv_lightning.estimators import Cloud, Estimator
 from lrv_lightning.graph.nodes import Trace
 from lrv_lightning.graph.passes.derivatives import jacobian, tangents
+from lrv_lightning.greeks import bumps, kinks
+from lrv_lightning.greeks.derivatives import is_same_price
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import Writer
 from lrv_lightning.pricing.verdicts import verdicts

@@ -2,14 +2,15 @@
 
 import jinja2
 
-from lrv_lightning.checks.backends import mismatching_contract
 from lrv_lightning.domain.parameters import CORRELATION
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators import bumps, greeks, kinks
 from lrv_lightning.graph.nodes import Untraceable
+from lrv_lightning.greeks import bumps, kinks
+from lrv_lightning.greeks import derivatives as greeks
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import numbers
 from lrv_lightning.kernels.rehearsal import place
+from lrv_lightning.payoff_checks.backends import mismatching_contract
 from lrv_lightning.pricing import probes
 from lrv_lightning.pricing.export import names
 from lrv_lightning.pricing.export.functions import Functions

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from lrv_lightning.checks import truth
-from lrv_lightning.checks.greeks import formula_greeks, simulated_greeks
-from lrv_lightning.checks.tails import unseen_value
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Estimator, Mean
-from lrv_lightning.estimators.greeks import greek_names
-from lrv_lightning.estimators.kinks import Kinks
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import target_size
+from lrv_lightning.greeks.derivatives import greek_names
+from lrv_lightning.greeks.kinks import Kinks
+from lrv_lightning.greeks.reference import formula_greeks, simulated_greeks
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
+from lrv_lightning.truth import values as true_values
+from lrv_lightning.truth.tails import unseen_value
 
 _KEY = "second opinion"
 _REPLICATES = 16
@@ -49,15 +49,15 @@ class SecondOpinion:
     ) -> None:
         self._estimator, self._draws, self._outputs = estimator, draws, outputs
         self._kinks = Kinks.of(estimator)
-        self._goal, self._negligible = error / truth.MARGIN, max(error, _OF_TYPICAL * typical)
+        self._goal, self._negligible = error / true_values.MARGIN, max(error, _OF_TYPICAL * typical)
 
     def __call__(self, params: Tensor, scales: Tensor) -> Opinion:
         values, errors = params.new_full((2, len(params), self._outputs), math.nan)
         by_formula = params.new_zeros(len(params), dtype=torch.bool)
         with _progress("Valuing", len(params)) as bar:
             for rows in _batches(params):
-                if truth.has_formula(self._estimator):
-                    values[rows] = truth.by_formula(self._estimator.product, params[rows])
+                if true_values.has_formula(self._estimator):
+                    values[rows] = true_values.by_formula(self._estimator.product, params[rows])
                     by_formula[rows] = values[rows].isfinite().all(1)
                     errors[rows] = 0
                 if len(rest := rows[~by_formula[rows]]):
@@ -78,7 +78,7 @@ class SecondOpinion:
         rows = torch.arange(len(params), device=params.device)
         values, errors = params.new_empty(2, len(params), self._outputs)
         for estimator in self._ladder:
-            found = truth.SimulatedTruth(
+            found = true_values.SimulatedTruth(
                 estimator, params[rows], _KEY, design=self._design, replicates=_REPLICATES
             )
             values[rows], errors[rows] = found.values, found.errors
@@ -94,7 +94,7 @@ class SecondOpinion:
     def _greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
         product, result = self._estimator.product, {}
         names = greek_names(product)
-        if truth.has_formula(self._estimator):
+        if true_values.has_formula(self._estimator):
             table = formula_greeks(self._estimator, self._kinks, params)
             return dict(zip(names, table.unbind(-1), strict=True))
         sampler = Sampler(self._ladder[0], self._design, _KEY, "greeks")
@@ -125,7 +125,7 @@ class SecondOpinion:
     def _design(self) -> Design:
         """With no finish, since matching would leave a bias that the standard error omits."""
         params = self._draws(32, seeds.generator(self._estimator.backend.device, _KEY))
-        return truth.simulation_design(self._ladder[0], params, False, _KEY)
+        return true_values.simulation_design(self._ladder[0], params, False, _KEY)
 
 
 def _batches(params: Tensor) -> tuple[Tensor, ...]:

@@ -5,11 +5,11 @@ import math
 
 from torch import Tensor
 
-from lrv_lightning.checks.backends import NUDGE
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.base import runs_users_code
+from lrv_lightning.payoff_checks.backends import NUDGE
 from lrv_lightning.sampling import seeds
 
 log = logging.getLogger(__name__)

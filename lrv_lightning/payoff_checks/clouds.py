@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import torch
 
-from lrv_lightning.checks.backends import mismatch, trial
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Cloud, Mean
 from lrv_lightning.estimators.base import runs_users_code
@@ -14,6 +13,7 @@ from lrv_lightning.graph.nodes import Untraceable
 from lrv_lightning.graph.passes.decisions import code, decisions
 from lrv_lightning.graph.passes.precision import widened
 from lrv_lightning.kernels.torch.interpreter import interpreter
+from lrv_lightning.payoff_checks.backends import mismatch, trial
 from lrv_lightning.sampling import seeds
 
 _SEGMENTS, _HALVINGS = 2048, 44

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.estimators.compiled import Function
-from lrv_lightning.estimators.kinks import Kinks
+from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.products import Product
 
 _GAMMA_BUMP = 0.45  # of the spot's smooth range; twice this stays within it

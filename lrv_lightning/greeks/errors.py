@@ -7,19 +7,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrv_lightning.checks.clouds import require_faithful
-from lrv_lightning.checks.greeks import FORMULA_BUMPS, formula_greeks, simulated_greeks
-from lrv_lightning.checks.truth import MARGIN, has_formula, simulation_design
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Cloud, Estimator, Mean
 from lrv_lightning.estimators.cloud_kernels import NoClouds
-from lrv_lightning.estimators.greeks import Greeks, greek_names
-from lrv_lightning.estimators.kinks import Kinks
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import target_size
-from lrv_lightning.evaluation.errors import measure
 from lrv_lightning.graph.nodes import Untraceable
-from lrv_lightning.pricing.metrics import Errors, GreekReference
+from lrv_lightning.greeks.derivatives import Greeks, greek_names
+from lrv_lightning.greeks.kinks import Kinks
+from lrv_lightning.greeks.reference import FORMULA_BUMPS, formula_greeks, simulated_greeks
+from lrv_lightning.metrics import Errors, GreekReference
+from lrv_lightning.payoff_checks.clouds import require_faithful
+from lrv_lightning.truth.values import MARGIN, has_formula, measure, simulation_design
 
 _FORMULA_PRICES = 5  # for each test contract of the price
 _CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes

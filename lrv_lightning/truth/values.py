@@ -12,6 +12,7 @@ from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.estimators.trials import fits_sobol, squared_error, steadiest_design
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.torch.devices import on_device
+from lrv_lightning.metrics import Errors
 from lrv_lightning.products import Product
 from lrv_lightning.sampling.design import Design
 
@@ -76,6 +77,12 @@ class SimulatedTruth(Truth):
             f"{len(self._replicates)} replicates of {size:,} evaluations of {scheme}; any time "
             "grid's bias from the continuous model is not counted"
         )
+
+
+def measure(values: Tensor, truth: Tensor) -> Errors:
+    """Vector values count by their Euclidean distance."""
+    distance = (values - truth).norm(dim=-1).cpu().numpy()
+    return Errors(l1=distance.mean(), l2=math.sqrt((distance**2).mean()), linf=distance.max())
 
 
 def mean_and_error(replicates: list[Tensor]) -> tuple[Tensor, Tensor]:

@@ -4,11 +4,11 @@ from functools import partial
 
 from torch import Tensor
 
-from lrv_lightning.checks.truth import by_formula, mean_and_error
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.estimators.greeks import Greeks
-from lrv_lightning.estimators.kinks import Kinks
 from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.greeks.derivatives import Greeks
+from lrv_lightning.greeks.kinks import Kinks
+from lrv_lightning.truth.values import by_formula, mean_and_error
 
 FORMULA_BUMPS = 0.005  # of those that suit sample points
 

@@ -14,10 +14,10 @@ from torch import Tensor
 from lrv_lightning.domain.parameters import CORRELATION
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.base import Estimator
-from lrv_lightning.estimators.bumps import Bumps
 from lrv_lightning.estimators.cloud import Cloud
 from lrv_lightning.estimators.compiled import Function
-from lrv_lightning.estimators.kinks import Kinks, Sides
+from lrv_lightning.greeks.bumps import Bumps
+from lrv_lightning.greeks.kinks import Kinks, Sides
 from lrv_lightning.products import Product
 
 EDGE = 1e-3  # a correlation this near to invalid is bumped

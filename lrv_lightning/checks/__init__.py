@@ -1,1 +1,0 @@
-"""What can be known without the learned points: true values, and tests of a payoff's claims."""

@@ -1,0 +1,1 @@
+"""The Greeks of a pricer: how they are taken, their reference, and their measured errors."""

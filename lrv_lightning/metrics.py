@@ -1,0 +1,87 @@
+"""What a run measured: the content of `metrics.json`, which a pricer carries too."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the newer fields."""
+        defaults = {name: field.default for name, field in type(self).model_fields.items()}
+        super().__setstate__(state | {"__dict__": defaults | state["__dict__"]})
+
+
+class Errors(Record):
+    """The mean, root mean square and largest absolute error over the test parameters."""
+
+    l1: float
+    l2: float
+    linf: float
+
+
+class ReferenceQuality(Record):
+    """What the errors were measured against."""
+
+    kind: Literal["exact", "qmc", "mc"]
+    error: float  # its own, as a root mean square
+    description: str
+    limits_errors: bool  # its error is over a quarter of the learned one
+    scheme_bias: float | None = None  # of the proposal's time grid or level, before training
+
+
+class GreekReference(Record):
+    """What the Greeks were measured against. The keys are their names."""
+
+    description: str
+    test_size: int
+    sizes: dict[str, float]  # the root mean square of each Greek itself
+    errors: dict[str, float]  # the reference's own, as a root mean square
+    limited: list[str]  # those for which that is over a quarter of the measured error
+
+
+class Trial(Record):
+    """One training of a search, with its error on the validation contracts."""
+
+    proposal: str
+    M: int
+    steps: int
+    is_full: bool  # else it is short, and only measures the rate
+    cost: float  # of a price, in evaluations of the plain payoff
+    l2: float
+    upper: float  # what the L2 error of other contracts is unlikely to exceed
+    seconds: float
+
+
+class Search(Record):
+    tolerance: float
+    trials: list[Trial]
+    shortfall: str | None  # why the tolerance was not met
+
+
+class Metrics(Record):
+    errors: Errors
+    edge_errors: Errors | None = None  # at faces and corners of the box
+    errors_by_value: dict[str, dict[str, Errors]] | None = None  # of each choice and count
+    greek_errors: dict[str, Errors] | None = None
+    greek_reference: GreekReference | None = None
+    kept_start: bool | None = None  # since training made the points worse
+    search: Search | None = None
+    initial_errors: Errors
+    baselines: dict[str, Errors]
+    reference: ReferenceQuality
+    train_seconds: float
+    backend: str
+    problem: str
+    proposal: str
+    M: int
+    meaning_of_m: str
+    evaluations: int
+    test_size: int
+    start_design: str
+    sobol_design: str
+    settings: dict[str, Any]
+    command: str
+    versions: dict[str, str]

@@ -1,0 +1,1 @@
+"""True values, which owe nothing to the learned points, and distances from them."""
