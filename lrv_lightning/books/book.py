@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 from tqdm import tqdm
 
+from lrv_lightning.columns.headers import canonical
 from lrv_lightning.errors import LrvError
-from lrv_lightning.pricing.headers import canonical
 
 MOST_COLUMNS = 16_384
 MOST_CELL_CHARACTERS = 1_000_000

@@ -16,8 +16,8 @@ from lrv_lightning.books.book import Book, Namer, Source, is_text, progress
 from lrv_lightning.books.fields import Field, Habits
 from lrv_lightning.books.numbers import Marks, currencies
 from lrv_lightning.books.totals import Totals
-from lrv_lightning.pricing.headers import Layout, Wishes, canonical, is_alias
-from lrv_lightning.pricing.unused import objection_to, reason
+from lrv_lightning.columns.headers import Layout, Wishes, canonical, is_alias
+from lrv_lightning.columns.unused import objection_to, reason
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
 

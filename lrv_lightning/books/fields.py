@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from lrv_lightning.books import cells, dates
 from lrv_lightning.books.book import Book, Dialect
 from lrv_lightning.books.numbers import Marks, read_numbers
+from lrv_lightning.columns.unused import read_choice
 from lrv_lightning.domain import Domain
 from lrv_lightning.domain.parameters import ANY, YEARS
 from lrv_lightning.errors import LrvError
-from lrv_lightning.pricing.unused import read_choice
 
 _SHOWN_CHARACTERS, _YEAR = 30, 365
 _NO_AS_OF = "is a date: give the day of the valuation, as in --as-of 2026-12-21"

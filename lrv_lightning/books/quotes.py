@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from lrv_lightning.books.book import Book, progress
 from lrv_lightning.books.contracts import Chunk, Reader
-from lrv_lightning.pricing.headers import canonical
+from lrv_lightning.columns.headers import canonical
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.quoting import Quotes, Request, quote
 

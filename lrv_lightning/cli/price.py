@@ -45,8 +45,9 @@ def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
     from lrv_lightning.books import contracts, dates, fields, quotes, reading, writing
+    from lrv_lightning.columns import headers
     from lrv_lightning.kernels import threads
-    from lrv_lightning.pricing import headers, loading, quoting, saved
+    from lrv_lightning.pricing import loading, quoting, saved
     from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)

@@ -5,31 +5,30 @@ core. These sleep, and nobody waits for one that has not begun.
 """
 
 import ctypes
-import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, partial
 from itertools import islice
-from pathlib import Path
 from typing import TypeVar
 
 import torch
 
+from lrv_lightning import machine
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _MOST_AHEAD = 4
 _local = threading.local()
 
 
 def count() -> int:
     """As many as PyTorch was given, within a container's quota."""
-    return getattr(_local, "count", 0) or min(torch.get_num_threads(), quota())
+    return getattr(_local, "count", 0) or min(torch.get_num_threads(), machine.cores())
 
 
 @contextmanager
@@ -79,24 +78,6 @@ def ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
     finally:
         for _, future in pending:
             future.cancel()
-
-
-@cache
-def quota() -> int:
-    """The cores that the tightest control group allows, rounded up."""
-    cores, groups = [1 << 16], ["/"]
-    with suppress(OSError):
-        groups += [line.split(":", 2)[-1] for line in _MEMBERSHIP.read_text().splitlines()]
-    for group in {x for path in map(Path, groups) for x in (path, *path.parents)}:
-        for folder, files in (
-            ("", ["cpu.max"]),
-            ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]),
-        ):
-            with suppress(OSError, ValueError):
-                place = _CGROUPS.joinpath(folder, *group.parts[1:])
-                allowed, period = map(int, " ".join((place / x).read_text() for x in files).split())
-                cores += [math.ceil(allowed / period)] * (allowed > 0)
-    return min(cores)
 
 
 def _alone(function: Callable[[Item], Result]) -> Callable[[Item], Result]:

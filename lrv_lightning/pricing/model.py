@@ -17,9 +17,9 @@ from lrv_lightning.kernels import Backend
 from lrv_lightning.payoff_checks.scaling import scaling_fault
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.opinion import SecondOpinion
-from lrv_lightning.pricing.screening import Screening
-from lrv_lightning.pricing.verdicts import verdicts
 from lrv_lightning.products import Product
+from lrv_lightning.screening.statuses import Screening
+from lrv_lightning.screening.verdicts import verdicts
 
 
 class Model:
@@ -48,6 +48,10 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, self._arguments
+
+    def gives_its_probes(self) -> bool:
+        """Whether it still gives the prices that were saved with its points."""
+        return self.saved.header.probes.are_given_by(self.values, self.device)
 
     def screen(self, params: np.ndarray, faults: Mapping[int, str]) -> Screening:
         return Screening(

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.columns.containers import Contracts, as_contracts
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.columns import Contracts, as_contracts
 from lrv_lightning.pricing.model import Model
-from lrv_lightning.pricing.screening import Screening
+from lrv_lightning.screening.statuses import Screening
 
 log = logging.getLogger(__name__)
 
@@ -149,7 +149,7 @@ class Pricer:
 
     def export(self, folder: str | os.PathLike[str], name: str | None = None) -> tuple[Path, Path]:
         """Writes `name.h` and `name.c`, which price without Python, and returns their paths."""
-        from lrv_lightning.pricing.export import export
+        from lrv_lightning.export import export
 
         return export(self._model, folder, name)
 

@@ -3,13 +3,11 @@
 import warnings
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lrv_lightning.errors import AccuracyWarning, LrvError
 from lrv_lightning.estimators import Mean
-from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.graph.nodes import Node, Untraceable, rebuilt
 from lrv_lightning.graph.passes.precision import free
 from lrv_lightning.graph.tracing.tracer import Integrand, trace
@@ -17,11 +15,9 @@ from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.pricing.model import Model
 
-TOLERANCE = 2e-5  # of the values' size: well above what another processor's rounding gives
-
 
 def check_probes(model: Model) -> None:
-    if gives_the_probes(model, model.values, model.device):
+    if model.gives_its_probes():
         return
     if not _was_miscompiled(model):
         raise LrvError(
@@ -37,13 +33,6 @@ def check_probes(model: Model) -> None:
     )
 
 
-def gives_the_probes(model: Model, values: Function, device: torch.device) -> bool:
-    probes = model.saved.header.probes
-    params = torch.tensor(probes.params, dtype=torch.float64, device=device)
-    now, then = values(params).cpu().numpy(), np.array(probes.values)
-    return now.shape == then.shape and bool(abs(now - then).max() <= TOLERANCE * abs(then).max())
-
-
 def _was_miscompiled(model: Model) -> bool:
     """Runs with no edge errors had a compiler that rewrote all arithmetic and ignored casts."""
     metrics, samples = model.saved.header.metrics, model.saved.samples
@@ -54,7 +43,9 @@ def _was_miscompiled(model: Model) -> bool:
         return True
     careless = model.estimator.like(backend=_Careless(dtype=samples.dtype))
     try:
-        return gives_the_probes(model, careless.compiled.bind(samples), careless.backend.device)
+        return model.saved.header.probes.are_given_by(
+            careless.compiled.bind(samples), samples.device
+        )
     except Untraceable:  # it took some payoffs that it could not honour
         return metrics.backend == "fused"
 

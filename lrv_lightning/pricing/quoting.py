@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.pricing.model import Model
-from lrv_lightning.pricing.verdicts import Verdict
+from lrv_lightning.screening.verdicts import Verdict
 
 OK, OUTSIDE, INVALID = "ok", "outside", "invalid"
 UNRESOLVED, WITHHELD = "outside and not priced", "far outside and not priced"

@@ -3,10 +3,12 @@
 import hashlib
 import json
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import safetensors.torch
 import torch
 from pydantic import Field, ValidationError
@@ -20,6 +22,7 @@ from lrv_lightning.metrics import Metrics, Record
 
 FILE_NAME = "pricer.safetensors"
 FORMAT, VERSION = "lrv_lightning.pricer", 2
+_PROBE_ROUNDING = 2e-5  # of the values' size: well above what another processor's rounding gives
 _TENSORS = ("samples", "log_weights", "widths")  # in the order of a cloud's numbers
 
 
@@ -36,6 +39,17 @@ class Probes(Record):
 
     params: list[list[float]]
     values: Annotated[list[list[float]], Field(min_length=1)]
+
+    @property
+    def tolerance(self) -> float:
+        """How far a price may lie from its saved value."""
+        return _PROBE_ROUNDING * float(np.abs(self.values).max())
+
+    def are_given_by(self, price: Callable[[Tensor], Tensor], device: torch.device) -> bool:
+        """Whether `price` gives the saved values for the saved contracts."""
+        params = torch.tensor(self.params, dtype=torch.float64, device=device)
+        now, then = price(params).cpu().numpy(), np.array(self.values)
+        return now.shape == then.shape and bool(abs(now - then).max() <= self.tolerance)
 
 
 class Header(Record):

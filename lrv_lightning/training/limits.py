@@ -1,12 +1,8 @@
 """Refusing, before any work, a run that its settings, Sobol points or the memory forbid."""
 
-import os
-from contextlib import suppress
-from pathlib import Path
-
 import torch
 
-from lrv_lightning import optimizers
+from lrv_lightning import machine, optimizers
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.trials import fits_sobol
@@ -74,9 +70,4 @@ def check_memory(estimator: Estimator, settings: Settings) -> None:
 def _memory(device: torch.device) -> float:
     if device.type == "cuda":
         return float(torch.cuda.get_device_properties(device).total_memory)
-    limits = [1e12]
-    with suppress(AttributeError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):  # a container's limit
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    return machine.memory()

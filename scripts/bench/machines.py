@@ -13,6 +13,7 @@ import torch
 
 import lrv_lightning
 from examples.knock_out import UpAndOut
+from lrv_lightning import machine
 from lrv_lightning.estimators import Cloud
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.kernels import Backend, threads
@@ -48,7 +49,7 @@ def _loop(count: int) -> float:
 
 
 def _beside_another_program() -> Iterator[tuple[str, str]]:
-    count, quota = threads.count(), threads.quota()
+    count, quota = threads.count(), machine.cores()
     yield (
         "Threads; visible cores; a container's quota",
         f"{count}; {os.cpu_count()}; {quota if quota <= os.cpu_count() else 'none'}",

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
+from lrv_lightning import machine
 from lrv_lightning.kernels import threads
 from tests.helpers import fit
 
@@ -24,12 +25,12 @@ from tests.helpers import fit
     ],
 )
 def test_threads_follow_a_containers_quota(files, cores, tmp_path, monkeypatch):
-    for name, text in (files | {"membership": "0::/a/b\n"}).items():
+    for name, text in (files | {"cgroup": "0::/a/b\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(threads, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(threads, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(threads, "quota", threads.quota.__wrapped__)
+    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_PROCESS", tmp_path)
+    monkeypatch.setattr(machine, "cores", machine.cores.__wrapped__)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
     assert threads.count() == cores
 

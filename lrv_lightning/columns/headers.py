@@ -9,11 +9,11 @@ from shlex import quote
 
 import numpy as np
 
+from lrv_lightning.columns.vocabulary import ALIASES
 from lrv_lightning.domain.parameters import RATE, VOLATILITY, family
 from lrv_lightning.errors import LrvError, listing, nearest, unknown
-from lrv_lightning.pricing.verdicts import MOST_WIDTHS
-from lrv_lightning.pricing.vocabulary import ALIASES
 from lrv_lightning.products import Product
+from lrv_lightning.screening.verdicts import MOST_WIDTHS
 
 # By position and parameter, a column's cells as its values: NaN if unreadable, and no blanks.
 Cells = Callable[[int, str], np.ndarray]

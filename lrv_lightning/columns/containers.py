@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.columns.headers import Layout, Wishes
+from lrv_lightning.columns.unused import objection_to, read_choice, reason
 from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.errors import LrvError, listing
-from lrv_lightning.pricing.headers import Layout, Wishes
-from lrv_lightning.pricing.unused import objection_to, read_choice, reason
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
 

@@ -14,8 +14,8 @@ from lrv_lightning.greeks import bumps, kinks
 from lrv_lightning.greeks.derivatives import is_same_price
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import Writer
-from lrv_lightning.pricing.verdicts import verdicts
 from lrv_lightning.products.base import completed
+from lrv_lightning.screening.verdicts import verdicts
 
 _WIDE = Backend(dtype=torch.float64)
 

@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Mapping
 from numbers import Number
 
+from lrv_lightning.columns import vocabulary as words
+from lrv_lightning.columns.vocabulary import Reading
 from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.domain.parameters import family
-from lrv_lightning.pricing import vocabulary as words
-from lrv_lightning.pricing.vocabulary import Reading
 from lrv_lightning.products import Product
 from lrv_lightning.products.features import CALL, EARLY, PUT
 

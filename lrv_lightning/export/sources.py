@@ -1,9 +1,15 @@
 """The text of an exported pricer."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jinja2
 
 from lrv_lightning.domain.parameters import CORRELATION
 from lrv_lightning.errors import LrvError
+from lrv_lightning.export import names
+from lrv_lightning.export.functions import Functions
 from lrv_lightning.graph.nodes import Untraceable
 from lrv_lightning.greeks import bumps, kinks
 from lrv_lightning.greeks import derivatives as greeks
@@ -11,23 +17,22 @@ from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import numbers
 from lrv_lightning.kernels.rehearsal import place
 from lrv_lightning.payoff_checks.backends import mismatching_contract
-from lrv_lightning.pricing import probes
-from lrv_lightning.pricing.export import names
-from lrv_lightning.pricing.export.functions import Functions
-from lrv_lightning.pricing.model import Model
-from lrv_lightning.pricing.verdicts import Verdict
+from lrv_lightning.screening.verdicts import Verdict
+
+if TYPE_CHECKING:
+    from lrv_lightning.pricing.model import Model
 
 MARK = "Exported by lrv_lightning"
 
 _TEMPLATES = jinja2.Environment(
-    loader=jinja2.PackageLoader("lrv_lightning.pricing.export"),
+    loader=jinja2.PackageLoader("lrv_lightning.export"),
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
     keep_trailing_newline=True,
 )
 _TEMPLATES.filters |= {"comment": names.comment, "string": names.string, "numbers": numbers}
-_TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict, "TOLERANCE": probes.TOLERANCE}
+_TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict}
 _TEMPLATES.globals |= {"SHRINKS": bumps.SHRINKS, "EDGE": greeks.EDGE, "ROOT_BUMP": greeks.ROOT_BUMP}
 _TEMPLATES.globals |= {"REACHES": kinks.REACHES, "NO_NOISE": kinks.NO_NOISE}
 
@@ -70,7 +75,7 @@ def _functions(model: Model, columns: list[str]) -> Functions:
         ) from None
     if where := mismatching_contract(estimator, model.draws):
         raise LrvError(f"cannot export {title}: compiled, it differs from PyTorch at {where}.")
-    if not probes.gives_the_probes(model, model.values, model.device):
+    if not model.gives_its_probes():
         raise LrvError(
             f"cannot export {title}: it no longer gives its saved prices. Train it again."
         )

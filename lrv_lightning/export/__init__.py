@@ -1,12 +1,17 @@
 """A pricer as a header and one file of C, with its checks and its Greeks."""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from lrv_lightning.errors import LrvError
+from lrv_lightning.export import names, sources
 from lrv_lightning.files import replacing
-from lrv_lightning.pricing.export import names, sources
-from lrv_lightning.pricing.model import Model
+
+if TYPE_CHECKING:
+    from lrv_lightning.pricing.model import Model
 
 
 def export(model: Model, folder: str | os.PathLike[str], name: str | None) -> tuple[Path, Path]:

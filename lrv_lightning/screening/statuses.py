@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.pricing.verdicts import MOST_WIDTHS, Placing, Verdict
 from lrv_lightning.products import Product
+from lrv_lightning.screening.verdicts import MOST_WIDTHS, Placing, Verdict
 
 _NAMED = 3
 

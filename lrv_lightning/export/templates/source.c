@@ -155,7 +155,7 @@ static const double probes[{{ header.probes.params | length }}][PARAMETERS + OUT
 
 int {{ name }}_self_test(void)
 {
-    const double tolerance = {{ "%.3g" % (TOLERANCE * (header.probes["values"] | sum(start=[]) | map("abs") | max)) }};
+    const double tolerance = {{ "%.3g" % header.probes.tolerance }};
     double found[OUTPUTS], broken[PARAMETERS];
     unsigned char status;
     int faults = IGNORES_NAN;

@@ -1,0 +1,48 @@
+"""The limits that this machine, or a container on it, sets on cores and memory."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+_CGROUPS, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
+_MOST_CORES, _MOST_BYTES = 1 << 16, 10**12
+
+
+@cache
+def cores() -> int:
+    """The cores that the tightest control group allows, rounded up."""
+    version_2 = _limits("", "cpu.max")
+    version_1 = _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    quotas = [math.ceil(allowed / period) for allowed, period in (*version_2, *version_1)]
+    return min([_MOST_CORES, *quotas])
+
+
+def memory() -> int:
+    """The bytes that this process may use."""
+    limits = [_MOST_BYTES]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, ValueError):
+        limits.append(int((_CGROUPS / "memory.max").read_text()))
+    return min(limits)
+
+
+def _limits(controller: str, *files: str) -> Iterator[list[int]]:
+    """The numbers in `files`, for each group around this process that sets such a limit."""
+    for group in _groups():
+        folder = _CGROUPS.joinpath(controller, *group.parts[1:])
+        with suppress(OSError, ValueError):  # a group without the limit has no file, or says "max"
+            numbers = [int(word) for name in files for word in (folder / name).read_text().split()]
+            if numbers and numbers[0] > 0:
+                yield numbers
+
+
+def _groups() -> set[Path]:
+    """The control groups of this process, and all that hold them."""
+    names = ["/"]
+    with suppress(OSError):
+        names += [line.split(":", 2)[-1] for line in (_PROCESS / "cgroup").read_text().splitlines()]
+    return {group for path in map(Path, names) for group in (path, *path.parents)}

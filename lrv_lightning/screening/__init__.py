@@ -1,0 +1,1 @@
+"""Whether a contract is in the box, outside it or invalid, and the words that say so."""
