@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -21,13 +22,23 @@ def cores() -> int:
 
 
 def memory() -> int:
-    """The bytes that this process may use."""
+    """The bytes that this process may use: under its control groups, and under `ulimit`."""
     limits = [_MOST_BYTES]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(OSError, ValueError):
-        limits.append(int((_CGROUPS / "memory.max").read_text()))
-    return min(limits)
+    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        limits += [numbers[0] for numbers in _limits(controller, file)]
+    return min([*limits, *_room_under_ulimit()])
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """Libraries alone take gigabytes of address space, so what is in use does not count."""
+    with suppress(OSError):
+        limits, status = ((_PROCESS / name).read_text() for name in ("limits", "status"))
+        for name, usage in (("address space", "VmSize"), ("data size", "VmData")):
+            limit = re.search(rf"Max {name} +(\d+)", limits)
+            if limit and (used := re.search(rf"{usage}:\s+(\d+) kB", status)):
+                yield max(int(limit[1]) - 1024 * int(used[1]), 0)
 
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:

@@ -1,7 +1,9 @@
 import logging
 import os
+import shlex
 import sys
 from contextlib import suppress
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -101,6 +103,19 @@ def shared_run(name):
 call_run, worst_of_run, heston_run, option_run, asian_run, phoenix_run, digital_run, swap_run = map(
     shared_run, RUNS
 )
+
+
+@pytest.fixture
+def price_lines(cli, option_run):
+    """Prices a CSV of these lines, by default as European options."""
+
+    def run(*lines, flags="", on=option_run):
+        Path("book.csv").write_text("\n".join(lines))
+        return cli(
+            "price", on, "book.csv", *(shlex.split(flags) if isinstance(flags, str) else flags)
+        )
+
+    return run
 
 
 @pytest.fixture

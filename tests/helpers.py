@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import shlex
 import subprocess
 import sys
 import warnings
@@ -72,6 +73,23 @@ def black_scholes(spot, maturity, rate, vol, strike):
     deviation, strike = vol * np.sqrt(maturity), strike * np.exp(-rate * maturity)
     d = np.log(spot / strike) / deviation + deviation / 2
     return spot * norm.cdf(d) - strike * norm.cdf(d - deviation)
+
+
+def vanilla(kind, spot, strike, maturity, rate, vol):
+    """A call for kind 1, and for kind -1 the put, by parity."""
+    call = black_scholes(spot, maturity, rate, vol, strike)
+    return call if kind == 1 else call - spot + strike * np.exp(-rate * maturity)
+
+
+def prices(result):
+    """Of the command's result, with NaN for a blank."""
+    return [float(row["price"] or "nan") for row in rows(result.out)]
+
+
+def remedies(message):
+    """Each run of options in a message, as a shell would split it."""
+    option = r"--[a-z-]+[ =](?:'[^']*'|[^\s']*[^\s'.,;])"
+    return [shlex.split(x) for x in re.findall(rf"{option}(?: {option})*", message)]
 
 
 def chain_errors(prices, kind, spot, maturity, rate, dividend, vol, strike):

@@ -1,12 +1,11 @@
 """A chunk of a table of contracts, with the way it was saved."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from tqdm import tqdm
 
 from lrv_lightning.columns.headers import canonical
 from lrv_lightning.errors import LrvError
@@ -15,6 +14,7 @@ MOST_COLUMNS = 16_384
 MOST_CELL_CHARACTERS = 1_000_000
 HEADER_WITHIN = 100  # rows from the top
 ROWS_AT_ONCE, CELLS_AT_ONCE = 16_384, 1 << 18
+BYTES_AT_ONCE = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,24 @@ class Book:
     mixed: dict[int, list[Any]] = field(default_factory=dict)
     # Columns of text that have been read as numbers, for the formats that have types.
     numbers: dict[int, np.ndarray] = field(default_factory=dict)
+    counts_from_1904: bool = False  # a workbook's day numbers do, and not from 1900
     faults: dict[int, str] = field(default_factory=dict)  # rows that cannot be trusted, and why
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    def part(self, rows: slice) -> "Book":
+        """Returns some of the rows as they were read, without their faults."""
+        return replace(
+            self,
+            columns=[column[rows] for column in self.columns],
+            lines=self.lines[rows],
+            mixed={position: cells[rows] for position, cells in self.mixed.items()},
+            faults={},
+        )
+
+    def place(self, row: int, position: int) -> str:
+        return f"row {self.lines[row]}, column {' '.join(self.headers[position].split())!r}"
 
 
 Source = Callable[[], Iterator[Book]]  # a whole book from its start, in at least one chunk
@@ -66,16 +80,3 @@ def check_width(columns: int) -> None:
 
 def cell_too_long(where: str) -> LrvError:
     return LrvError(f"{where} has a cell over the limit of {MOST_CELL_CHARACTERS:,} characters.")
-
-
-def progress(activity: str, rows: int | None = None) -> tqdm:
-    is_one_chunk = rows is not None and rows <= ROWS_AT_ONCE
-    return tqdm(
-        desc=activity,
-        total=rows,
-        unit=" rows",
-        unit_scale=True,
-        delay=1,
-        mininterval=1,
-        disable=is_one_chunk,
-    )

@@ -5,7 +5,9 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 # What Arrow raises for a type that it cannot convert, or a value that Python cannot hold.
 _UNFIT = (pa.ArrowException, ValueError, OverflowError, KeyError)
@@ -47,6 +49,38 @@ def plain(column: Any) -> Any:
     if pa.types.is_dictionary(kind):
         return plain(column.cast(kind.value_type))
     return column.cast(pa.string()) if pa.types.is_string_view(kind) else column
+
+
+def distinct(column: Any) -> tuple[list[str], np.ndarray]:
+    """Returns the distinct cells as trimmed text, and each row's position among them."""
+    column = plain(column)
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+        column = pc.utf8_trim_whitespace(as_text(column))
+    coded = column.dictionary_encode(null_encoding="encode")
+    return [_spelt(cell) for cell in coded.dictionary.to_pylist()], np.asarray(coded.indices, int)
+
+
+def text_bytes(column: Any) -> bytes:
+    """Returns the bytes of all cells of text, one after another."""
+    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+    parts = []
+    for chunk in filter(len, chunks):
+        _, offsets, content = chunk.buffers()
+        ends = np.frombuffer(
+            offsets, np.int64 if pa.types.is_large_string(chunk.type) else np.int32
+        )
+        parts.append(
+            memoryview(content or b"")[ends[chunk.offset] : ends[chunk.offset + len(chunk)]]
+        )
+    return b"".join(parts)
+
+
+def _spelt(cell: str | float | None) -> str:
+    """A whole number keeps all its digits, since it may be a time."""
+    if cell is None or cell != cell:
+        return ""
+    return f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
 def _needs_a_look(kind: Any) -> bool:

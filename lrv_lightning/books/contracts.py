@@ -3,25 +3,22 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, reduce
-from itertools import chain
-from shlex import quote
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import torch
 
 from lrv_lightning.books import cells
-from lrv_lightning.books.book import Book, Namer, Source, is_text, progress
-from lrv_lightning.books.fields import Field, Habits
-from lrv_lightning.books.numbers import Marks, currencies
+from lrv_lightning.books.book import Book, Namer, Source, is_text
+from lrv_lightning.books.date_columns import Moments
+from lrv_lightning.books.fields import Values
+from lrv_lightning.books.numbers import currencies
+from lrv_lightning.books.survey import Survey
 from lrv_lightning.books.totals import Totals
-from lrv_lightning.columns.headers import Layout, Wishes, canonical, is_alias
-from lrv_lightning.columns.unused import objection_to, reason
+from lrv_lightning.columns.headers import canonical, is_alias
+from lrv_lightning.columns.unused import reasons
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
-
-_SAMPLED_ROWS = 2000  # whose cells say what a column is
 
 
 @dataclass(frozen=True)
@@ -38,92 +35,86 @@ def namer(product: Product, columns: Mapping[str, str]) -> Namer:
 
 
 class Reader:
-    """Surveys the whole book first, so that nothing is written if it cannot be read."""
+    """The second pass over a book, which reads each chunk as its `survey` has settled."""
 
-    def __init__(self, product: Product, source: Source, wishes: Wishes, habits: Habits) -> None:
-        self._product, self._source, self._marks = product, source, Marks(habits.decimal)
-        domain, chunks = product.domain, source()
-        first = next(chunks)
-        top = replace(
-            first,
-            columns=[x[:_SAMPLED_ROWS] for x in first.columns],
-            lines=first.lines[:_SAMPLED_ROWS],
-        )
-        top = replace(top, mixed={i: x[:_SAMPLED_ROWS] for i, x in first.mixed.items()})
-
-        def field(position: int, name: str) -> Field:
-            return Field(domain, name, position, self._marks, habits)
-
-        self.layout = Layout(product, first.headers, lambda *x: field(*x).sample(top), wishes)
-        positions = self.layout.positions
-        self._fields = [field(positions[name], name) for name in domain.names if name in positions]
-        self.rows, self.headers, self.is_ascii = 0, first.headers, "".join(first.headers).isascii()
-        with progress("Reading") as bar:
-            for book in chain([first], chunks):
-                self._observe(book)
-                bar.update(len(book))
-        for each in self._fields:
-            each.settle()
-
-    @property
-    def unused(self) -> list[str]:
-        return [self.headers[i].strip() or f"column {i + 1}" for i in self._others]
-
-    @property
-    def _others(self) -> list[int]:
-        return [i for i in range(len(self.headers)) if i not in self.layout.positions.values()]
-
-    def _observe(self, book: Book) -> None:
-        self.rows, self.headers = self.rows + len(book), max(self.headers, book.headers, key=len)
-        for field in self._fields:
-            field.observe(book)
-        for column in filter(is_text, book.columns if book.dialect is None else ()):
-            self.is_ascii &= pc.all(pc.string_is_ascii(column)).as_py() is not False
+    def __init__(self, product: Product, source: Source, survey: Survey) -> None:
+        self._product, self._source, self._survey, self.rows = product, source, survey, survey.rows
 
     def __iter__(self) -> Iterator[Chunk]:
-        totals = Totals([field.total for field in self._fields], self.rows)
+        headers = self._survey.headers
+        totals = Totals([field.total for field in self._survey.fields.values()], self.rows)
         for book in self._source():
-            blanks = [pa.chunked_array([pa.repeat("", len(book))])] * (
-                len(self.headers) - len(book.headers)
-            )
-            yield self._chunk(
-                replace(book, headers=self.headers, columns=[*book.columns, *blanks]), totals
-            )
+            blank = pa.chunked_array([pa.repeat("", len(book))])
+            columns = [*book.columns, *[blank] * (len(headers) - len(book.headers))]
+            yield self._chunk(replace(book, headers=headers, columns=columns), totals)
 
     def _chunk(self, book: Book, totals: Totals) -> Chunk:
-        product, layout, names = self._product, self.layout, self._product.domain.names
-        read = {field.name: field.read(book) for field in self._fields}
-        params = np.empty((len(book), len(names)))
-        for i, name in enumerate(names):
-            params[:, i] = read[name].values if name in read else layout.constants[name]
+        product, survey, valuation = self._product, self._survey, self._survey.valuation
+        today = valuation.read(book) if valuation else None
+        read = {name: field.read(book, today) for name, field in survey.fields.items()}
+        read |= {x: y.read(len(book), today) for x, y in survey.dated.items() if x not in read}
+        params = np.empty((len(book), len(product.domain.names)))
+        for i, name in enumerate(product.domain.names):
+            params[:, i] = read[name].values if name in read else survey.assignment.constants[name]
         params = completed(product, torch.from_numpy(params)).numpy()
-        labels, numbers = (
-            [book.columns[i] for i in self._others],
-            [x.numbers for x in read.values()],
-        )
-        unread = (
-            {
-                row: why
-                for row, why in x.faults.items()
-                if np.isnan(params[row, names.index(name)]) or why.startswith("expired")
-            }
-            for name, x in read.items()
-        )
         found = [
             book.faults,
-            dict.fromkeys(
-                totals(labels, numbers), "the row is a total of other rows, not a contract"
-            ),
-            *unread,
-            _misplaced_money(product, book, layout.positions),
-            *(_changed(product, book, i, layout.constants) for i in layout.spare),
+            self._totals(book, read, totals),
+            valuation.faults(book, today) if valuation and today is not None else {},
+            *(_unread(product, params, name, values) for name, values in read.items()),
+            _misplaced_money(product, book, survey.assignment.positions),
+            *(self._changed(book, position, params, today) for position in survey.rules),
         ]
         book = replace(
             book,
-            dialect=book.dialect and replace(book.dialect, decimal=self._marks.usual),
-            numbers={x.position: read[x.name].numbers for x in self._fields if x.is_numeric},
+            dialect=book.dialect and replace(book.dialect, decimal=survey.marks.usual),
+            numbers={
+                x.position: read[name].numbers for name, x in survey.fields.items() if x.is_numeric
+            },
         )
         return Chunk(book, params, reduce(lambda first, later: later | first, found))
+
+    def _totals(self, book: Book, read: Mapping[str, Values], totals: Totals) -> dict[int, str]:
+        survey, faults = self._survey, {}
+        numbers = [read[name].numbers for name in survey.fields]
+        choices = [read[name].values for name, field in survey.fields.items() if field.code]
+        has_choice = np.zeros(len(book), bool)
+        for values in choices:
+            has_choice |= ~np.isnan(values)
+        labels = {i: book.columns[i] for i in survey.others}
+        for row, position in totals(labels, survey.assignment.spare, numbers, has_choice).items():
+            faults[row] = "the row is a total of other rows, not a contract"
+            if position is not None:
+                remedy = survey.column_options.ignoring(survey.assignment.labels[position])
+                faults[row] += f"; if it is one, use {remedy}"
+        return faults
+
+    def _changed(
+        self, book: Book, position: int, params: np.ndarray, today: Moments | None
+    ) -> dict[int, str]:
+        """Finds the rows whose contracts an unused column changes."""
+        survey, years = self._survey, None
+        texts, index = cells.distinct(book.columns[position])
+        if today is not None and (dates := survey.spare_dates.get(position)):
+            years = dates.read(book).years_since(today)
+        objections = survey.rules[position].objections(texts, index, params, years)
+        label = survey.assignment.labels[position]
+        return reasons(label, texts, index, objections, survey.column_options.ignoring(label))
+
+
+def _unread(product: Product, params: np.ndarray, name: str, read: Values) -> dict[int, str]:
+    """A cell may stay unread where the contract has no use for it.
+
+    A count that is not allowed may be the reason for a blank, so that is named first.
+    """
+    domain = product.domain
+    is_needed = np.isnan(params[:, domain.names.index(name)])
+    for i, kind in domain.discrete.items() if read.faults else ():
+        with np.errstate(invalid="ignore"):
+            is_needed &= np.isnan(params[:, i]) | kind.allows(params[:, i])
+    return {
+        row: why for row, why in read.faults.items() if is_needed[row] or why.startswith("expired")
+    }
 
 
 def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) -> dict[int, str]:
@@ -139,22 +130,3 @@ def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) ->
             elif currency != its_currency and currency.isalpha() == its_currency.isalpha():
                 faults.setdefault(row, f"{other} is in {its_currency} and {name} in {currency}")
     return faults
-
-
-def _changed(
-    product: Product, book: Book, position: int, constants: Mapping[str, float]
-) -> dict[int, str]:
-    """The rows whose contracts an unused column changes. Each distinct cell is judged once."""
-    header = book.headers[position]
-    if not len(book) or not (objection := objection_to(product, header, constants)):
-        return {}
-    column, remedy = cells.as_text(book.columns[position]), f"--ignore {quote(header.strip())}"
-    reasons = {
-        cell: reason(header, cell, lacking, remedy)
-        for cell in pc.unique(column).drop_null().to_pylist()
-        if (lacking := objection(cell))
-    }
-    rows = np.flatnonzero(pc.is_in(column, pa.array(list(reasons), pa.string())))
-    return dict(
-        zip(rows.tolist(), map(reasons.__getitem__, column.take(rows).to_pylist()), strict=True)
-    )

@@ -1,17 +1,23 @@
-"""Dates as people type them, and as years from a given day: actual days over 365."""
+"""Dates and times as people and programs write them."""
 
 import datetime
+import math
 import re
 from contextlib import suppress
 from functools import lru_cache
-
-from lrv_lightning.errors import LrvError
+from typing import NamedTuple
 
 DAY_FIRST, MONTH_FIRST = ORDERS = ("day-first", "month-first")
 SERIALS = range(30_000, 80_000)  # a spreadsheet's numbers for the days of 1982 to 2119
-_SERIAL_ZERO = datetime.date(1899, 12, 30)
+DAY = 86_400  # seconds
+_SERIAL_ZERO, _DAYS_TO_1904 = datetime.date(1899, 12, 30), 1462
+_EPOCH = datetime.date(1970, 1, 1)
+_EPOCH_SECONDS = (6e8, 4.8e9)  # from 1989 to 2122, which is less than a factor of 1,000
 _MONTHS = "january february march april may june july august september october november december"
-_TIME = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d(:?\d\d)?)?$")
+_TIME = re.compile(
+    r"[t ,]+(?P<hour>\d\d?):(?P<minute>\d\d)(:(?P<second>\d\d([.,]\d+)?))? ?(?P<half>[ap]m)? ?"
+    r"(?P<zone>z|utc|gmt|(?P<sign>[+-])(?P<hours>\d\d)(:?(?P<minutes>\d\d))?)?$"
+)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ")
 _DAY, _YEAR = r"(?P<day>\d\d?)(st|nd|rd|th)?", r"(?P<year>\d{4}|\d\d)"
 _NAME = r"(?P<month>[a-z]{3,9})\.?"
@@ -25,23 +31,62 @@ _PLAIN = (
 # Not 27-01-28, which may as well begin with its year.
 _EITHER_WAY = re.compile(r"(\d\d?)([/.]|-(?=.*\d{4}))(\d\d?)[-/.](\d{4}|\d\d)")
 
-Readings = dict[str, datetime.date]  # for each order in which a cell is a date
+
+class Moment(NamedTuple):
+    """A day, with the seconds into it and its zone's seconds ahead of UTC. Either may be NaN."""
+
+    day: datetime.date
+    seconds: float = math.nan
+    offset: float = math.nan
 
 
 @lru_cache(maxsize=1 << 16)
-def readings(cell: str) -> Readings:
-    """A time of day is dropped."""
-    text = _WEEKDAY.sub("", _TIME.sub("", " ".join(cell.casefold().split())))
+def readings(cell: str, counts_from_1904: bool = False) -> dict[str, Moment]:
+    """Returns the moment that a cell names, for each order of day and month in which it does."""
+    text, clock = " ".join(cell.casefold().split()), (math.nan, math.nan)
+    if re.fullmatch(r"\d{5}([.,]\d*)?|\d{9,19}([.,]\d*)?", text):
+        moment = _counted(float(text.replace(",", ".")), counts_from_1904)
+        return dict.fromkeys(ORDERS, moment) if moment else {}
+    if time := _TIME.search(text):
+        text, clock = text[: time.start()], _clock(time)
+    if clock[0] > DAY:
+        return {}
+    return {order: Moment(day, *clock) for order, day in _days(text).items() if day}
+
+
+def _counted(number: float, counts_from_1904: bool) -> Moment | None:
+    """Reads a spreadsheet's day number, or seconds to nanoseconds since 1970 in UTC."""
+    if int(number) in SERIALS:
+        days, seconds = divmod(round(number * DAY), DAY)
+        start = _SERIAL_ZERO + datetime.timedelta(_DAYS_TO_1904 if counts_from_1904 else 0)
+        return Moment(start + datetime.timedelta(days), seconds)
+    for ticks in (1, 1e3, 1e6, 1e9):
+        if _EPOCH_SECONDS[0] <= number / ticks <= _EPOCH_SECONDS[1]:
+            whole_days, rest = divmod(number / ticks, DAY)
+            return Moment(_EPOCH + datetime.timedelta(whole_days), rest, 0)
+    return None
+
+
+def _clock(time: re.Match[str]) -> tuple[float, float]:
+    """Returns the seconds into the day, and the zone's offset."""
+    hour = int(time["hour"])
+    if time["half"]:
+        hour = hour % 12 + (12 if time["half"] == "pm" else 0)
+    second = float((time["second"] or "0").replace(",", "."))
+    offset = 3600.0 * int(time["hours"] or 0) + 60 * int(time["minutes"] or 0)
+    offset = -offset if time["sign"] == "-" else offset
+    return 3600 * hour + 60 * int(time["minute"]) + second, offset if time["zone"] else math.nan
+
+
+@lru_cache(maxsize=1 << 16)
+def _days(text: str) -> dict[str, datetime.date | None]:
+    text = _WEEKDAY.sub("", text)
     if found := _EITHER_WAY.fullmatch(text):
         first, _, second, year = found.groups()
-        days = _date(year, second, first), _date(year, first, second)
-        return {order: day for order, day in zip(ORDERS, days, strict=True) if day}
-    day = None
+        return {DAY_FIRST: _date(year, second, first), MONTH_FIRST: _date(year, first, second)}
     if found := next(filter(None, (re.fullmatch(x, text) for x in _PLAIN)), None):
-        day = _date(found["year"], found["month"], found["day"])
-    elif (found := re.fullmatch(r"(\d{5})([.,]\d*)?", text)) and int(found[1]) in SERIALS:
-        day = _SERIAL_ZERO + datetime.timedelta(int(found[1]))
-    return dict.fromkeys(ORDERS, day) if day else {}
+        return dict.fromkeys(ORDERS, _date(found["year"], found["month"], found["day"]))
+    return {}
 
 
 def _date(year: str, month: str, day: str) -> datetime.date | None:
@@ -50,41 +95,3 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
         number = int(month) if month.isdecimal() else next(named, 0)
         return datetime.date(int(year) + 2000 * (len(year) == 2), number, int(day))
     return None
-
-
-def read_as_of(text: str) -> datetime.date:
-    if len(days := set(readings(text).values())) != 1:
-        raise LrvError(f"--as-of {text} is not one clear date: write it as 2026-12-21.")
-    return days.pop()
-
-
-class Order:
-    """Whether a column puts the day or the month first, which only all of it can settle."""
-
-    def __init__(self, chosen: str | None) -> None:
-        self._chosen, self._doubt = chosen, ""
-        self._proofs: dict[str, str] = {}  # the first cell that has this order alone
-        self.first_date = ""
-
-    def observe(self, cell: str, place: str) -> None:
-        if not (found := readings(cell)):
-            return
-        where = f"{place}: {cell.strip()!r}"
-        self.first_date = self.first_date or where
-        if len(found) == 1:
-            self._proofs.setdefault(next(iter(found)), where)
-        elif found[DAY_FIRST] != found[MONTH_FIRST] and not self._doubt:
-            self._doubt = f"{where} is {found[DAY_FIRST]} or {found[MONTH_FIRST]}"
-
-    def settled(self) -> str:
-        if self._chosen or len(self._proofs) == 1:
-            return self._chosen or next(iter(self._proofs))
-        if self._proofs:
-            both = ", but ".join(f"{where} is {order}" for order, where in self._proofs.items())
-            raise LrvError(f"{both}. Write the column's dates one way, such as 2027-01-17.")
-        if self._doubt:
-            raise LrvError(
-                f"{self._doubt}, and no other cell settles it. Give --dates {DAY_FIRST} or "
-                f"--dates {MONTH_FIRST}, or write dates as 2027-01-17."
-            )
-        return DAY_FIRST

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
-from typing import IO
+from typing import IO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -45,14 +45,17 @@ def text_source(file: IO[bytes], namer: Namer, chosen: str | None) -> Source:
 
 
 def _below_the_header(lines: Iterator[str], namer: Namer, dialect: Dialect) -> Iterator[Book]:
-    top = list(islice(lines, book.HEADER_WITHIN))
+    top = _block(lines, book.HEADER_WITHIN)
     if not "".join(top).strip():
         raise LrvError("the book is empty: it needs a header row, and a row for each contract.")
     sep_line = _SEP_LINE.fullmatch(top[0])
-    position, delimiter = _find_header(top, sep_line[1] if sep_line else _DELIMITERS, namer)
-    newline = top[position][len(top[position].rstrip("\r\n")) :] or "\n"
-    dialect = replace(dialect, delimiter=delimiter, newline=newline, has_sep_line=bool(sep_line))
-    return _Collector(chain(top[position:], lines), dialect, position).chunks()
+    header = _find_header(top, sep_line[1] if sep_line else _DELIMITERS, namer)
+    last = top[header.last_line]
+    newline = last[len(last.rstrip("\r\n")) :] or "\n"
+    dialect = replace(
+        dialect, delimiter=header.delimiter, newline=newline, has_sep_line=bool(sep_line)
+    )
+    return _Collector(chain(top[header.first_line :], lines), dialect, header.first_line).chunks()
 
 
 def _lines(text: IO[str]) -> Iterator[str]:
@@ -62,13 +65,41 @@ def _lines(text: IO[str]) -> Iterator[str]:
         yield line
 
 
-def _find_header(top: list[str], delimiters: str, namer: Namer) -> tuple[int, str]:
-    def score(choice: tuple[int, str]) -> tuple[int, int]:
-        return book.likeness(
-            [cell.strip(' "\r\n') for cell in top[choice[0]].split(choice[1])], namer
-        )
+def _block(lines: Iterator[str], most_lines: int) -> list[str]:
+    """Returns the next lines, and fewer of them where they are long."""
+    block, size = [], 0
+    for line in islice(lines, most_lines):
+        block.append(line)
+        if (size := size + len(line)) >= book.BYTES_AT_ONCE:
+            break
+    return block
 
-    return max(((i, delimiter) for i in range(len(top)) for delimiter in delimiters), key=score)
+
+class _Row(NamedTuple):
+    """A row that may be the header. A quoted cell can carry it over several lines."""
+
+    likeness: tuple[int, int]
+    delimiter: str
+    first_line: int
+    last_line: int
+
+
+def _find_header(top: list[str], delimiters: str, namer: Namer) -> _Row:
+    rows = []
+    for delimiter in delimiters:
+        first = 0
+        while first < len(top):
+            reader = csv.reader(top[first:], delimiter=delimiter)
+            try:
+                cells = next(reader)
+            except csv.Error:  # a cell is too long, which is said when the rows are read
+                cells = []
+            # A title may open a quote that it never closes.
+            count = reader.line_num if first + reader.line_num < len(top) or cells[1:] else 1
+            likeness = book.likeness([cell.strip(' "') for cell in cells], namer)
+            rows.append(_Row(likeness, delimiter, first, first + count - 1))
+            first += count
+    return max(rows, key=lambda row: (row.likeness, -row.first_line))
 
 
 class _Collector:
@@ -84,7 +115,7 @@ class _Collector:
     def chunks(self) -> Iterator[Book]:
         """One has more columns than the header where a row has more cells."""
         size, is_empty = max(book.CELLS_AT_ONCE // len(self._headers), 1), True
-        while block := list(islice(self._lines, size)):
+        while block := _block(self._lines, size):
             if chunk := self._regular(block) or self._irregular(block):
                 is_empty = False
                 yield chunk

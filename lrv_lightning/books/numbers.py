@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lrv_lightning.books.book import Book, is_text
-from lrv_lightning.books.cells import plain
+from lrv_lightning.books.cells import plain, text_bytes
 from lrv_lightning.errors import LrvError
 
 MARKS = {".": ",", ",": "."}  # each decimal mark, and the thousands separator that goes with it
@@ -50,13 +50,29 @@ def read_with(cells: Any, mark: str) -> np.ndarray:
 
 def currencies(cells: Any) -> dict[int, str]:
     """By row, the currency that a cell of text names."""
+    if _has_only_digits(cells):
+        return {}
     rows = np.flatnonzero(pc.match_substring_regex(cells, _CURRENCY).fill_null(False))
     found = pc.extract_regex(cells.take(rows), f"(?P<sign>{_CURRENCY})")
     return dict(zip(rows.tolist(), pc.struct_field(found, 0).to_pylist(), strict=True))
 
 
+def has_percent_sign(column: Any) -> np.ndarray:
+    """Says for each cell whether it states its own unit."""
+    if not is_text(column := plain(column)) or b"%" not in text_bytes(column):
+        return np.zeros(len(column), bool)
+    return np.asarray(pc.match_substring(column, "%").fill_null(False))
+
+
+def _has_only_digits(cells: Any) -> bool:
+    """Signs and marks aside. This spares the usual column a search of each cell."""
+    return not text_bytes(cells).translate(None, b"0123456789.,+-% ")
+
+
 def _undecorated(cells: Any) -> Any:
     """Without one currency before or behind the number, and an accountant's `(5)` as `-5`."""
+    if _has_only_digits(cells):
+        return cells
     if not pc.any(pc.match_substring_regex(cells, rf"{_CURRENCY}|\(")).as_py():
         return cells
     gap, sign, digits = f"[{_SPACES}]*", "[-+(\u2212]?", f"[0-9.,][0-9.,'\u2019{_SPACES}]*"
@@ -95,7 +111,7 @@ class Marks:
             for row in np.flatnonzero(rows)[:1].tolist():
                 self._doubts.setdefault(
                     (position, is_plain),
-                    f"row {book.lines[row]}, column {book.headers[position].strip()!r}: "
+                    f"{book.place(row, position)}: "
                     f"{book.columns[position][row].as_py()!r} is {point[row]:g} with --decimal "
                     f"point and {comma[row]:g} with --decimal comma. Give one of these options.",
                 )

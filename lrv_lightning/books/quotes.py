@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lrv_lightning.books.book import Book, progress
+from lrv_lightning.books.book import ROWS_AT_ONCE, Book
 from lrv_lightning.books.contracts import Chunk, Reader
 from lrv_lightning.columns.headers import canonical
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.quoting import Quotes, Request, quote
+from lrv_lightning.progress import row_bar
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ class Priced:
 
     def __iter__(self) -> Iterator[Book]:
         headers: list[str] = []
-        with progress("Pricing", self._reader.rows) as bar:
+        with row_bar("Pricing", self._reader.rows, self._reader.rows > ROWS_AT_ONCE) as bar:
             for chunk in self._reader:
                 added, book = self._new_columns(chunk), chunk.book
                 headers = headers or [*_renamed(book.headers, list(added)), *added]

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import islice
 from typing import IO
 
 import numpy as np
@@ -19,6 +20,7 @@ from lrv_lightning.books.delimited import text_source
 from lrv_lightning.books.workbook import read_workbook
 from lrv_lightning.errors import LrvError, first_line
 
+_PROBED_ROWS = 64
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd")
 
@@ -56,25 +58,41 @@ def _source(
 
 def _in_chunks(whole: Book) -> Iterator[Book]:
     for start in range(0, max(len(whole), 1), book.ROWS_AT_ONCE):
-        rows = slice(start, start + book.ROWS_AT_ONCE)
-        mixed = {position: cells[rows] for position, cells in whole.mixed.items()}
-        yield Book(whole.headers, [x[rows] for x in whole.columns], whole.lines[rows], mixed=mixed)
+        yield whole.part(slice(start, start + book.ROWS_AT_ONCE))
 
 
 def _parquet(file: IO[bytes]) -> Iterator[Book]:
     try:
-        source = pyarrow.parquet.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
-        book.check_width(width := len(source.schema_arrow))
-        done, size = 0, max(4 * book.CELLS_AT_ONCE // max(width, 16), 1)
-        for batch in source.iter_batches(size, use_threads=False):
+        source = pyarrow.parquet.ParquetFile(
+            file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+        )
+        book.check_width(len(source.schema_arrow))
+        done = 0
+        for batch in source.iter_batches(_batch_rows(source), use_threads=False):
+            batch.validate(full=True)
             yield _checked(pa.Table.from_batches([batch]), done)
             done += len(batch)
+        if done != source.metadata.num_rows:
+            raise ValueError(f"it states {source.metadata.num_rows:,} rows, and holds {done:,}")
         if not done:
             yield _checked(source.schema_arrow.empty_table(), 0)
-    except (pa.ArrowException, OSError) as error:
+    except LrvError:
+        raise
+    except (pa.ArrowException, OSError, ValueError) as error:
         raise LrvError(
             f"cannot read the Parquet file ({first_line(error)}): save it again."
         ) from error
+
+
+def _batch_rows(source: pyarrow.parquet.ParquetFile) -> int:
+    """Returns how many rows make a chunk: fewer where they are wide, or their cells long."""
+    groups = map(source.metadata.row_group, range(source.num_row_groups))
+    sizes = [group.total_byte_size / max(group.num_rows, _PROBED_ROWS) for group in groups]
+    # A cell that repeats is stored once, and takes more room when it is read.
+    probes = islice(source.iter_batches(_PROBED_ROWS, use_threads=False), 1)
+    row_bytes = max([1, *sizes, *(probe.nbytes / _PROBED_ROWS for probe in probes)])
+    by_cells = 4 * book.CELLS_AT_ONCE // max(len(source.schema_arrow), 16)
+    return max(min(by_cells, int(2 * book.BYTES_AT_ONCE / row_bytes)), 1)
 
 
 def _checked(table: pa.Table, done: int) -> Book:

@@ -1,37 +1,67 @@
-"""Excel workbooks, in and out."""
+"""Reading the sheet of a workbook that holds the book."""
 
-import datetime
-import re
 import zipfile
-from collections.abc import Iterable
-from itertools import chain
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
-import xlsxwriter
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineWorkbook
 
 from lrv_lightning.books import book
 from lrv_lightning.books.book import Book, Namer
-from lrv_lightning.books.cells import as_values
-from lrv_lightning.books.formulas import column_number, uncalculated
+from lrv_lightning.books.xlsx import ErrorCell, Xlsx
+from lrv_lightning.columns.options import flag
 from lrv_lightning.errors import LrvError, choose, first_line, listing
 
-_MOST_CELLS, _MOST_XML_BYTES = 50_000_000, 3 << 30
-_EXCEL_ROWS, _EXCEL_CHARACTERS = 1_048_576, 32_767
-_EXTENT = re.compile(rb'<dimension ref="(?:\w+:)?([A-Z]+)(\d+)"')
+_MOST_CELLS = 50_000_000
+_XLS_1904 = b"\x22\x00\x02\x00\x01\x00"  # the old format's record of that date system
+_XLS_OPENING = 1 << 13
+
+_Rows = list[list[Any]]
 
 
 def read_workbook(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
     try:
-        _check_size(file)
-        workbook = CalamineWorkbook.from_filelike(file)
-        titles = {title: title for title in workbook.sheet_names}
-        wanted = [choose("--sheet", sheet, titles)] if sheet else titles
-        sheets = {x: workbook.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in wanted}
-    except (CalamineError, zipfile.BadZipFile) as error:
+        return _read(file, namer, sheet)
+    except (LrvError, MemoryError, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # damage shows in many ways, a panic of the reader among them
         raise LrvError(f"cannot read the workbook ({first_line(error)}): save it again.") from error
+
+
+def _read(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
+    opening, xlsx = file.read(_XLS_OPENING), None
+    if opening.startswith(b"PK"):
+        archive = zipfile.ZipFile(file)
+        if damaged := archive.testzip():  # the reader checks no sums
+            raise zipfile.BadZipFile(f"{damaged} does not match its checksum")
+        xlsx = Xlsx(archive) if Xlsx.is_one(archive) else None
+    file.seek(0)
+    workbook = CalamineWorkbook.from_filelike(file)
+    titles = workbook.sheet_names
+    if sheet:
+        titles = [choose("--sheet", sheet, {title: title for title in titles})]
+    _check_sizes(xlsx, titles)
+    sheets = {x: workbook.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in titles}
+    title, header = _find_header(sheets, namer)
+    rows = _with_cells(sheets[title], xlsx.cells_without_a_value(title) if xlsx else {})
+    counts_from_1904 = xlsx.counts_from_1904 if xlsx else _XLS_1904 in opening
+    return replace(_collect(rows, header), counts_from_1904=counts_from_1904)
+
+
+def _check_sizes(xlsx: Xlsx | None, titles: list[str]) -> None:
+    """A sheet is read as a full rectangle, so one stray cell far away could fill the memory."""
+    if large := [x for x in titles if xlsx and xlsx.spans_more_than(x, _MOST_CELLS)]:
+        others = "".join(f", or give {flag('--sheet', x)}" for x in titles if x not in large)
+        raise LrvError(
+            f"the sheet {large[0]!r} spans more than the limit of {_MOST_CELLS:,} cells: delete "
+            f"its unused rows and columns, or save it as CSV{others}."
+        )
+
+
+def _find_header(sheets: dict[str, _Rows], namer: Namer) -> tuple[str, int]:
+    """Returns the sheet and the row that name the most parameters."""
     headers = [
         (book.likeness(row, namer), -position, title)
         for title, rows in sheets.items()
@@ -42,36 +72,19 @@ def read_workbook(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
     (named, _), position, title = max(headers)
     rivals = dict.fromkeys(other for (count, _), _, other in headers if count == named)
     if named and len(rivals) > 1:
-        raise LrvError(
-            f"the sheets {listing(map(repr, rivals))} all hold a book: choose with --sheet."
-        )
-    rows = sheets[title]
-    for (row, column), formula in uncalculated(file, title).items():
+        remedies = " or ".join(flag("--sheet", x) for x in rivals)
+        raise LrvError(f"the sheets {listing(map(repr, rivals))} all hold a book: give {remedies}.")
+    return title, -position
+
+
+def _with_cells(rows: _Rows, cells: dict[tuple[int, int], str]) -> _Rows:
+    """Returns a full rectangle, with `cells` put in their places."""
+    for (row, column), cell in cells.items():
         rows += [[] for _ in range(row + 1 - len(rows))]
         rows[row] += [""] * (column + 1 - len(rows[row]))
-        rows[row][column] = formula
+        rows[row][column] = cell
     width = max(map(len, rows))
-    return _collect(
-        [row + [""] * (width - len(row)) if len(row) < width else row for row in rows], -position
-    )
-
-
-def _check_size(file: IO[bytes]) -> None:
-    """A sheet is read as a full rectangle, so one stray cell far away could fill the memory."""
-    if zipfile.is_zipfile(file):
-        with zipfile.ZipFile(file) as archive:
-            for member in archive.infolist():
-                with archive.open(member) as content:
-                    extent = _EXTENT.search(content.read(4096))
-                width = column_number(extent[1].decode()) if extent else 0
-                if member.file_size > _MOST_XML_BYTES or (
-                    extent and width * int(extent[2]) > _MOST_CELLS
-                ):
-                    raise LrvError(
-                        f"a sheet spans more than the limit of {_MOST_CELLS:,} cells: delete its "
-                        "unused rows and columns, or save it as CSV."
-                    )
-    file.seek(0)
+    return [row + [""] * (width - len(row)) if len(row) < width else row for row in rows]
 
 
 def _collect(rows: list[list[Any]], header: int) -> Book:
@@ -82,14 +95,14 @@ def _collect(rows: list[list[Any]], header: int) -> Book:
         kinds = {type(cell) for cell in cells} - {type(None)}
         if not kinds and title == "":
             continue
-        if len(kinds) > 1 and kinds != {int, float}:
+        if ErrorCell in kinds or (len(kinds) > 1 and kinds != {int, float}):
             mixed[len(columns)] = cells
             cells = [None if cell is None else str(cell) for cell in cells]
         if str in kinds and max(len(cell or "") for cell in cells) > book.MOST_CELL_CHARACTERS:
             raise book.cell_too_long(f"column {title!r}")
         headers.append("" if title == "" else str(_plain(title)))
         columns.append(pa.chunked_array([pa.array(cells, None if kinds else pa.string())]))
-    return Book(headers, columns, np.array(kept) + 1, mixed=mixed)
+    return Book(headers, columns, np.array(kept, int) + 1, mixed=mixed)
 
 
 def _plain(cell: Any) -> Any:
@@ -97,42 +110,3 @@ def _plain(cell: Any) -> Any:
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return int(cell)
     return None if cell == "" else cell
-
-
-def write_workbook(chunks: Iterable[Book], headers: list[str], rows: int, file: IO[bytes]) -> None:
-    """Text is written as text, whatever it starts with."""
-    if rows >= _EXCEL_ROWS or len(headers) > book.MOST_COLUMNS:
-        raise LrvError(f"{rows:,} rows by {len(headers):,} do not fit a sheet: write a .csv.")
-    with xlsxwriter.Workbook(file, {"constant_memory": True, "remove_timezone": True}) as workbook:
-        sheet = workbook.add_worksheet("Prices")
-        sheet.freeze_panes(1, 0)
-        sheet.set_column(0, len(headers) - 1, 12)
-        patterns = {
-            datetime.date: "yyyy-mm-dd",
-            datetime.datetime: "yyyy-mm-dd hh:mm:ss",
-            datetime.time: "hh:mm:ss",
-        }
-        formats = {kind: workbook.add_format({"num_format": x}) for kind, x in patterns.items()}
-
-        def put(row: int, column: int, cell: Any) -> None:
-            if isinstance(cell, bool):
-                sheet.write_boolean(row, column, cell)
-            elif type(cell) in formats:
-                sheet.write_datetime(row, column, cell, formats[type(cell)])
-            elif (isinstance(cell, float) and np.isfinite(cell)) or (
-                isinstance(cell, int) and abs(cell) < 1e15
-            ):
-                sheet.write_number(row, column, cell)
-            elif cell is not None and (text := str(cell)):
-                if len(text) > _EXCEL_CHARACTERS:
-                    raise LrvError(f"row {row + 1} has a cell too long for Excel: write a .csv.")
-                sheet.write_string(row, column, text)
-
-        for number, row in enumerate(chain([headers], chain.from_iterable(map(_rows, chunks)))):
-            for position, cell in enumerate(row):
-                put(number, position, cell)
-
-
-def _rows(chunk: Book) -> Iterable[Iterable[Any]]:
-    cells = [chunk.mixed.get(i) or as_values(column) for i, column in enumerate(chunk.columns)]
-    return zip(*cells, strict=True)

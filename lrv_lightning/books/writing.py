@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
@@ -15,9 +16,10 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from lrv_lightning.books.book import Book, Dialect, is_text
-from lrv_lightning.books.cells import as_text
+from lrv_lightning.books.cells import as_text, text_bytes
 from lrv_lightning.books.numbers import MARKS, number_pattern
-from lrv_lightning.books.workbook import write_workbook
+from lrv_lightning.books.workbook_writing import write_workbook
+from lrv_lightning.columns.headers import labels_of
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.files import replacing
 
@@ -29,7 +31,7 @@ _NUMBER = "|".join(map(number_pattern, MARKS))
 def check_destination(path: Path) -> None:
     if path.suffix.lower() not in SUFFIXES:
         raise LrvError(f"-o {path}: end the name with one of {listing(SUFFIXES)}.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+    if os.path.isdir(path) or not os.path.isdir(path.parent) or not os.access(path.parent, os.W_OK):
         raise LrvError(f"-o {path} cannot be written: name a file in a folder that you can write.")
 
 
@@ -48,9 +50,11 @@ def write(chunks: Iterator[Book], rows: int, is_ascii: bool, path: Path | None) 
     suffix = path.suffix.lower()
     with replacing(path.resolve()) as file:
         if suffix == ".xlsx":
-            write_workbook(map(_typed, chunks), first.headers, rows, file)
+            write_workbook(map(_typed, chunks), first, rows, file)
         elif suffix == ".parquet":
-            with pyarrow.parquet.ParquetWriter(file, _table(first).schema) as writer:
+            with pyarrow.parquet.ParquetWriter(
+                file, _table(first).schema, write_page_checksum=True
+            ) as writer:
                 for chunk in chunks:
                     writer.write_table(_table(chunk))
         else:  # a book of another format gets a byte-order mark where Excel would need one
@@ -78,7 +82,13 @@ def _typed(chunk: Book) -> Book:
 
 
 def _table(chunk: Book) -> pa.Table:
-    return pa.Table.from_arrays(_typed(chunk).columns, chunk.headers)
+    """Parquet's readers refuse a doubled header, so such columns go by their labels."""
+    counts, pairs = (
+        Counter(chunk.headers),
+        zip(chunk.headers, labels_of(chunk.headers), strict=True),
+    )
+    names = [label if counts[header] > 1 else header for header, label in pairs]
+    return pa.Table.from_arrays(_typed(chunk).columns, names)
 
 
 def _write_text(chunks: Iterator[Book], dialect: Dialect, file: IO[bytes]) -> None:
@@ -107,8 +117,7 @@ def _cells(column: Any, dialect: Dialect, all_numbers: bool = False) -> Any:
         text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
     # Other delimiters are quoted too, since a spreadsheet in another locale splits at them.
     specials = {'"', "\r", "\n", ";", "\t", dialect.delimiter}
-    text = text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
-    content = bytes(text.buffers()[2] or b"")
+    content = text_bytes(text)
     if present := [x for x in specials if x.encode() in content]:
         special = reduce(pc.or_, (pc.match_substring(text, x) for x in present))
         quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")

@@ -5,7 +5,14 @@ import signal
 import sys
 from importlib import import_module
 
-from lrv_lightning.cli.common import REFUSED, SUBCOMMANDS, complain, plain_warnings, start_logging
+from lrv_lightning.cli.common import (
+    REFUSED,
+    SUBCOMMANDS,
+    complain,
+    plain_warnings,
+    refusal_of_the_system,
+    start_logging,
+)
 from lrv_lightning.errors import LrvError
 
 
@@ -28,4 +35,9 @@ def main(arguments: list[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except Exception as error:
+        if not (refusal := refusal_of_the_system(error)):
+            raise
+        complain(refusal)
+        return REFUSED
     return status

@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import pkgutil
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -40,6 +41,18 @@ def plain_warnings() -> Iterator[None]:
 
 def complain(error: LrvError) -> None:
     print(f"error: {error}", file=sys.stderr)
+
+
+def refusal_of_the_system(error: Exception) -> LrvError | None:
+    """Words an error that the disk or the memory caused. Any other is a fault of ours."""
+    if isinstance(error, MemoryError) or re.search(
+        "can't allocate memory|out of memory|bad_alloc", str(error)
+    ):
+        return LrvError("the memory ran out: lower M or batch_size, or allow this process more.")
+    if isinstance(error, OSError) and error.strerror:
+        name = f" {error.filename}" if error.filename else " a file"
+        return LrvError(f"cannot use{name}: {error.strerror}. Choose another, or make room.")
+    return None
 
 
 def add_own_classes(parser: argparse.ArgumentParser) -> None:

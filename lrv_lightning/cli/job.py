@@ -10,7 +10,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from lrv_lightning.cli.common import PROGRAM, REFUSED, JobFailed, complain, start_logging
+from lrv_lightning.cli.common import (
+    PROGRAM,
+    REFUSED,
+    JobFailed,
+    complain,
+    refusal_of_the_system,
+    start_logging,
+)
 from lrv_lightning.cli.plans import new_plan, resumed_plan
 from lrv_lightning.errors import LrvError
 from lrv_lightning.files import write_whole
@@ -32,9 +39,12 @@ def run_job(config: DictConfig) -> None:
     except Interrupted as stop:
         job.say_how_to_resume()
         raise SystemExit(128 + stop.number) from None
-    except LrvError as error:
-        job.record(error)
-        complain(error)
+    except Exception as error:
+        refusal = error if isinstance(error, LrvError) else refusal_of_the_system(error)
+        if refusal is None:
+            raise
+        job.record(refusal)
+        complain(refusal)
         raise (JobFailed() if job.is_swept else SystemExit(REFUSED)) from None
     finally:
         with suppress(OSError):  # Hydra made the folder before anything was checked

@@ -7,10 +7,15 @@ from collections import Counter
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from lrv_lightning.cli.common import INCOMPLETE, PROGRAM, add_own_classes, own_classes
-from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.errors import LrvError
 
+if TYPE_CHECKING:
+    from lrv_lightning.books.survey import BookOptions
+
+_CODE = "kind=0:call,1:put"
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
@@ -28,11 +33,16 @@ def _parser() -> argparse.ArgumentParser:
     flag("--greeks", help="add d_NAME for each parameter, d2_NAME for each spot")
     flag("--check", help="add reference and reference_error: a second opinion")
     flag("--extrapolate", help="price rows over three box widths out too")
-    add("--as-of", metavar="DATE", help="the day of the valuation, which turns dates into years")
+    add("--as-of", metavar="DATE|HEADER", help="the valuation's day and time, or their column")
     pairs = partial(add, action="append", default=[])
     pairs("--set", metavar="NAME=VALUE", help="supply a parameter that the book lacks; repeatable")
     pairs("--column", metavar="NAME=HEADER", help="read a parameter from this column; repeatable")
     add("--ignore", action="append", metavar="COLUMN", help="price without it; repeatable")
+    flag("--strict", help="refuse any unused column that --ignore does not name")
+    pairs("--percent", metavar="NAME", help="read its column as percent; repeatable")
+    pairs("--days", metavar="NAME", help="read its column as days, of 365 a year; repeatable")
+    pairs("--as-typed", metavar="NAME", help="its column is in neither of those; repeatable")
+    pairs("--code", metavar="NAME=CELL:NAME,...", help="what cells mean: kind=0:call,1:put")
     add("--decimal", choices=_MARKS, metavar="point|comma", help="the decimal mark")
     add("--dates", choices=("day-first", "month-first"), help="how to read 03/04/2027")
     add("--encoding", help="of a text file, such as cp1251")
@@ -44,8 +54,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
-    from lrv_lightning.books import contracts, dates, fields, quotes, reading, writing
-    from lrv_lightning.columns import headers
+    from lrv_lightning.books import contracts, quotes, reading, survey, writing
     from lrv_lightning.kernels import threads
     from lrv_lightning.pricing import loading, quoting, saved
     from lrv_lightning.reports import text
@@ -58,30 +67,24 @@ def main(arguments: list[str]) -> int:
         writing.check_destination(output)
     problem, proposal = own_classes(options)
     model = loading.load_model(options.run, problem, proposal)
-    product, columns = model.product, _pairs("--column", options.column, "spot=Underlying")
-    as_of = None if options.as_of is None else dates.read_as_of(options.as_of)
-    habits = fields.Habits(_MARKS.get(options.decimal), as_of, options.dates)
-    settings = _pairs("--set", options.set, "rate=0.04")
-    values = fields.read_settings(product.domain, settings, habits)
-    wishes = headers.Wishes(options.ignore or [], columns, values, has_flags=True)
-    namer = contracts.namer(product, columns)
+    product, stated = model.product, _book_options(options)
+    namer = contracts.namer(product, stated.columns)
     with (
         threads.limited(),
         reading.opened(options.book, namer, options.encoding, options.sheet) as source,
     ):
-        reader = contracts.Reader(product, source, wishes, habits)
-        reader.layout.require_lacking(settings)
-        if reader.layout.aliases:
-            _say(f"Columns read by a usual alias: {listing(reader.layout.aliases)}.")
-        if unused := reader.unused:
-            _say(f"Columns not used: {listing(map(repr, unused), len(unused))}.")
+        surveyed = survey.Survey(product, source, stated)
+        for note in surveyed.notes:
+            _say(note)
         request = quoting.Request(options.greeks, options.extrapolate, options.check)
-        priced = quotes.Priced(model, reader, request)
-        writing.write(iter(priced), reader.rows, reader.is_ascii, output)
+        priced = quotes.Priced(model, contracts.Reader(product, source, surveyed), request)
+        writing.write(iter(priced), surveyed.rows, surveyed.is_ascii, output)
     _say(_summary(Counter({label: priced.counts[label] for label in quoting.LABELS})))
     _say(text.accuracy(model.saved.header.metrics))
     if options.greeks:
         _say(text.greek_accuracy(model.saved.header.metrics))
+        if len(times := [f"d_{name}" for name in product.domain.times]) > 1:
+            _say(f"As a day passes all times shorten, so theta is -({' + '.join(times)}).")
     if priced.blank_greeks:
         _say(
             f"Priced rows with a blank Greek: {priced.blank_greeks:,}. It does not exist there, as "
@@ -98,10 +101,37 @@ def main(arguments: list[str]) -> int:
     return INCOMPLETE if priced.counts.keys() - {quoting.OK, quoting.OUTSIDE} else 0
 
 
-def _pairs(flag: str, arguments: list[str], example: str) -> dict[str, str]:
+def _book_options(options: argparse.Namespace) -> "BookOptions":
+    from lrv_lightning.books.survey import BookOptions
+    from lrv_lightning.columns.units import AS_TYPED, DAYS, PERCENT, Unit
+
+    units: dict[str, Unit] = {}
+    for unit, names in (
+        (PERCENT, options.percent),
+        (DAYS, options.days),
+        (AS_TYPED, options.as_typed),
+    ):
+        for name in names:
+            if units.setdefault(name, unit) != unit:
+                raise LrvError(f"{units[name].flag} and {unit.flag} both name {name}: keep one.")
+    codes = _pairs("--code", options.code, _CODE)
+    return BookOptions(
+        ignore=options.ignore or [],
+        is_strict=options.strict,
+        columns=_pairs("--column", options.column, "spot=Underlying"),
+        settings=_pairs("--set", options.set, "rate=0.04"),
+        units=units,
+        codes={name: _pairs("--code", x.split(","), _CODE, ":") for name, x in codes.items()},
+        decimal=_MARKS.get(options.decimal),
+        as_of=options.as_of,
+        date_order=options.dates,
+    )
+
+
+def _pairs(flag: str, arguments: list[str], example: str, joint: str = "=") -> dict[str, str]:
     pairs: dict[str, str] = {}
     for argument in arguments:
-        name, _, value = argument.partition("=")
+        name, _, value = argument.partition(joint)
         if not (name.strip() and value.strip()):
             raise LrvError(f"cannot read {flag} {argument}: write it as {flag} {example}.")
         if pairs.setdefault(name.strip(), value) != value:

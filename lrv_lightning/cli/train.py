@@ -17,6 +17,7 @@ from yaml import YAMLError
 
 from lrv_lightning.cli.common import INCOMPLETE, SUBCOMMANDS, JobFailed
 from lrv_lightning.errors import LrvError, first_line, nearest, unknown
+from lrv_lightning.files import missing_folders, remove_empty
 from lrv_lightning.settings import unknown_key
 
 _PACKAGE = Path(__file__).parents[1]
@@ -28,12 +29,17 @@ _PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
 
 
 class SweepFolder(Callback):
-    """Learns where a sweep writes, which Hydra tells only to its jobs and callbacks."""
+    """Learns where a sweep or a run writes, which Hydra tells only to its jobs and callbacks."""
 
     path: Path | None = None
+    new_folders: list[Path] = []  # Hydra makes them before anything is checked
+
+    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        SweepFolder.new_folders = missing_folders(Path(config.hydra.run.dir).absolute())
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         SweepFolder.path = Path(config.hydra.sweep.dir)
+        SweepFolder.new_folders = missing_folders(SweepFolder.path.absolute())
 
 
 def task(config: DictConfig) -> None:
@@ -51,8 +57,9 @@ def main(arguments: list[str]) -> int:
         status = INCOMPLETE
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise _explain(error) from error
-    except (FileExistsError, NotADirectoryError, PermissionError, FileNotFoundError) as error:
-        raise LrvError(f"cannot use {error.filename}: {error.strerror}. Choose another.") from error
+    finally:
+        remove_empty(SweepFolder.new_folders)
+        SweepFolder.new_folders = []
     if SweepFolder.path is not None:
         from lrv_lightning.cli.report import report
 

@@ -1,17 +1,24 @@
-"""From the containers that callers have to a matrix of contracts."""
+"""From the containers that Python's callers have to a matrix of contracts."""
 
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, lru_cache, partial
+from enum import Enum
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.columns.headers import Layout, Wishes
-from lrv_lightning.columns.unused import objection_to, read_choice, reason
+from lrv_lightning.columns import labelled
+from lrv_lightning.columns.assignment import Assignment
+from lrv_lightning.columns.cells import words_of
+from lrv_lightning.columns.codes import Code, has_names, value_by_name
+from lrv_lightning.columns.options import ColumnOptions
+from lrv_lightning.columns.tables import Table, as_table, with_families_split
+from lrv_lightning.columns.units import UnitSurvey
+from lrv_lightning.columns.unused import reasons, rule_for
 from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.products import Product
@@ -24,7 +31,7 @@ _BLANKS = ("", "None", "nan", "<NA>")
 class Contracts:
     params: np.ndarray | Tensor  # (batch, parameters): float64, or a tensor if any part was one
     shape: tuple[int, ...]  # in which the caller has the batch
-    faults: dict[int, str] = field(default_factory=dict)  # rows that an unused column changes
+    faults: dict[int, str] = field(default_factory=dict)  # why a column denies a row its price
     unused: tuple[str, ...] = ()  # headers that are neither parameters nor ignored
     aliases: tuple[str, ...] = ()  # those taken, in words
 
@@ -33,20 +40,15 @@ class Contracts:
         return str(index if index[1:] else row)
 
 
-def as_contracts(product: Product, params: Any, ignore: Iterable[object]) -> Contracts:
-    names = product.domain.names
-    if isinstance(params, np.ndarray) and params.dtype.names:
-        params = {name: params[name] for name in params.dtype.names}
-    if isinstance(params, Mapping) or hasattr(params, "columns") or hasattr(params, "keys"):
-        contracts = _from_table(product, params, ignore)
+def as_contracts(
+    product: Product, params: Any, ignore: Iterable[object], extrapolate: bool = False
+) -> Contracts:
+    """Reads `params`. With `extrapolate`, a mapping may hold far numbers beside plausible ones."""
+    if table := as_table(params):
+        table = with_families_split(table, product.domain)
+        contracts = _from_table(product, table, ColumnOptions(ignore), extrapolate)
     else:
-        matrix = _numbers(params, "params")
-        if matrix.ndim == 0 or matrix.shape[-1] != len(names):
-            raise LrvError(
-                f"params has shape {tuple(matrix.shape)}, not (n, {len(names)}): "
-                f"give one column for each of {listing(names)}."
-            )
-        contracts = Contracts(matrix.reshape(-1, len(names)), tuple(matrix.shape[:-1]) or (1,))
+        contracts = _from_matrix(product, params)
     if type(product).fill_unused is Product.fill_unused:
         return contracts
     filled = completed(product, torch.as_tensor(contracts.params))
@@ -55,58 +57,132 @@ def as_contracts(product: Product, params: Any, ignore: Iterable[object]) -> Con
     )
 
 
-def _from_table(product: Product, table: Any, ignore: Iterable[object]) -> Contracts:
-    domain, headers = (
-        product.domain,
-        list(table.keys() if hasattr(table, "keys") else table.columns),
-    )
+def as_array(values: np.ndarray | Tensor) -> np.ndarray:
+    if isinstance(values, np.ndarray):
+        return values
+    return values.detach().to("cpu", torch.float64).numpy()
 
-    def read(position: int, name: str) -> np.ndarray | Tensor:
-        choice = domain.discrete.get(domain.names.index(name))
-        return _numbers(table[headers[position]], name, choice)
+
+def _from_matrix(product: Product, params: Any) -> Contracts:
+    domain, matrix = product.domain, _numbers(params, "params")
+    if matrix.ndim == 0 or matrix.shape[-1] != len(domain.names):
+        raise LrvError(
+            f"params has shape {tuple(matrix.shape)}, not (n, {len(domain.names)}): "
+            f"give one column for each of {listing(domain.names)}."
+        )
+    shape, matrix = tuple(matrix.shape[:-1]) or (1,), matrix.reshape(-1, len(domain.names))
+    faults: dict[int, str] = {}
+    for i, choice in domain.discrete.items():
+        cells = np.asarray(params, object)[..., i] if isinstance(params, list | tuple) else None
+        if has_names(choice) and cells is not None:  # rows may hold members of an enum
+            as_array(matrix)[:, i] = np.ravel(_numbers(cells, domain.names[i], choice))
+        if has_names(choice):
+            given = as_array(matrix[:, i]) if cells is None else cells.ravel()
+            faults |= _guessed_rows(domain.names[i], choice, given, (len(matrix),))
+    return Contracts(matrix, shape, faults)
+
+
+def _from_table(
+    product: Product, table: Table, options: ColumnOptions, extrapolate: bool
+) -> Contracts:
+    domain = product.domain
+    choices = {domain.names[i]: choice for i, choice in domain.discrete.items()}
 
     def cells(position: int, name: str) -> np.ndarray:
         try:
-            values = torch.as_tensor(read(position, name)).detach().double().cpu().numpy().ravel()
+            return as_array(_numbers(table.columns[position], name, choices.get(name))).ravel()
         except LrvError:
             return np.full(1, np.nan)
-        return values
 
-    layout = Layout(product, headers, cells, Wishes(ignore))
+    assignment = Assignment(product, table.headers, cells, options)
+    positions, constants = assignment.positions, assignment.constants
+    rules = {
+        i: rule
+        for i in assignment.spare
+        if (rule := rule_for(product, table.headers[i], constants))
+    }
+    read = {assignment.labels[i]: table.columns[i] for i in (*positions.values(), *rules)}
+    read = labelled.aligned(read)
+    given = {name: read[assignment.labels[i]] for name, i in positions.items()}
     columns = {
-        name: read(layout.positions[name], name)
-        if name in layout.positions
-        else np.asarray(layout.constants[name])
+        name: _numbers(given.get(name, constants.get(name)), name, choices.get(name))
         for name in domain.names
     }
     params, shape = _broadcast(columns)
-    unused, faults = [headers[i] for i in layout.spare], dict[int, str]()
-    for header in unused:
-        faults = _changed_rows(product, header, table[header], layout.constants, shape) | faults
-    return Contracts(params, shape, faults, tuple(map(str, unused)), tuple(layout.aliases))
+
+    faults: dict[int, str] = {}
+    for position, rule in rules.items():
+        label = assignment.labels[position]
+        distinct, index = _distinct(read[label])
+        rule.observe(distinct)
+        found: dict[int, str] = {}
+        for rows in _spread(index, shape):
+            objections = rule.objections(distinct, rows, as_array(params))
+            found |= reasons(label, distinct, rows, objections, options.ignoring(label))
+        faults = found | faults
+    for name, position in positions.items():
+        if has_names(choice := choices.get(name)):
+            assert choice is not None
+            faults |= _guessed_rows(name, choice, given[name], shape)
+        elif table.is_frame or (math.prod(columns[name].shape) > 2 and not extrapolate):
+            label = assignment.labels[position]
+            faults |= _rows_in_another_unit(product, name, label, as_array(columns[name]), shape)
+    unused = tuple(assignment.labels[i] for i in assignment.spare)
+    return Contracts(params, shape, faults, unused, tuple(assignment.aliases))
 
 
-def _changed_rows(
-    product: Product,
-    header: object,
-    column: Any,
-    constants: Mapping[str, float],
-    shape: tuple[int, ...],
+def _guessed_rows(
+    name: str, choice: Discrete, column: Any, shape: tuple[int, ...]
 ) -> dict[int, str]:
-    if not (objection := objection_to(product, header, constants)):
+    """Finds the rows whose choice is written in a code that is not ours."""
+    cells, index = _distinct(column)
+    if len(cells) < 2:
         return {}
-    cells = np.asarray(column.tolist() if isinstance(column, Tensor) else column, object)
-    judge, reasons = lru_cache(typed=True)(objection), np.full(cells.shape, "", object)
-    for index, cell in np.ndenumerate(cells):
-        if lacking := judge(cell if isinstance(cell, Hashable) else str(cell)):
-            reasons[index] = reason(header, cell, lacking, f"ignore=[{header!r}]")
-    if not (first := next(filter(None, reasons.flat), None)):
+    code = Code(choice)
+    code.observe(cells)
+    if not (foreign := code.foreign_cells):
         return {}
+    is_guessed = np.array([words_of(cell) in foreign for cell in cells])[index]
+    reason = (
+        f"{name} is coded as {listing(foreign, 6)}, and must {choice.requirement}: map its cells "
+        "to those names"
+    )
+    return dict.fromkeys(np.flatnonzero(np.broadcast_to(is_guessed, shape)).tolist(), reason)
+
+
+def _rows_in_another_unit(
+    product: Product, name: str, label: str, values: np.ndarray, shape: tuple[int, ...]
+) -> dict[int, str]:
+    """Finds all rows of a column in percent or days, unless each is plainly outside by itself."""
+    survey = UnitSurvey(product, name, label)
+    survey.observe(values.ravel())
+    if not (survey.is_in_other_unit and survey.has_plausible_cells):
+        return {}
+    reason = (
+        f"{survey.evidence(label)}: divide it by {survey.unit.divisor}, or pass an array if it is "
+        "meant as it stands"
+    )
+    return dict.fromkeys(range(math.prod(shape)), reason)
+
+
+def _distinct(column: Any) -> tuple[list[object], np.ndarray]:
+    """Returns the distinct cells of a column, and for each of its cells a position among them."""
+    cells = as_array(column) if isinstance(column, Tensor) else _cells(column)
+    if cells.dtype.kind in "biufU":
+        distinct, index = np.unique(cells, return_inverse=True)
+        return distinct.tolist(), index.reshape(cells.shape)
+    seen: dict[tuple[type, Hashable], int] = {}
+    keys = ((type(x), x if isinstance(x, Hashable) else str(x)) for x in cells.astype(object).flat)
+    places = [seen.setdefault(key, len(seen)) for key in keys]
+    return [cell for _, cell in seen], np.array(places, int).reshape(cells.shape)
+
+
+def _spread(index: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Returns each row's cell. If the column has none for each row, every cell speaks for all."""
     try:
-        spread = np.broadcast_to(reasons, shape)
-    except ValueError:  # it has no cell for each contract, so any speaks for all
-        spread = np.full(shape, first, object)
-    return {row: why for row, why in enumerate(spread.flat) if why}
+        return [np.broadcast_to(index, shape).ravel()]
+    except ValueError:
+        return [np.full(math.prod(shape), cell) for cell in np.unique(index)]
 
 
 def _broadcast(columns: Mapping[str, Any]) -> tuple[np.ndarray | Tensor, tuple[int, ...]]:
@@ -126,17 +202,23 @@ def _broadcast(columns: Mapping[str, Any]) -> tuple[np.ndarray | Tensor, tuple[i
     return torch.stack([x.expand(shape) for x in wide], -1).reshape(-1, len(columns)), shape
 
 
+def _cells(values: Any) -> np.ndarray:
+    """Returns an array of the very cells. NumPy would turn members of an enum into numbers."""
+    return np.asarray(values, object if isinstance(values, list | tuple | Enum) else None)
+
+
 def _numbers(values: Any, name: str, choice: Discrete | None = None) -> np.ndarray | Tensor:
     if isinstance(values, Tensor) and not values.is_complex():
         return values
     try:
-        array = (
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
-        )
+        if np.ma.isMA(values):
+            array = np.ma.filled(values.astype(float), np.nan)
+        else:
+            array = _cells(values) if has_names(choice) else np.asarray(values)
         if array.dtype.kind in "OUS":
-            read = np.frompyfunc(cache(partial(_cell, choice)), 1, 1)
+            read = np.frompyfunc(lru_cache(None, typed=True)(partial(_cell, choice)), 1, 1)
             array = np.asarray(read(array), object)
-        elif array.dtype.kind not in "fiu" + "b" * _is_a_switch(choice):
+        elif array.dtype.kind not in ("fiub" if _is_a_switch(choice) else "fiu"):
             raise TypeError(f"it holds {array.dtype}")  # dates would convert without complaint
         return np.require(array, np.float64, ("C", "W"))
     except (TypeError, ValueError, RuntimeError) as error:
@@ -145,6 +227,11 @@ def _numbers(values: Any, name: str, choice: Discrete | None = None) -> np.ndarr
 
 def _cell(choice: Discrete | None, cell: Any) -> float:
     """A name that is none of the choice's makes its row invalid, as a wrong number would."""
+    is_word = isinstance(cell, Enum) or (
+        isinstance(cell, bool | np.bool_) and not _is_a_switch(choice)
+    )
+    if choice is not None and has_names(choice) and is_word:
+        return value_by_name(choice, cell)
     if str(cell).strip() in _BLANKS:
         return math.nan
     try:
@@ -152,7 +239,7 @@ def _cell(choice: Discrete | None, cell: Any) -> float:
     except ValueError:
         if choice is None:
             raise
-        return read_choice(choice, cell)
+        return value_by_name(choice, cell)
 
 
 def _is_a_switch(choice: Discrete | None) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -10,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.domain.discrete import Discrete
-from lrv_lightning.domain.parameters import ANY, Meaning, Parameters, family, positions
+from lrv_lightning.domain.parameters import ANY, YEARS, Meaning, Parameters, family, positions
 from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.torch.devices import on_device
@@ -62,6 +62,11 @@ class Domain:
     @property
     def continuous(self) -> list[int]:
         return [i for i in range(len(self.names)) if i not in self.discrete]
+
+    @property
+    def times(self) -> list[str]:
+        """These parameters are years from today."""
+        return [name for name, x in zip(self.names, self.meanings, strict=True) if x == YEARS]
 
     def columns(self, name: str) -> list[int]:
         """The positions of a parameter or of a family."""

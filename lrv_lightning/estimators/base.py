@@ -1,10 +1,10 @@
 """An estimator: a sum of sample means, as a function of the contract and of its samples."""
 
-from functools import cached_property
 from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.component import Component
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.compiled import Compiled

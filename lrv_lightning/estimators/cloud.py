@@ -1,12 +1,12 @@
 """Points that each stand for a small Gaussian cloud, so that they can feel a jump."""
 
 import math
-from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.domain import Parameters
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.base import Estimator, refuse_level

@@ -1,8 +1,8 @@
 """From a payoff to the kernels of its clouds, which serve any number of them."""
 
 import math
-from functools import cached_property
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.directions import Basis, checked_basis, find_basis
 from lrv_lightning.estimators.mean import Mean

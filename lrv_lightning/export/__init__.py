@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.export import names, sources
-from lrv_lightning.files import replacing
+from lrv_lightning.files import made, replacing
 
 if TYPE_CHECKING:
     from lrv_lightning.pricing.model import Model
@@ -23,13 +23,12 @@ def export(model: Model, folder: str | os.PathLike[str], name: str | None) -> tu
             if sources.MARK.encode() not in path.read_bytes()[:1000]:
                 raise LrvError(f"{path} exists, and is no exported pricer: choose another name.")
         texts = sources.render(model, name)
-        header.parent.mkdir(parents=True, exist_ok=True)
+        with made(header.parent), replacing(header) as first, replacing(source) as second:
+            for file, text in zip((first, second), texts, strict=True):
+                file.write(text.encode())
+                file.flush()
     except OSError as error:
         raise LrvError(
             f"cannot use {error.filename}: {error.strerror}. Choose another folder."
         ) from error
-    with replacing(header) as first, replacing(source) as second:
-        for file, text in zip((first, second), texts, strict=True):
-            file.write(text.encode())
-            file.flush()
     return paths

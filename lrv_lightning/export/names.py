@@ -8,8 +8,14 @@ from lrv_lightning.errors import LrvError
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
     if inline int long register restrict return short signed sizeof static struct switch typedef
     union unsigned void volatile while"""
-_HEADERS = """assert complex ctype endian errno features fenv limits locale math memory signal
-    stdarg stdbool stddef stdint stdio stdlib string strings time unistd wchar"""
+_HEADERS = """aio alloca assert complex cpio crypt ctype dirent dlfcn elf endian err errno error
+    fcntl features fenv fmtmsg fnmatch ftw getopt glob grp iconv inttypes iso646 langinfo libgen
+    limits link locale malloc math memory monetary mqueue netdb paths poll pthread pwd regex sched
+    search semaphore setjmp signal spawn stdalign stdarg stdatomic stdbit stdbool stdckdint stddef
+    stdint stdio stdlib stdnoreturn string strings sysexits syslog tar termios tgmath threads time
+    uchar ulimit unistd utime values wait wchar wctype wordexp"""
+# The C library and Windows have their own X_OK, FE_INVALID and so on.
+_TAKEN_PREFIXES = ("EX", "F", "FE", "MM", "R", "S", "SG_INFO", "W", "X")
 _LONGEST = 100
 
 
@@ -25,9 +31,16 @@ def library_name(chosen: str | None, problem: str) -> str:
 def _fault(name: str) -> str | None:
     if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII) or name in _KEYWORDS.split():
         return "is no C identifier"
+    if name.startswith("_"):
+        return "begins with an underscore, as only the C library's names may"
     if name.lower() in _HEADERS.split():
         return f"would hide the standard header {name}.h"
     return f"has over {_LONGEST} characters" if len(name) > _LONGEST else None
+
+
+def status_prefix(prefix: str) -> str:
+    """Returns what stands before `_OK`, `_OUTSIDE` and `_INVALID`."""
+    return f"{prefix}_STATUS" if prefix in _TAKEN_PREFIXES else prefix
 
 
 def constants(prefix: str, names: Sequence[str]) -> list[str]:

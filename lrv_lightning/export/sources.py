@@ -45,6 +45,7 @@ def render(model: Model, name: str) -> list[str]:
     context = {
         "name": name,
         "NAME": prefix,
+        "STATUS": names.status_prefix(prefix),
         "header": model.saved.header,
         "checksum": model.saved.checksum,
         "domain": domain,

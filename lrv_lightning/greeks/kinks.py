@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.domain import Domain
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.compiled import Function

@@ -12,6 +12,7 @@ from lrv_lightning.graph.nodes import Trace, Untraceable, needed
 from lrv_lightning.graph.passes.growths import in_logarithms
 from lrv_lightning.graph.passes.precision import loosened
 from lrv_lightning.graph.tracing.tracer import Integrand, trace
+from lrv_lightning.kernels import compiling
 from lrv_lightning.kernels.kernel import Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.rehearsal import place, rehearse
@@ -90,8 +91,9 @@ class Backend:
         """Raises `Untraceable`. It is made on the CPU, whatever the device."""
         guarded = _guarded(integrand, torch.device("cpu"))
         examples = [x.to("cpu", self.dtype) for x in (contract, sample)]
-        rehearse(guarded, *examples)
-        return loosened(in_logarithms(trace(guarded, *examples)))
+        with compiling.LOCK:  # tracing imports parts of PyTorch, and an import holds a lock
+            rehearse(guarded, *examples)
+            return loosened(in_logarithms(trace(guarded, *examples)))
 
     def run(self, graph: Trace) -> Kernel:
         """The kernel of a graph, which becomes its own."""

@@ -89,11 +89,23 @@ def _alone(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
 
 
 def _offered(work: Callable[[], Result]) -> Future[Result]:
-    """Once the main thread has ended, pools take no work, and it is left to the caller."""
+    """Offers work to the pool. Whoever cancels the result in time must do that work instead."""
+    offer = Future[Result]()
+
+    def accept() -> None:
+        if offer.set_running_or_notify_cancel():
+            try:
+                offer.set_result(work())
+            except BaseException as error:
+                offer.set_exception(error)
+
     try:
-        return _pool(count() - 1).submit(work)
+        _pool(count() - 1).submit(accept)
     except RuntimeError:
-        return Future()
+        # The system refused a thread, or the main one has ended. The pool may have queued the work
+        # by then, and a new pool leaves that queue behind.
+        _pool.cache_clear()
+    return offer
 
 
 @cache

@@ -13,7 +13,7 @@ from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer
-from lrv_lightning.pricing.probes import check_probes
+from lrv_lightning.pricing.probes import check_box, check_probes
 from lrv_lightning.products import PRODUCTS, Product
 from lrv_lightning.products.base import build
 
@@ -70,10 +70,14 @@ def load_model(
         model = Model(saved, product, estimator_class, where)
     except TypeError:
         raise storage.damaged(path, "its settings do not fit its proposal") from None
+    if not saved.is_sealed:
+        check_box(model, path)
     if problem is not None or proposal is not None:
         if (trusted := trusted_backend(model.estimator, model.draws)) != where:
             model = Model(saved, product, estimator_class, trusted)
         check_probes(model)
+    elif not saved.is_sealed and not model.gives_its_probes():
+        raise storage.damaged(path, "it does not give the prices that were saved with it")
     return model
 
 

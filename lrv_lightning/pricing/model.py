@@ -1,12 +1,13 @@
 """Saved points joined to the code that prices with them."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError

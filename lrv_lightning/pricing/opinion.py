@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.sampler import Sampler
@@ -15,6 +14,7 @@ from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.greeks.derivatives import greek_names
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.reference import formula_greeks, simulated_greeks
+from lrv_lightning.progress import row_bar
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.truth import values as true_values
@@ -54,7 +54,7 @@ class SecondOpinion:
     def __call__(self, params: Tensor, scales: Tensor) -> Opinion:
         values, errors = params.new_full((2, len(params), self._outputs), math.nan)
         by_formula = params.new_zeros(len(params), dtype=torch.bool)
-        with _progress("Valuing", len(params)) as bar:
+        with row_bar("Valuing", len(params), len(params) > _ROWS_AT_ONCE) as bar:
             for rows in _batches(params):
                 if true_values.has_formula(self._estimator):
                     values[rows] = true_values.by_formula(self._estimator.product, params[rows])
@@ -68,7 +68,7 @@ class SecondOpinion:
     def greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
         """Of at least one contract. NaN where a simulation does not resolve them."""
         parts = []
-        with _progress("Greeks", len(params)) as bar:
+        with row_bar("Greeks", len(params), len(params) > _ROWS_AT_ONCE) as bar:
             for rows in _batches(params):
                 parts.append(self._greeks(params[rows], scales[rows]))
                 bar.update(len(rows))
@@ -131,14 +131,3 @@ class SecondOpinion:
 def _batches(params: Tensor) -> tuple[Tensor, ...]:
     rows = torch.arange(len(params), device=params.device)
     return rows.split(_ROWS_AT_ONCE) if len(rows) else ()
-
-
-def _progress(activity: str, rows: int) -> tqdm:
-    return tqdm(
-        desc=activity,
-        total=rows,
-        unit=" rows",
-        delay=2,
-        mininterval=1,
-        disable=rows <= _ROWS_AT_ONCE,
-    )

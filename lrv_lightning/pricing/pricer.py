@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.columns.containers import Contracts, as_contracts
+from lrv_lightning.columns.containers import Contracts, as_array, as_contracts
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved as storage
@@ -103,14 +103,14 @@ class Pricer:
     def __call__(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
     ) -> Any:
-        """Prices (n,), from an array or tensor (n, parameters) or from a mapping or DataFrame.
+        """Prices (n,), from an array or tensor (n, parameters) or from a mapping or a table.
 
         A mapping's values broadcast in any number of dimensions, and prices have that shape.
         Tensors in give a tensor out, differentiable in them; anything else gives NumPy. Raises
         for an invalid contract, for one that a column changes which is neither a parameter nor in
         `ignore`, and unless `extrapolate` for one far outside the box.
         """
-        given, screening = self._screen(params, ignore)
+        given, screening = self._screen(params, ignore, extrapolate)
         contracts, model = self._admit(given, screening, extrapolate), self._model
         function = model.greeks.differentiable if contracts.requires_grad else model.values
         return _like(given, function(contracts), "price")
@@ -122,7 +122,7 @@ class Pricer:
 
         One that does not exist, as on a jump, is NaN.
         """
-        given, screening = self._screen(params, ignore)
+        given, screening = self._screen(params, ignore, extrapolate)
         contracts = self._admit(given, screening, extrapolate).detach()
         greeks = self._model.greeks.by_name(contracts)
         if any(values.isnan().any() for values in greeks.values()):
@@ -131,7 +131,7 @@ class Pricer:
 
     def check(self, params: Any, *, ignore: Iterable[str] = ()) -> Check:
         """A second opinion on valid contracts, in the box or not: by formula, or by simulation."""
-        given, screening = self._screen(params, ignore)
+        given, screening = self._screen(params, ignore, extrapolate=True)
         contracts = self._admit(given, screening, extrapolate=True, warn=False).detach()
         opinion = self._model.opinion(contracts, contracts.new_tensor(screening.scales))
         return Check(_like(given, opinion.values), _like(given, opinion.errors))
@@ -145,7 +145,7 @@ class Pricer:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the file that `load` reads. A folder gets a `pricer.safetensors`."""
         path = Path(path)
-        self._model.saved.write(path / storage.FILE_NAME if path.is_dir() else path)
+        self._model.saved.write(path / storage.FILE_NAME if os.path.isdir(path) else path)
 
     def export(self, folder: str | os.PathLike[str], name: str | None = None) -> tuple[Path, Path]:
         """Writes `name.h` and `name.c`, which price without Python, and returns their paths."""
@@ -153,8 +153,10 @@ class Pricer:
 
         return export(self._model, folder, name)
 
-    def _screen(self, params: Any, ignore: Iterable[str]) -> tuple[Contracts, Screening]:
-        contracts = as_contracts(self._model.product, params, ignore)
+    def _screen(
+        self, params: Any, ignore: Iterable[str], extrapolate: bool = False
+    ) -> tuple[Contracts, Screening]:
+        contracts = as_contracts(self._model.product, params, ignore, extrapolate)
         if new := [header for header in contracts.unused if header not in self._named]:
             self._named.update(new)
             log.warning(
@@ -163,7 +165,7 @@ class Pricer:
         if new := [alias for alias in contracts.aliases if alias not in self._named]:
             self._named.update(new)
             log.warning("Columns read by a usual alias: %s.", listing(new))
-        return contracts, self._model.screen(_array(contracts.params), contracts.faults)
+        return contracts, self._model.screen(as_array(contracts.params), contracts.faults)
 
     def _admit(
         self, given: Contracts, screening: Screening, extrapolate: bool, warn: bool = True
@@ -186,18 +188,12 @@ class Pricer:
         return torch.as_tensor(given.params, dtype=torch.float64, device=self._model.device)
 
 
-def _array(contracts: np.ndarray | Tensor) -> np.ndarray:
-    if isinstance(contracts, np.ndarray):
-        return contracts
-    return contracts.detach().to("cpu", torch.float64).numpy()
-
-
 def _like(given: Contracts, values: Tensor, what: str = "") -> np.ndarray | Tensor:
     """`values` (batch, k) in the caller's container, without the last axis if k is 1.
 
     They must be finite, if it is said `what` they are.
     """
-    array = _array(values)
+    array = as_array(values)
     if what and not np.isfinite(array).all():
         row = given.place(int(np.isfinite(array).all(1).argmin()))
         raise LrvError(f"no {what} for row {row}: the payoff overflows there. Check its units.")

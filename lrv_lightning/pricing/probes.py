@@ -1,8 +1,9 @@
-"""Whether a user's payoff still gives the prices that were saved with its points."""
+"""What the contracts that were saved with a pricer say of its payoff and of its box."""
 
 import warnings
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,10 @@ from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.saved import damaged
+from lrv_lightning.sampling import seeds
+
+_BOX_DRAWS, _LEAST_CHANCE = 2048, 1e-12
 
 
 def check_probes(model: Model) -> None:
@@ -31,6 +36,24 @@ def check_probes(model: Model) -> None:
         AccuracyWarning,
         stacklevel=4,
     )
+
+
+def check_box(model: Model, path: object) -> None:
+    """Refuses a box from which the saved contracts, which are uniform draws, cannot have come.
+
+    Of n draws, all lie within a share s of their law with a chance of at most `n s^(n - 1)`.
+    """
+    domain, probes = model.product.domain, model.saved.header.probes.params
+    if {len(probe) for probe in probes} != {len(domain.names)}:
+        raise damaged(path, "its saved contracts do not fit its box")
+    lowest, highest = np.min(probes, 0), np.max(probes, 0)
+    draws = model.draws(_BOX_DRAWS, seeds.generator("cpu", "box check")).numpy()
+    shares = ((draws >= lowest) & (draws <= highest)).mean(0)
+    is_unlikely = len(probes) * (shares + 1 / _BOX_DRAWS) ** (len(probes) - 1) < _LEAST_CHANCE
+    is_wrong = (lowest < domain.low) | (highest > domain.high) | is_unlikely
+    if is_wrong.any():
+        name = domain.names[is_wrong.argmax()]
+        raise damaged(path, f"its range of {name} is not the one that it was tested on")
 
 
 def _was_miscompiled(model: Model) -> bool:

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import os
+import re
+import shlex
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +23,10 @@ from lrv_lightning.files import write_whole
 from lrv_lightning.metrics import Metrics, Record
 
 FILE_NAME = "pricer.safetensors"
-FORMAT, VERSION = "lrv_lightning.pricer", 2
+FORMAT, VERSION = "lrv_lightning.pricer", 3
+_SEALED_FROM = 3  # the first format whose checksum covers the whole file
+_SEAL = re.compile(rb'"file_sha256":"\\"([0-9a-f]{64})')
+_BLANK_SEAL = "0" * 64
 _PROBE_ROUNDING = 2e-5  # of the values' size: well above what another processor's rounding gives
 _TENSORS = ("samples", "log_weights", "widths")  # in the order of a cloud's numbers
 
@@ -80,6 +85,7 @@ class Saved:
     samples: Tensor
     log_weights: Tensor | None = None
     widths: Tensor | None = None  # only clouds have these two
+    is_sealed: bool = True  # False if it comes from a file whose header has no checksum
 
     @classmethod
     def of(cls, header: Header, estimator: Estimator, learned: Tensor) -> "Saved":
@@ -105,70 +111,91 @@ class Saved:
         return {name: x.contiguous() for name in _TENSORS if (x := getattr(self, name)) is not None}
 
     def write(self, path: Path) -> None:
-        """In the oldest format that holds it, so that earlier releases read what they can price."""
-        header = self.header
-        settings = [*header.problem.settings.values(), *header.proposal.settings.values()]
-        is_plain = self.widths is None and not (header.choices or _holds_arrays(settings))
-        version, fields = 1 if is_plain else VERSION, header.model_dump(mode="json")
-        fields |= {"format": FORMAT, "format_version": version, "sha256": self.checksum}
+        fields = self.header.model_dump(mode="json")
+        fields |= {"format": FORMAT, "format_version": VERSION, "sha256": self.checksum}
+        fields |= {"file_sha256": _BLANK_SEAL}
         metadata = {key: json.dumps(value) for key, value in fields.items()}
-        write_whole(path, safetensors.torch.save(self._tensors, metadata))
+        write_whole(path, _sealed(safetensors.torch.save(self._tensors, metadata)))
 
 
-def _holds_arrays(value: object) -> bool:
-    return (
-        any(map(_holds_arrays, value)) if isinstance(value, list | tuple) else type(value) is dict
-    )
+def _sealed(content: bytes) -> bytes:
+    """Returns the file with the checksum of its other bytes, or nothing if that has no place."""
+    if not (place := _SEAL.search(content)):
+        return b""
+    before, after = content[: place.start(1)], content[place.end(1) :]
+    checksum = hashlib.sha256(before + _BLANK_SEAL.encode() + after).hexdigest()
+    return before + checksum.encode() + after
 
 
 def locate(run: str | os.PathLike[str]) -> Path:
     path = Path(run)
-    if not path.exists():
+    if not os.path.exists(path):
         raise LrvError(f"there is no run at {path}: give a run's folder or its {FILE_NAME}.")
     if not path.is_dir():
         return path
     if (path / FILE_NAME).is_file():
         return path / FILE_NAME
     if (path / "checkpoints").is_dir():
-        raise LrvError(f"{path} has no pricer, as its run has not finished: continue with resume=.")
+        raise LrvError(
+            f"{path} has no pricer, as its run has not finished: "
+            f"continue with {shlex.quote(f'resume={path}')}."
+        )
     inner = next(path.glob(f"*/{FILE_NAME}"), None)
     remedy = f"one run, such as {inner.parent}" if inner else "the folder that a run printed"
     raise LrvError(f"{path} holds no {FILE_NAME}: give {remedy}.")
 
 
 def read(path: Path) -> Saved:
+    content, metadata = _content(path)
+    version = _version(path, metadata.get("format_version", ""))
+    is_sealed = version >= _SEALED_FROM or "file_sha256" in metadata
+    if is_sealed and _sealed(content) != content:
+        raise damaged(path, "it does not match its checksum")
+    try:
+        stored = safetensors.torch.load(content)
+    except (SafetensorError, KeyError, RuntimeError):
+        raise _truncated(path) from None
+    try:
+        header = Header.model_validate({key: json.loads(text) for key, text in metadata.items()})
+    except (ValidationError, ValueError, RecursionError):
+        raise damaged(path, "its description cannot be read") from None
+    tensors = {name: stored[name].clone() for name in _TENSORS if name in stored}
+    is_float = all(x.dtype in (torch.float32, torch.float64) for x in tensors.values())
+    if (
+        "samples" not in tensors
+        or not is_float
+        or json.dumps(_digest(tensors)) != metadata.get("sha256")
+    ):
+        raise damaged(path, "its samples do not match their checksum")
+    return Saved(header, **tensors, is_sealed=is_sealed)
+
+
+def _content(path: Path) -> tuple[bytes, dict[str, str]]:
+    """Returns the bytes of a pricer's file, and its metadata."""
     foreign = LrvError(f"{path} is not a pricer of lrv_lightning: give a run's {FILE_NAME}.")
     try:
         with path.open("rb") as file:
             opening = file.read(10)
         with safe_open(path, "pt") as stored:
             metadata = stored.metadata() or {}
-            if metadata.get("format") != json.dumps(FORMAT):
-                raise foreign
-            _check_version(path, metadata.get("format_version", ""))
-            names = ["samples", *(name for name in _TENSORS[1:] if name in stored.keys())]  # noqa: SIM118
-            tensors = {name: stored.get_tensor(name).clone() for name in names}
+        if metadata.get("format") != json.dumps(FORMAT):
+            raise damaged(path, "it has no format") if "probes" in metadata else foreign
+        return path.read_bytes(), metadata
     except OSError as error:
         raise LrvError(f"cannot read {path}: {error.strerror or error}.") from error
     except SafetensorError:
-        if len(opening) == 10 and opening[8:] != b'{"':
-            raise foreign from None
-        raise LrvError(f"{path} is truncated or damaged: copy it again from its run.") from None
-    try:
-        header = Header.model_validate({key: json.loads(text) for key, text in metadata.items()})
-    except (ValidationError, ValueError, RecursionError):
-        raise damaged(path, "its description cannot be read") from None
-    is_float = all(x.dtype in (torch.float32, torch.float64) for x in tensors.values())
-    if not is_float or json.dumps(_digest(tensors)) != metadata.get("sha256"):
-        raise damaged(path, "its samples do not match their checksum")
-    return Saved(header, **tensors)
+        raise foreign if len(opening) == 10 and opening[8:] != b'{"' else _truncated(path) from None
+
+
+def _truncated(path: Path) -> LrvError:
+    return LrvError(f"{path} is truncated or damaged: copy it again from its run.")
 
 
 def damaged(path: object, symptom: str) -> LrvError:
     return LrvError(f"{path} is damaged: {symptom}. Copy it again from its run.")
 
 
-def _check_version(path: Path, version: str) -> None:
+def _version(path: Path, version: str) -> int:
     if not version.isdecimal():
         raise damaged(path, "it has no format version")
     if int(version) > VERSION:
@@ -176,6 +203,7 @@ def _check_version(path: Path, version: str) -> None:
             f"{path} has format {version}, newer than this release reads ({VERSION}): "
             "upgrade lrv_lightning."
         )
+    return int(version)
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:

@@ -36,6 +36,9 @@ class AsianCall(Product):
         growth = returns.cumsum(0).exp()
         return torch.exp(-p.rate * p.maturity) * torch.relu(p.spot * growth.mean() - p.strike)
 
+    def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
+        return {"period": p.maturity / self.fixings}
+
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         """An average has about a third of the variance of its last term."""
         return super().smooth_range(p, spot) / 3**0.5

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from lrv_lightning.domain import OneOf, Parameters, Whole
+from lrv_lightning.domain import OneOf, Parameters, Ranges, Whole
 from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, YEARS
+from lrv_lightning.errors import whole_number
 from lrv_lightning.maths.functions import root
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.features import AVERAGE, CALL, PUT
@@ -14,7 +15,7 @@ class AsianOption(Product):
     """Pays the mean of all fixings against the strike, at maturity.
 
     `average` is that of the fixings done. Those left are equally spaced from `next_fixing` to
-    `maturity`; a single one is at maturity.
+    `maturity`; a single one is at maturity. A trade may have up to `fixings` in all.
     """
 
     option = "asian_option"
@@ -32,9 +33,18 @@ class AsianOption(Product):
         "fixings_done": Whole(0, 11),
         "average": (70, 130),
     }
-    noise_shape = (12,)
     scales_with, is_quoted_on_one_strike = ("strike", "spot", "average"), True
     meanings = USUAL_MEANINGS | {"next_fixing": YEARS, "average": POSITIVE}
+    former_settings = {"fixings": 12}
+    fixings, noise_shape = 12, (12,)  # of a pickle that has no such setting
+
+    def __init__(self, domain: Ranges | None = None, fixings: int = 12) -> None:
+        self.fixings = whole_number("problem.fixings", fixings, 1, 2000)
+        if self.fixings != type(self).fixings:
+            left, done = Whole(1, self.fixings), Whole(0, self.fixings - 1)
+            self.box = {**self.box, "fixings_left": left, "fixings_done": done}
+            self.noise_shape = (self.fixings,)
+        super().__init__(domain)
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
         first = torch.where(p.fixings_left > 1, p.next_fixing, p.maturity)
@@ -57,3 +67,18 @@ class AsianOption(Product):
             "next_fixing": torch.where(is_last, soonest, p.next_fixing),
             "average": torch.where(p.fixings_done == 0, middle * p.strike, p.average),
         }
+
+    def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
+        gap = (p.maturity - p.next_fixing) / (p.fixings_left - 1)
+        return {
+            "fixings": p.fixings_left + p.fixings_done,
+            "period": gap.where(p.fixings_left > 1, torch.nan),
+        }
+
+    def remedy_for(self, name: str, p: Parameters) -> str:
+        total = float(p.fixings_left + p.fixings_done)
+        if name == "fixings_left" and p.fixings_left == 0:
+            return "with none left the trade is a known cash flow, which needs only discounting"
+        if name.startswith("fixings_") and total > self.fixings and total.is_integer():
+            return f"train with problem.fixings={total:.0f}"
+        return ""

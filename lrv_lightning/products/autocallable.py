@@ -9,7 +9,17 @@ from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS, numb
 from lrv_lightning.maths.functions import root
 from lrv_lightning.models.black_scholes import log_steps
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP
+from lrv_lightning.products.features import (
+    AT_MATURITY,
+    AUTOCALL,
+    BARRIER,
+    CALL,
+    DIGITAL,
+    KNOCK_IN,
+    KNOCK_OUT,
+    PUT,
+    UP,
+)
 
 _TIE = 1e-10  # with no time or no vol left, an asset right on a level is above it, not half way
 
@@ -23,7 +33,7 @@ class Autocallable(Product):
     """
 
     option = "autocallable"
-    features = (BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP)
+    features = (AT_MATURITY, AUTOCALL, BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP)
     box = {
         **numbered("spot", 3, (90, 110)),
         "maturity": (1, 3),
@@ -50,6 +60,10 @@ class Autocallable(Product):
             repaid = 100 * (1 + p.coupon * period * date)
             value = torch.exp(-p.rate * period) * (value + called[date - 1] * (repaid - value))
         return value
+
+    def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
+        period = p.maturity / self.noise_shape[0]
+        return {"period": period, "strike": torch.full_like(period, 100)}
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         """The first date, a quarter of the way, sets the curvature."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters
 from lrv_lightning.models.black_scholes import basket_box, log_steps
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import AVERAGE, BARRIER, KNOCK_IN, PUT
+from lrv_lightning.products.features import AVERAGE, BARRIER, CONTINUOUS, KNOCK_IN, PUT
 
 
 class BarrierPut(Product):
@@ -17,7 +17,7 @@ class BarrierPut(Product):
     """
 
     option = "barrier_put"
-    features = (AVERAGE, BARRIER, KNOCK_IN, PUT)
+    features = (AVERAGE, BARRIER, CONTINUOUS, KNOCK_IN, PUT)
     box = basket_box(3, maturity=(0.5, 1)) | {"barrier": (70, 80)}
     noise_shape = (10, 3)
     scales_with = ("strike", "spot", "barrier")

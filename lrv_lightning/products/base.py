@@ -108,6 +108,14 @@ class Product(Component):
         """Values for what some contracts have no use for, and so may leave blank."""
         return {}
 
+    def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
+        """Returns terms that are no parameters, for a batch. A column must not contradict them."""
+        return {}
+
+    def remedy_for(self, name: str, p: Parameters) -> str:
+        """Returns the remedy, if there is one, for a contract whose `name` is not allowed."""
+        return ""
+
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         """How far `spot` must move to change the price's curvature. Bumps are fractions of this."""
         vols = [name for name in (spot.replace("spot", "vol"), "vol") if name in self.domain.names]

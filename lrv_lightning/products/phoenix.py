@@ -8,7 +8,18 @@ from lrv_lightning.domain.correlation import correlation_names
 from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS, YEARS, numbered
 from lrv_lightning.models.black_scholes import log_steps
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP
+from lrv_lightning.products.features import (
+    AT_MATURITY,
+    AUTOCALL,
+    BARRIER,
+    CALL,
+    DIGITAL,
+    KNOCK_IN,
+    KNOCK_OUT,
+    MEMORY,
+    PUT,
+    UP,
+)
 
 _QUARTER = 0.25
 
@@ -22,7 +33,7 @@ class Phoenix(Product):
     """
 
     option = "phoenix"
-    features = (BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, PUT, UP)
+    features = (AT_MATURITY, AUTOCALL, BARRIER, CALL, DIGITAL, KNOCK_IN, KNOCK_OUT, MEMORY, PUT, UP)
     box = {
         **numbered("spot", 3, (50, 130)),
         "next_date": (0.002, _QUARTER),
@@ -64,3 +75,10 @@ class Phoenix(Product):
     def constraints(self, p: Parameters) -> dict[str, Tensor]:
         highest = p.barrier.maximum(p.coupon_barrier)
         return super().constraints(p) | {"no barrier may be above autocall": highest <= p.autocall}
+
+    def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
+        return {
+            "period": torch.full_like(p.next_date, _QUARTER),
+            "maturity": p.next_date + _QUARTER * (p.dates_left - 1),
+            "strike": torch.full_like(p.next_date, 100),
+        }

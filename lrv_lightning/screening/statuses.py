@@ -1,12 +1,12 @@
 """Which contracts get a price, and why the others do not."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.products import Product
 from lrv_lightning.screening.verdicts import MOST_WIDTHS, Placing, Verdict
 
@@ -82,29 +82,50 @@ class Screening:
         allowed, met = (x[index] for x in self._validity)
         if allowed.all():
             return self._domain.requirements[met.argmin()]
-        column = int(allowed.argmin())
-        name, value = self._domain.names[column], self._params[self._rows[index], column]
+        typed = self._params[self._rows[index]]
+        is_wrong = ~allowed & np.isfinite(typed)  # such a value may be why another is left blank
+        column = int(is_wrong.argmax() if is_wrong.any() else allowed.argmin())
+        name, value = self._domain.names[column], typed[column]
         meaning = self._domain.meanings[column]
         if not np.isfinite(value) and column in self._domain.discrete:
             return f"{name} is missing or unknown, and must {meaning.requirement}"
         if not np.isfinite(value):
             return f"{name} is missing or not a finite number"
-        hint = f" ({meaning.unit_hint})" if meaning.unit_hint and value > 0 else ""
-        return f"{name} is {value:.10g} and must {meaning.requirement}{hint}"
+        cause = f"{name} is {value:.10g} and must {meaning.requirement}"
+        if remedy := self._product.remedy_for(name, self._domain.view(torch.from_numpy(typed))):
+            return f"{cause}; {remedy}"
+        return f"{cause} ({meaning.unit_hint})" if meaning.unit_hint and value > 0 else cause
 
     def _excess(self, index: int) -> str:
         """In the user's own numbers, unless the whole contract is on another scale."""
         domain, typed = self._domain, self._params[self._rows[index]]
         _, scaled, widths_out, as_typed = (x[index] for x in self._placing.values())
         note = "" if widths_out.any() else ", and the learned points hold at that scale only"
-        if note or (widths_out[self._money].any() and not as_typed[self._money].all()):
+        anchor = self._money[0] if self._money else None
+        is_relative = anchor is not None and domain.is_fixed[anchor] and as_typed[anchor] > 0
+        is_partly_inside = widths_out[self._money].any() and not as_typed[self._money].all()
+        if note or (is_partly_inside and not is_relative):
             widths_out, scaled = as_typed, typed
         outside = sorted(widths_out.nonzero()[0].tolist(), key=lambda i: -widths_out[i])
         parts = []
         for i in outside[:_NAMED]:
+            if is_relative and i in self._money and not note:
+                parts.append(self._beside_the_strike(i, typed))
+                continue
             low, high = domain.ranges[domain.names[i]]
             rescaled = f" ({scaled[i]:.6g} on the box's scale)" if scaled[i] != typed[i] else ""
             box = f"is not the fixed {low:g}" if low == high else f"is not in {low:g}..{high:g}"
             parts.append(f"{domain.names[i]} {typed[i]:.10g}{rescaled} {box}")
         more = f" and {len(outside) - _NAMED} more" if outside[_NAMED:] else ""
         return " and ".join(parts) + more + note
+
+    def _beside_the_strike(self, column: int, typed: np.ndarray) -> str:
+        """Words an amount of money as a share of the one that the box fixes."""
+        domain, anchor = self._domain, self._money[0]
+        low, high = (100 * x[column] / domain.low[anchor] for x in (domain.low, domain.high))
+        share = 100 * typed[column] / typed[anchor]
+        limit = f"over {high:g}%" if share > high else f"under {low:g}%"
+        return (
+            f"{domain.names[column]} {typed[column]:.10g} is {limit} of the "
+            f"{domain.names[anchor]} {typed[anchor]:.10g}"
+        )

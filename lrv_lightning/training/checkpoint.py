@@ -1,6 +1,7 @@
 """The file `checkpoints/last.ckpt`: all that a run needs to go on, in plain types."""
 
 import io
+import zipfile
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -41,6 +42,9 @@ def read(folder: Path) -> Checkpoint:
     if not path.is_file():
         raise LrvError(f"resume={folder} is no run: it has no {FILE_NAME}. Give a run's folder.")
     try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # PyTorch writes checksums, but does not check them
+                raise zipfile.BadZipFile
         content = torch.load(path, map_location="cpu", weights_only=True)
         is_newer = content["format_version"] > VERSION
         if not is_newer:

@@ -62,7 +62,7 @@ def check_memory(estimator: Estimator, settings: Settings) -> None:
     if needed > present:
         raise LrvError(
             f"M={settings.M} {estimator.meaning_of_m} with batch_size={batch} needs about "
-            f"{needed // 10**9:,} GB of memory, and there are {present / 1e9:.0f}: "
+            f"{needed // 10**8 / 10:,} GB of memory, and there are {present / 1e9:.1f}: "
             f"lower {max(needs, key=needs.__getitem__)}."
         )
 

@@ -2,13 +2,14 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 from lightning import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels import find_device

@@ -1,16 +1,14 @@
 """The file that a desk already has: its own headers, dates, and columns that it lacks."""
 
 import datetime
-import shlex
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from lrv_lightning.books import book as chunks
-from tests.helpers import ROOT, black_scholes, chain_errors, rows
+from tests.helpers import ROOT, black_scholes, chain_errors, prices, rows
 
 TODAY, AS_OF = datetime.date(2026, 12, 21), "--as-of=2026-12-21"
 HEADER = "type,S,K,expiry,r,q,sigma"
@@ -18,20 +16,12 @@ VALUE = black_scholes(100, 27 / 365, 0.05, 0.2, 100)  # of a call that expires o
 
 
 @pytest.fixture
-def price(cli, option_run):
-    def run(*lines, flags=AS_OF):
-        Path("book.csv").write_text("\n".join(lines))
-        return cli("price", option_run, "book.csv", *shlex.split(flags))
-
-    return run
+def price(price_lines):
+    return partial(price_lines, flags=AS_OF)
 
 
 def dated(*cells):
     return HEADER, *(f'call,100,100,"{cell}",0.05,0,0.2' for cell in cells)
-
-
-def prices(result):
-    return [float(row["price"] or "nan") for row in rows(result.out)]
 
 
 def test_a_chain_prices_to_a_tenth_of_a_vol_point(cli, option_run):

@@ -1,6 +1,7 @@
 """Exported C beside the pricer in Python, on ordinary, edge and bad rows."""
 
 import ctypes
+import re
 import shutil
 import subprocess
 import sys
@@ -20,11 +21,12 @@ from tests.helpers import ROOT, code_blocks, fit, generator
 FIXTURES = ROOT / "tests" / "fixtures"
 STORED = {path.stem: path for path in sorted(FIXTURES.glob("format_*/*.safetensors"))}
 STRICT = "-Wall", "-Wextra", "-Werror", "-pedantic"
-COMPILERS = ["gcc -std=c99", "clang -std=c99", "g++ -x c++ -std=c++11", "clang++ -x c++ -std=c++20"]
+DIALECTS = ["gcc -std=c99", "clang -std=c99", "g++ -x c++ -std=c++11", "clang++ -x c++ -std=c++20"]
+COMPILERS = [x for x in DIALECTS if shutil.which(x.split()[0])]
+CC = next((x for x in ("gcc", "clang") if shutil.which(x)), None)
+QUICKEST = "clang" if shutil.which("clang") else CC
 
-needs_compilers = pytest.mark.skipif(
-    not all(shutil.which(x.split()[0]) for x in COMPILERS), reason="needs gcc, g++ and clang"
-)
+needs_compilers = pytest.mark.skipif(not CC, reason="needs gcc or clang")
 
 
 def build(*words):
@@ -33,7 +35,7 @@ def build(*words):
     assert result.returncode == 0, result.stderr[:3000]
 
 
-def library(pricer, flags="clang -O0"):
+def library(pricer, flags=f"{QUICKEST} -O0"):
     pricer.export(".", "x")
     name = f"x{len(list(Path().glob('*.so')))}.so"
     build(flags, "-shared -fPIC x.c -o", name)
@@ -98,7 +100,25 @@ def test_optimised_builds_and_unsafe_ones(worst_of, compiler):
     assert_same(
         worst_of, PROBLEMS["worst_of_put"](), library(worst_of, f"{compiler} -O3 -march=native")
     )
-    assert library(worst_of, f"{compiler} -O1 -ffinite-math-only").x_self_test() > 0
+    for flag in ("-Ofast", "-ffast-math", "-ffinite-math-only"):
+        with pytest.raises(
+            AssertionError, match=r"Fast-math gives wrong prices|-Ofast' is deprecated"
+        ):
+            build(compiler, flag, "-fsyntax-only x.c")
+
+
+@needs_compilers
+@pytest.mark.parametrize("name", ["x", "fe", "r", "ex", "min", "wide", "has", "value"])
+def test_no_name_collides_with_the_c_library(name):
+    lrv_lightning.load(STORED["european_call-mc"]).export(".", name)
+    theirs = "".join(
+        f"#include <{x}.h>\n" for x in ("unistd", "fenv", "math", "_math", "fcntl", "sysexits")
+    )
+    (ok,) = re.findall(r"(\w+_OK) = 0", Path(f"{name}.h").read_text())
+    ours, check = f'#include "{name}.h"\n', f"typedef int check[{ok} == 0 ? 1 : -1];\n"
+    Path("before.c").write_text(theirs + ours + check)
+    Path("after.c").write_text(ours + theirs + check)
+    build(CC, f"-fsyntax-only before.c after.c {name}.c")
 
 
 @needs_compilers
@@ -106,7 +126,7 @@ def test_the_self_test_sees_a_changed_point():
     lrv_lightning.load(STORED["european_call-mc"]).export(".", "x")
     top, table = Path("x.c").read_text().split("ALIGNED = {\n    {", 1)
     Path("x.c").write_text(f"{top}ALIGNED = {{{{3 + 0 * {table}")
-    build("gcc -shared -fPIC x.c -o changed.so")
+    build(CC, "-shared -fPIC x.c -o changed.so")
     assert ctypes.CDLL(str(Path("changed.so").resolve())).x_self_test() > 0
 
 
@@ -159,7 +179,7 @@ Awkward.__name__ = '*/ "%s\\\n#error'
 )
 def test_a_users_own(kind, proposal):
     pricer = fit(kind(), 37, proposal=proposal, steps=2, test_size=32, init="random")
-    assert_same(pricer, kind(), library(pricer, "gcc -std=c99 -O1"))
+    assert_same(pricer, kind(), library(pricer, f"{CC} -std=c99 -O1"))
 
 
 @needs_compilers
@@ -178,7 +198,7 @@ def test_under_the_sanitizers(name):
         }
         """
     )
-    build("gcc -fsanitize=address,undefined -fno-sanitize-recover=all main.c x.c -lm -o main")
+    build(CC, "-fsanitize=address,undefined -fno-sanitize-recover=all main.c x.c -lm -o main")
     rows = contracts(pricer._model.product)
     output = subprocess.check_output(
         "./main", input=rows.tobytes(), env={"ASAN_OPTIONS": "detect_leaks=0"}

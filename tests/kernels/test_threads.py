@@ -6,33 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from lrv_lightning import machine
 from lrv_lightning.kernels import threads
-from tests.helpers import fit
-
-
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({"cpu.max": "150000 100000"}, 2),
-        (
-            {"cpu.max": "max 100000", "a/cpu.max": "100000 100000", "a/b/cpu.max": "400000 100000"},
-            1,
-        ),
-        ({"cpu/cpu.cfs_quota_us": "300000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 3),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 8),
-        ({}, 8),
-    ],
-)
-def test_threads_follow_a_containers_quota(files, cores, tmp_path, monkeypatch):
-    for name, text in (files | {"cgroup": "0::/a/b\n"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_PROCESS", tmp_path)
-    monkeypatch.setattr(machine, "cores", machine.cores.__wrapped__)
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 8)
-    assert threads.count() == cores
+from tests.helpers import ROOT, fit
 
 
 def test_a_limit_reaches_no_other_thread_and_ends():
@@ -73,3 +48,41 @@ def test_a_run_gives_the_same_bits_on_any_number_of_threads(problem):
 
     one, three = run(1), run(3)
     assert torch.equal(one.samples, three.samples) and one.metrics.errors == three.metrics.errors
+
+
+def test_work_that_was_queued_for_a_refused_thread_never_runs_unawaited(monkeypatch):
+    release, callers = threading.Event(), []
+
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    def work():
+        callers.append(threading.current_thread())
+
+    threads._pool.cache_clear()
+    with threads.limited(3):
+        (pool := threads._pool(2)).submit(release.wait, 60)
+        monkeypatch.setattr(threading.Thread, "start", refuse)
+        threads.together(work, 3)
+        assert list(threads.ahead(abs, [-1, -2])) == [1, 2]
+    release.set()
+    pool.shutdown()
+    assert callers == [threading.current_thread()]
+
+
+def test_a_child_forked_while_another_thread_compiles_can_price():
+    stored = ROOT / "tests" / "fixtures" / "format_2" / "asian_option-cloud.safetensors"
+    script = f"""if True:
+        import os, signal, threading, time, lrv_lightning
+        pricer = lrv_lightning.load({str(stored)!r})
+        contract = [1, 100, 0.1, 1, 0.03, 0, 0.2, 100, 6, 2, 100]
+        (compiler := threading.Thread(target=pricer.greeks, args=[contract])).start()
+        children = []
+        for pause in (0.02, 0.2):
+            time.sleep(pause)
+            if not (child := os.fork()):
+                signal.alarm(120)
+                os._exit(0 if 0 < pricer.greeks(contract)["d_spot"] < 1 else 1)
+            children.append(child)
+        print([os.waitpid(child, 0)[1] for child in children])"""
+    assert subprocess.check_output([sys.executable, "-Wignore", "-c", script]) == b"[0, 0]\n"

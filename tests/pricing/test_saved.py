@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -95,3 +96,43 @@ def test_pricing_imports_neither_lightning_nor_hydra():
         "print([x for x in ('lightning', 'hydra', 'torch._dynamo') if x in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
+
+
+def test_any_changed_byte_is_refused_in_one_line():
+    lrv_lightning.load(FIXTURES / "european_call-mc.safetensors").save("sound")
+    sound = Path("sound").read_bytes()
+    version = re.search(rb'"format_version":"(3)', sound).start(1)
+    changes = [(i, 1 << i % 8) for i in range(len(sound))] + [(version, 1), (version, 2)]
+    for position, bit in changes:
+        content = bytearray(sound)
+        content[position] ^= bit
+        Path("changed").write_bytes(content)
+        with pytest.raises(LrvError, match=r"^changed (is|has) [^\n]*$"):
+            lrv_lightning.load("changed")
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [("[0.004, 5.0]", "[0.004, 0.5]"), ("[0.004, 5.0]", "[0.004,25.0]")],
+)
+def test_an_earlier_format_is_checked_against_its_probes(before, after):
+    content = (FIXTURES.with_name("format_2") / "european_option-cloud.safetensors").read_bytes()
+    Path("changed").write_bytes(content.replace(before.encode(), after.encode()))
+    with pytest.raises(LrvError, match=r"damaged.*maturity"):
+        lrv_lightning.load("changed")
+
+
+def test_an_earlier_format_must_give_its_saved_prices():
+    problem = {"name": "worst_of_put", "built_in": True, "settings": {"assets": 3}}
+    proposal = {"name": "antithetic", "built_in": True, "settings": {}}
+    Path("changed").write_bytes(edited(problem=problem, proposal=proposal))
+    with pytest.raises(LrvError, match=r"damaged.*prices that were saved"):
+        lrv_lightning.load("changed")
+
+
+def test_a_checkpoint_with_a_changed_number_is_refused(cli):
+    shutil.copytree(FIXTURES / "run", "run")
+    path = Path("run/checkpoints/last.ckpt")
+    samples = torch.load(path)["state_dict"]["samples"].numpy().tobytes()
+    path.write_bytes(path.read_bytes().replace(samples, bytes(4) + samples[4:]))
+    assert "damaged" in cli("resume=run").err

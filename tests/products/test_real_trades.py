@@ -12,8 +12,11 @@ import lrv_lightning
 from lrv_lightning import LrvError
 from lrv_lightning.problems import AsianOption, Phoenix
 from scripts.shared import quantlib
-from tests.helpers import CALL, ROOT, chain_errors, draw, row, simulate
+from tests.helpers import CALL, ROOT, chain_errors, draw, row, rows, simulate
 
+ASIAN_HEADER = (
+    "kind,spot,next_fixing,maturity,rate,dividend,vol,strike,fixings_left,fixings_done,average"
+)
 ASIAN = {"kind": "put", "spot": 98, "next_fixing": 0.1, "maturity": 0.6, "rate": 0.04}
 ASIAN |= {"dividend": 0.02, "vol": 0.3, "strike": 100}
 ASIAN |= {"fixings_left": 6, "fixings_done": 4, "average": 104}
@@ -136,3 +139,29 @@ def test_the_example_of_risk_runs(phoenix_run, monkeypatch, capsys, tmp_path):
     runpy.run_path(ROOT / "examples" / "phoenix_risk.py", run_name="__main__")
     assert capsys.readouterr().out.count("L2 error") == 3
     assert (tmp_path / "outputs" / "phoenix_risk.png").stat().st_size > 5000
+
+
+def test_an_asians_theta_adds_the_greeks_of_all_its_times(price_lines, asian_run):
+    trade = "call,102,0.08,0.5,0.04,0.01,0.3,100,6,6,99"
+    result = price_lines(ASIAN_HEADER, trade, flags="--greeks", on=asian_run)
+    (row,) = rows(result.out)
+    assert "theta is -(d_next_fixing + d_maturity)" in result.err
+    assert -float(row["d_next_fixing"]) - float(row["d_maturity"]) == pytest.approx(-7.23, rel=0.03)
+
+
+def test_an_asian_beyond_the_counts_names_them_and_the_setting(price_lines, asian_run, cli):
+    lines = [ASIAN_HEADER, "call,82,,2027-03-08,0.04,0.01,0.3,80,0,12,83"]
+    lines += ["call,71,2027-03-02,2027-03-10,0.04,0.04,0.35,70,7,14,69"]
+    fixed, daily = rows(price_lines(*lines, flags="--as-of 2027-03-01", on=asian_run).out)
+    assert "fixings_left is 0" in fixed["status"]
+    setting = daily["status"].rpartition("train with ")[2]
+    brief = ["M=128", "steps=150", "test_size=64", "measure_greeks=false", "hydra.run.dir=daily"]
+    assert cli("problem=asian_option", setting, *brief).status == 0
+    _, daily = rows(price_lines(*lines, flags="--as-of 2027-03-01", on="daily").out)
+    error = lrv_lightning.load("daily").metrics.errors.l2
+    assert daily["status"] == "ok" and float(daily["price"]) == pytest.approx(0.1851, abs=3 * error)
+
+
+def test_a_spot_far_from_its_strike_is_named_as_such(price_lines):
+    lines = ["kind,spot,strike,maturity,rate,dividend,vol", "put,130,55,0.1,0.04,0,0.5"]
+    assert "spot 130 is over 150% of the strike 55" in price_lines(*lines).out

@@ -13,8 +13,8 @@
  * It needs only libm, allocates nothing, and may be called from many threads at once.
  * Build it with -O3, and with no fast-math flag.
  */
-#ifndef {{ NAME }}_H
-#define {{ NAME }}_H
+#ifndef LRV_EXPORTED_{{ NAME }}_H
+#define LRV_EXPORTED_{{ NAME }}_H
 
 #include <stddef.h>
 
@@ -51,9 +51,9 @@ enum {
 enum { {{ NAME }}_OUTPUTS = {{ outputs }} }; /* numbers in a price, and in each Greek */
 
 enum {
-    {{ NAME }}_OK = 0,      /* in the box, so the errors above apply */
-    {{ NAME }}_OUTSIDE = 1, /* valid, but outside the box: NaN */
-    {{ NAME }}_INVALID = 2  /* not a contract, or its payoff overflows: NaN */
+    {{ STATUS }}_OK = 0,      /* in the box, so the errors above apply */
+    {{ STATUS }}_OUTSIDE = 1, /* valid, but outside the box: NaN */
+    {{ STATUS }}_INVALID = 2  /* not a contract, or its payoff overflows: NaN */
 };
 
 /* Each list ends with a null pointer. */

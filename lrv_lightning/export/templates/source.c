@@ -4,10 +4,14 @@
  * Greeks, and the public functions.
  */
 
-#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || __FINITE_MATH_ONLY__ + 0
-#define IGNORES_NAN 1
-#else
-#define IGNORES_NAN 0
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || __FINITE_MATH_ONLY__ + 0 \
+    || defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__)
+#error "Fast-math gives wrong prices here. Build this file with -O3, and without -Ofast or -ffast-math."
+#endif
+
+/* Clang does not tell of every such flag, but it can be told to set them aside. */
+#if defined(__clang__) && __clang_major__ >= 12 && (defined(__x86_64__) || defined(_M_X64))
+#pragma float_control(precise, on)
 #endif
 
 /* Only the arithmetic that is written as fma may be fused: a last bit can settle a comparison. */
@@ -107,17 +111,17 @@ static size_t each_row(int (*fill)(const double *, double *), size_t width, cons
     size_t missing = 0;
     for (size_t row = 0; row < n; row++) {
         double p[PARAMETERS], is_inside, judged = {{ Verdict.OK | int }}, *out = results + row * width;
-        int found = {{ NAME }}_OK;
+        int found = {{ STATUS }}_OK;
         complete(params + row * PARAMETERS, p);
         membership(p, &is_inside);
         if (is_inside == 0) verdict(p, &judged);
         if (judged != {{ Verdict.OK | int }})
-            found = judged < {{ Verdict.INVALID | int }} ? {{ NAME }}_OUTSIDE : {{ NAME }}_INVALID;
+            found = judged < {{ Verdict.INVALID | int }} ? {{ STATUS }}_OUTSIDE : {{ STATUS }}_INVALID;
         else if (!fill(p, out))
-            found = {{ NAME }}_INVALID;
+            found = {{ STATUS }}_INVALID;
         for (size_t i = 0; found && i < width; i++) out[i] = NAN;
         if (status) status[row] = (unsigned char)found;
-        missing += found != {{ NAME }}_OK;
+        missing += found != {{ STATUS }}_OK;
     }
     return missing;
 }
@@ -158,7 +162,7 @@ int {{ name }}_self_test(void)
     const double tolerance = {{ "%.3g" % header.probes.tolerance }};
     double found[OUTPUTS], broken[PARAMETERS];
     unsigned char status;
-    int faults = IGNORES_NAN;
+    int faults = 0;
     for (size_t i = 0; i < sizeof probes / sizeof *probes; i++) {
         faults += (int){{ name }}_price(probes[i], 1, found, NULL);
         for (int k = 0; k < OUTPUTS; k++)
@@ -166,5 +170,5 @@ int {{ name }}_self_test(void)
     }
     for (int i = 0; i < PARAMETERS; i++) broken[i] = NAN;
     {{ name }}_price(broken, 1, found, &status);
-    return faults + (status != {{ NAME }}_INVALID);
+    return faults + (status != {{ STATUS }}_INVALID);
 }

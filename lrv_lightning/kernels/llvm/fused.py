@@ -1,6 +1,5 @@
 """The CPU backend: the integrand traced, and compiled into one vectorised, threaded loop."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed
 from lrv_lightning.graph.passes.derivatives import gradient, jacobian
-from lrv_lightning.kernels import threads
+from lrv_lightning.kernels import compiling, threads
 from lrv_lightning.kernels.kernel import Kernel, Linearization
 from lrv_lightning.kernels.llvm.emitter import Emitter, Job
 from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
@@ -21,7 +20,6 @@ _CHAIN_WIDTH = 3  # operations that can run at once, on average
 _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next ones are read
 _WORK_PER_THREAD = 2_000_000  # scalar operations that repay waking a thread
 
-_WRITING = threading.Lock()
 _compile = lru_cache(maxsize=256)(MachineCode)
 
 
@@ -81,7 +79,9 @@ class FusedKernel(Kernel):
         return samples.unflatten(-2, (-1, self._lanes)).mT.contiguous()
 
     def _loop(self, write: Callable[[Trace], Program]) -> "_Loop":
-        with _WRITING:  # derivatives add nodes to the one graph
+        if write in self._loops:
+            return self._loops[write]
+        with compiling.LOCK:  # derivatives add nodes to the one graph
             if write not in self._loops:
                 bits = 8 * self._dtype.itemsize
                 self._loops[write] = _Loop(write(self._trace), bits, self._lanes, self._processor)

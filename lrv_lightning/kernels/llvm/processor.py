@@ -2,16 +2,14 @@
 
 import ctypes
 import math
-import threading
 from dataclasses import dataclass
 from functools import cache
 
 import llvmlite.binding as llvm
 
-from lrv_lightning.kernels import threads
+from lrv_lightning.kernels import compiling, threads
 
 ENTRY = "run"
-_COMPILING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class MachineCode:
     """The function `run(job)` of an LLVM module, compiled. It lives as long as this object."""
 
     def __init__(self, source: str, processor: Processor) -> None:
-        with _COMPILING:
+        with compiling.LOCK:
             _find_libm()
             # In LLVM's global context. The garbage collector could free any other before its code.
             module = llvm.parse_assembly(source)

@@ -1,0 +1,93 @@
+"""Columns of dates, and the years between two of them: actual time over 365 days."""
+
+import datetime
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lrv_lightning.books import cells, dates
+from lrv_lightning.books.book import Book
+from lrv_lightning.books.dates import DAY, DAY_FIRST, MONTH_FIRST, Moment
+from lrv_lightning.errors import LrvError
+
+_DAYS_A_YEAR = 365
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The fields of `Moment` for each row, with days as ordinals. What a cell lacks is NaN."""
+
+    days: np.ndarray
+    seconds: np.ndarray
+    offsets: np.ndarray
+
+    @classmethod
+    def of(cls, moments: Sequence[Moment | None], index: np.ndarray) -> "Moments":
+        table = [(x.day.toordinal(), x.seconds, x.offset) if x else [math.nan] * 3 for x in moments]
+        return cls(*np.array(table, float).reshape(-1, 3)[index].T)
+
+    def __getitem__(self, rows: np.ndarray) -> "Moments":
+        return Moments(self.days[rows], self.seconds[rows], self.offsets[rows])
+
+    def years_since(self, start: "Moments") -> np.ndarray:
+        """Times of day count where both ends have one, and so do zones."""
+        seconds = self.seconds - start.seconds - np.nan_to_num(self.offsets - start.offsets)
+        return (self.days - start.days + np.nan_to_num(seconds) / DAY) / _DAYS_A_YEAR
+
+    def spelt(self, row: int) -> str:
+        day, seconds = datetime.datetime.fromordinal(int(self.days[row])), self.seconds[row]
+        if math.isnan(seconds):
+            return str(day.date())
+        return str(day + datetime.timedelta(seconds=round(seconds)))
+
+
+class DateColumn:
+    """It must `observe` every chunk, since all cells settle the order of day and month."""
+
+    def __init__(self, position: int) -> None:
+        self.position, self.order = position, DAY_FIRST
+        self.proofs: dict[str, str] = {}  # for each order, the first cell that allows no other
+        self.first_date = self._first_doubt = ""
+        self.has_times = False  # a column of nothing but midnights holds days
+        self.has_zones = False
+
+    def observe(self, book: Book, rows: np.ndarray | None = None) -> None:
+        rows = np.arange(len(book)) if rows is None else rows
+        texts, index = cells.distinct(book.columns[self.position].take(rows))
+        for text, first in zip(texts, np.unique(index, return_index=True)[1], strict=True):
+            if not (found := dates.readings(text, book.counts_from_1904)):
+                continue
+            moment, is_clear = next(iter(found.values())), len({x.day for x in found.values()}) == 1
+            self.has_times |= moment.seconds > 0
+            self.has_zones |= not math.isnan(moment.offset)
+            if self.first_date and len(found) == 2 and is_clear:
+                continue
+            where = f"{book.place(rows[first], self.position)}: {text!r}"
+            self.first_date = self.first_date or where
+            if len(found) == 1:
+                self.proofs.setdefault(next(iter(found)), where)
+            elif not is_clear and not self._first_doubt:
+                self._first_doubt = f"{where} is {found[DAY_FIRST].day} or {found[MONTH_FIRST].day}"
+
+    def settle(self, chosen: str | None, others: Sequence["DateColumn"] = ()) -> None:
+        """Takes the order that the user chose, that its cells prove, or that all `others` do."""
+        proven = set(self.proofs) or {order for other in others for order in other.proofs}
+        if chosen or len(proven) == 1:
+            self.order = chosen or proven.pop()
+        elif self.proofs:
+            both = ", but ".join(f"{where} is {order}" for order, where in self.proofs.items())
+            raise LrvError(f"{both}. Write the column's dates one way, such as 2027-01-17.")
+        elif self._first_doubt:
+            raise LrvError(
+                f"{self._first_doubt}, and no other cell settles it. Give --dates {DAY_FIRST} or "
+                f"--dates {MONTH_FIRST}, or write dates as 2027-01-17."
+            )
+
+    def read(self, book: Book) -> Moments:
+        return self.moments(*cells.distinct(book.columns[self.position]), book.counts_from_1904)
+
+    def moments(self, texts: list[str], index: np.ndarray, counts_from_1904: bool) -> Moments:
+        found = [dates.readings(text, counts_from_1904).get(self.order) for text in texts]
+        return Moments.of(found if self.has_times else [x and Moment(x.day) for x in found], index)
