@@ -12,6 +12,7 @@ from lrv_lightning.errors import LrvError
 
 MOST_COLUMNS = 16_384
 MOST_CELL_CHARACTERS = 1_000_000
+_LONGEST_HEADER = 500
 HEADER_WITHIN = 100  # rows from the top
 ROWS_AT_ONCE, CELLS_AT_ONCE = 16_384, 1 << 18
 BYTES_AT_ONCE = 1 << 23
@@ -69,7 +70,7 @@ def is_text(column: Any) -> bool:
 
 def likeness(row: Sequence[object], namer: Namer) -> tuple[int, int]:
     """How much `row` looks like the header: the parameters it names, then its filled cells."""
-    cells = [canonical(cell) for cell in row[:MOST_COLUMNS]]
+    cells = [canonical(str(cell)[:_LONGEST_HEADER]) for cell in row[:MOST_COLUMNS]]
     return len(set(map(namer, set(cells))) - {None}), sum(map(bool, cells))
 
 

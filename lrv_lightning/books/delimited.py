@@ -16,6 +16,7 @@ import pyarrow.csv
 from lrv_lightning.books import book, encodings
 from lrv_lightning.books.book import Book, Dialect, Namer, Source
 from lrv_lightning.errors import LrvError
+from lrv_lightning.kernels import threads
 
 _DELIMITERS = ",;\t|"
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\r?\n?', re.IGNORECASE)
@@ -126,6 +127,8 @@ class _Collector:
         """The usual block, one full row a line, goes through Arrow at five times the speed."""
         text, names = "".join(block), list(map(str, range(len(self._headers))))
         if text.count('"') % 2 or max(map(len, block)) > book.MOST_CELL_CHARACTERS:
+            return None
+        if not threads.can_start_one():  # Arrow would end the process
             return None
         try:
             table = pyarrow.csv.read_csv(

@@ -23,6 +23,7 @@ _CODES = (
     "ZAR|TRY|ILS|RUB"
 )
 _CURRENCY = rf"(?:(?:US|CA|AU|NZ|HK|[ACRS])?\$|[€£¥₹₩₽₺₪]|{_CODES}|kr\.?|Fr\.|zł|Kč)"
+_TRIED_CELLS = 16
 _DOMINANCE = 10  # a mark rules where it has this many times the other's evidence
 
 
@@ -37,6 +38,7 @@ def read_with(cells: Any, mark: str) -> np.ndarray:
     """An Arrow array of text, read with this decimal mark."""
     if mark == ".":
         with suppress(pa.ArrowInvalid):  # the usual case, and ten times as quick
+            _floats(cells[:_TRIED_CELLS])  # a cast is slow to fail on a whole column
             return _floats(cells)
     values, cells = np.full(len(cells), np.nan), _undecorated(cells)
     accepted = pc.match_substring_regex(cells, number_pattern(mark)).fill_null(False)
@@ -102,7 +104,10 @@ class Marks:
 
     def observe(self, book: Book, position: int) -> dict[str | None, np.ndarray]:
         """The numbers under each mark, and under none: each cell by the one reading that it has."""
-        point, comma = (_read(book, position, mark) for mark in MARKS)
+        point = _read(book, position, ".")
+        if not is_text(plain(book.columns[position])):
+            return dict.fromkeys((*MARKS, None), point)
+        comma = _read(book, position, ",")
         self._delimiter = book.dialect.delimiter if book.dialect else ""
         for mark, mine, other in ((".", point, comma), (",", comma, point)):
             self._evidence[position][mark] += int((np.isnan(other) & ~np.isnan(mine)).sum())

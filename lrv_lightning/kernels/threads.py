@@ -80,6 +80,15 @@ def ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
             future.cancel()
 
 
+def can_start_one() -> bool:
+    """Says whether the system grants a new thread now, for a library that cannot do without."""
+    try:
+        threading.Thread(target=int).start()
+    except RuntimeError:
+        return False
+    return True
+
+
 def _alone(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
     def task(item: Item) -> Result:
         with single():

@@ -8,7 +8,7 @@ import torch
 
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.estimators import ESTIMATORS, Estimator
-from lrv_lightning.kernels import Backend, find_device
+from lrv_lightning.kernels import Backend, find_device, threads
 from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.model import Model
@@ -37,6 +37,7 @@ def load(
     return Pricer(load_model(run, problem, proposal, device, backend, dtype))
 
 
+@threads.limited()
 def load_model(
     run: str | os.PathLike[str],
     problem: Any,

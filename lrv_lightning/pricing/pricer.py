@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lrv_lightning.columns.containers import Contracts, as_array, as_contracts
 from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.kernels import threads
 from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.model import Model
@@ -40,7 +41,8 @@ class Check:
 class Pricer:
     """Prices contracts on learned points. Get one from `load` or `fit`.
 
-    It is safe to share between threads, and it pickles.
+    It is safe to share between threads, and it pickles. It works on our own threads, since OpenMP
+    would end the process if the system refused it one.
     """
 
     def __init__(self, model: Model) -> None:
@@ -100,6 +102,7 @@ class Pricer:
         """What the run measured: `metrics.errors.l2` and the rest of `metrics.json`."""
         return self._model.saved.header.metrics
 
+    @threads.limited()
     def __call__(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
     ) -> Any:
@@ -115,6 +118,7 @@ class Pricer:
         function = model.greeks.differentiable if contracts.requires_grad else model.values
         return _like(given, function(contracts), "price")
 
+    @threads.limited()
     def greeks(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
     ) -> dict[str, Any]:
@@ -129,6 +133,7 @@ class Pricer:
             _like(given, self._model.values(contracts), "Greeks")
         return {name: _like(given, values) for name, values in greeks.items()}
 
+    @threads.limited()
     def check(self, params: Any, *, ignore: Iterable[str] = ()) -> Check:
         """A second opinion on valid contracts, in the box or not: by formula, or by simulation."""
         given, screening = self._screen(params, ignore, extrapolate=True)
@@ -136,6 +141,7 @@ class Pricer:
         opinion = self._model.opinion(contracts, contracts.new_tensor(screening.scales))
         return Check(_like(given, opinion.values), _like(given, opinion.errors))
 
+    @threads.limited()
     def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:
         """For each contract `ok`, `outside: ...` or `invalid: ...`. It prices none."""
         given, screening = self._screen(params, ignore)
@@ -183,7 +189,7 @@ class Pricer:
                     f"the measured errors do not apply to {count}. Row {row} is {status}. "
                     "pricer.check(params) values them without the learned points."
                 )
-                warnings.warn(message, OutsideBoxWarning, stacklevel=3)
+                warnings.warn(message, OutsideBoxWarning, stacklevel=4)
                 self._has_warned = True
         return torch.as_tensor(given.params, dtype=torch.float64, device=self._model.device)
 

@@ -34,7 +34,7 @@ def check_probes(model: Model) -> None:
         "wrongly. Its prices now follow PyTorch, but its points were fitted to the wrong ones and "
         "its measured errors do not apply: train it again.",
         AccuracyWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
 
 

@@ -3,12 +3,11 @@
 import math
 
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
 
-MOST_DIMENSIONS = qmc.Sobol.MAXDIM
+MOST_DIMENSIONS = 21_201  # of SciPy's direction numbers
 _BITS = 30
 
 
@@ -26,6 +25,8 @@ class SobolSet:
                 f"one sample has {dimensions:,} coordinates, and Sobol points end at "
                 f"{MOST_DIMENSIONS:,}: use init=random reference=mc."
             )
+        from scipy.stats import qmc  # it takes a second, and a price alone never needs it
+
         seed = None if generator is None else int(_integers((), generator))
         engine = qmc.Sobol(dimensions, scramble=seed is not None, bits=_BITS, rng=seed)
         if seed is None:  # SciPy counts in Gray code, which leaves a worse last point
