@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
+ROUGH = 0.25  # of a Greek's own size: an error above this is named wherever Greeks are given
+
 
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
@@ -39,7 +41,7 @@ class GreekReference(Record):
     test_size: int
     sizes: dict[str, float]  # the root mean square of each Greek itself
     errors: dict[str, float]  # the reference's own, as a root mean square
-    limited: list[str]  # those for which that is over a quarter of the measured error
+    limited: list[str]  # those for which that is larger than the measured error
 
 
 class Trial(Record):
@@ -61,12 +63,24 @@ class Search(Record):
     shortfall: str | None  # why the tolerance was not met
 
 
+class Certainty(Record):
+    """How sure the L2 error is, which a few of the test contracts can dominate."""
+
+    effective_contracts: float  # so many equal errors would make it as sure
+    low: float  # the ends of an interval of 95%
+    high: float
+
+
 class Metrics(Record):
     errors: Errors
+    certainty: Certainty | None = None
     edge_errors: Errors | None = None  # at faces and corners of the box
     errors_by_value: dict[str, dict[str, Errors]] | None = None  # of each choice and count
     greek_errors: dict[str, Errors] | None = None
     greek_reference: GreekReference | None = None
+    greek_bumps: dict[str, float] | None = None  # the wide ones, as shares of a contract's scale
+    proposal_trials: list[Trial] | None = None  # by which `auto` chose
+    kept_sobol: bool | None = None  # since the trained clouds were worse than as many Sobol points
     kept_start: bool | None = None  # since training made the points worse
     search: Search | None = None
     initial_errors: Errors
@@ -85,3 +99,18 @@ class Metrics(Record):
     settings: dict[str, Any]
     command: str
     versions: dict[str, str]
+
+    @property
+    def rough_greeks(self) -> dict[str, float]:
+        """These have an L2 error above a quarter of their own size, by this ratio."""
+        sizes = self.greek_reference.sizes if self.greek_reference else {}
+        ratios = {
+            name: x.l2 / sizes[name] for name, x in (self.greek_errors or {}).items() if sizes[name]
+        }
+        return {name: ratio for name, ratio in ratios.items() if ratio > ROUGH}
+
+    @property
+    def roughness(self) -> str:
+        """It names the rough Greeks in one line, or is empty."""
+        named = ", ".join(f"{name} ({ratio:.0%})" for name, ratio in self.rough_greeks.items())
+        return named and f"Rough Greeks, whose error is over a quarter of their size: {named}."

@@ -16,8 +16,11 @@ def main(arguments: list[str]) -> int:
     add_own_classes(parser)
     options = parser.parse_args(arguments)
     from lrv_lightning.pricing.loading import load
+    from lrv_lightning.progress import phase, phases_shown
 
     problem, proposal = own_classes(options)
-    for path in load(options.run, problem, proposal=proposal).export(options.output, options.name):
+    with phases_shown(), phase("Writing C"):
+        paths = load(options.run, problem, proposal=proposal).export(options.output, options.name)
+    for path in paths:
         print(path)
     return 0

@@ -9,7 +9,8 @@ from omegaconf import OmegaConf
 
 from lrv_lightning.cli.common import import_class
 from lrv_lightning.errors import LrvError, choose
-from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators import Cloud, Estimator
+from lrv_lightning.estimators.cloud_kernels import MOMENTS
 from lrv_lightning.optimizers import GAUSS_NEWTON
 from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
 from lrv_lightning.problems import PROBLEMS, make_problem
@@ -78,13 +79,20 @@ def _with_former_settings(
     )
     if was_plain and values["proposal"] == {"name": "auto"}:  # which took no clouds then
         values["proposal"] = {"name": "mc"}
+    proposal, was_chosen = state.settings["proposal"], bool(state.proposal_trials)
+    if proposal["name"] == Cloud.option and "rule" not in proposal:
+        rule = None if state.settings.get("tolerance") else MOMENTS  # a search keeps the request
+        proposal, was_chosen = proposal | {"rule": rule}, not state.problem["built_in"]
+    if was_chosen and values["proposal"] == {"name": "auto"}:
+        values["proposal"] = {key: proposal[key] for key in ("name", "rule") if key in proposal}
     for key in of_problem.keys() - stored.keys():
         if f"problem.{key}" not in keys:
             values["problem"][key] = of_problem[key]
     problem = state.problem | {"settings": {**of_problem, **stored}}
     newer = {"edge_share": 0, "measure_greeks": values["measure_greeks"]}
     settings = dict.fromkeys(("tolerance", "max_M", "max_seconds")) | newer | state.settings
-    return replace(state, problem=problem, settings=settings | {"optimizer": optimizer}), values
+    settings |= {"optimizer": optimizer, "proposal": proposal}
+    return replace(state, problem=problem, settings=settings), values
 
 
 def _section(values: dict[str, Any], group: str) -> dict[str, Any]:

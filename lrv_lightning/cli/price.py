@@ -57,6 +57,7 @@ def main(arguments: list[str]) -> int:
     from lrv_lightning.books import contracts, quotes, reading, survey, writing
     from lrv_lightning.kernels import threads
     from lrv_lightning.pricing import loading, quoting, saved
+    from lrv_lightning.progress import phase, phases_shown
     from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)
@@ -66,11 +67,13 @@ def main(arguments: list[str]) -> int:
         )
         writing.check_destination(output)
     problem, proposal = own_classes(options)
-    model = loading.load_model(options.run, problem, proposal)
+    with phases_shown(), phase("Loading the pricer"):
+        model = loading.load_model(options.run, problem, proposal)
     product, stated = model.product, _book_options(options)
     namer = contracts.namer(product, stated.columns)
     with (
         threads.limited(),
+        phases_shown(),
         reading.opened(options.book, namer, options.encoding, options.sheet) as source,
     ):
         surveyed = survey.Survey(product, source, stated)

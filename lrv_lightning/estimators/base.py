@@ -9,7 +9,7 @@ from lrv_lightning.component import Component
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.compiled import Compiled
 from lrv_lightning.estimators.terms import Layout, Term
-from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.products.base import Product
 
 
@@ -44,6 +44,10 @@ class Estimator(Component):
         refuse_level(self, level)
         return self.like(M=M, product=self.product.unsmoothed())
 
+    def training_target(self, M: int, level: int | None) -> "Estimator":
+        """Returns what gives the targets of training. Errors are always measured by `target`."""
+        return self.target(M, level)
+
     @classmethod
     def suits(cls, product: Product) -> bool:
         return True
@@ -52,19 +56,31 @@ class Estimator(Component):
         shared: dict[str, Any] = {"product": self.product, "M": self.M, "backend": self.backend}
         return type(self)(**shared | self.settings | changes)
 
+    def resized(self, M: int) -> Self:
+        """Returns the same with another M, on the same kernels if those do not depend on it."""
+        other = self.like(M=M)
+        if self.is_built_in and [x.shape for x in other.layout.terms] == [
+            x.shape for x in self.layout.terms
+        ]:
+            other.kernels = self.kernels
+        return other
+
     @cached_property
     def layout(self) -> Layout:
         return Layout(self.terms())
 
     @cached_property
-    def compiled(self) -> Compiled:
+    def kernels(self) -> list[Kernel]:
         domain, centre = self.product.domain, self.product.domain.centre
-        kernels = [
+        return [
             self.backend.kernel(term.on_vectors(domain), centre, centre.new_zeros(term.coordinates))
             for term in self.layout.terms
         ]
+
+    @cached_property
+    def compiled(self) -> Compiled:
         has_own = type(self).combine is not Estimator.combine
-        return Compiled(self.layout, kernels, self.combine if has_own else None)
+        return Compiled(self.layout, self.kernels, self.combine if has_own else None)
 
 
 def refuse_level(estimator: Estimator, level: int | None) -> None:

@@ -8,16 +8,22 @@ from torch import Tensor
 
 from lrv_lightning.caching import cached_property
 from lrv_lightning.domain import Parameters
-from lrv_lightning.errors import LrvError
+from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.estimators.base import Estimator, refuse_level
-from lrv_lightning.estimators.cloud_kernels import CloudKernels
+from lrv_lightning.estimators.cloud_kernels import (
+    MOMENTS,
+    PIECES,
+    PIECES_WIDTH,
+    RULES,
+    CloudKernels,
+)
 from lrv_lightning.estimators.compiled import Compiled
 from lrv_lightning.estimators.directions import Basis, checked_count
 from lrv_lightning.estimators.mean import Mean
 from lrv_lightning.estimators.stretched import Stretched
 from lrv_lightning.estimators.terms import Encoding, Term
 from lrv_lightning.estimators.weighted import Weighted
-from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.products.base import Product
 
 LEAST_WIDTH = 0.02
@@ -41,17 +47,26 @@ class Cloud(Estimator):
         directions: int | str | None = None,
         weighted: bool | None = None,
         basis: Basis | None = None,
+        rule: str | None = None,
     ) -> None:
         super().__init__(product, M, backend)
         if not isinstance(weighted, bool | None):
             raise LrvError(f"proposal.weighted={weighted} is not allowed: use true or false.")
         self.weighted, size = bool(weighted), math.prod(product.noise_shape)
         self.points = (Weighted if weighted else Mean)(product.unsmoothed(), M, backend)
-        self.averages = CloudKernels(self.points, checked_count(directions, size), basis)
+        self.rule = choose("proposal.rule", rule or MOMENTS, {x: x for x in RULES})
+        self.averages = CloudKernels(self.points, self.rule, checked_count(directions, size), basis)
         self.basis = self.averages.basis
         self.directions = "all" if directions == "all" else len(self.basis)
-        closeness = min(256 / M, 1) ** 0.2 / (2 if size == 1 else 1)
-        self.first_width = max(0.35 * closeness, LEAST_WIDTH)  # narrower where points lie closer
+
+    @property
+    def first_width(self) -> float:
+        """The width at the start: narrower where points lie closer, and 1 where that is exact."""
+        if self.averages.is_exact:
+            return 1.0
+        is_one_dimensional = math.prod(self.product.noise_shape) == 1
+        closeness = min(256 / self.M, 1) ** 0.2 / (2 if is_one_dimensional else 1)
+        return max((PIECES_WIDTH if self.rule == PIECES else 0.35) * closeness, LEAST_WIDTH)
 
     @classmethod
     def suits(cls, product: Product) -> bool:
@@ -69,14 +84,12 @@ class Cloud(Estimator):
         return [Term(limit, (term.coordinates + 1,), self.M, evaluations, encoding)]
 
     @cached_property
-    def compiled(self) -> Compiled:
-        return Compiled(
-            self.layout, [self.averages.values], self.combine if self.weighted else None
-        )
+    def kernels(self) -> list[Kernel]:
+        return [self.averages.values]
 
-    def derivatives(self, params: Tensor, samples: Tensor) -> Tensor:
-        """(batch, 1, ...): the slope in each parameter, then the curvature in each spot."""
-        return self.combine(self.averages.derivatives.bind(samples)(params))[:, None]
+    @cached_property
+    def compiled(self) -> Compiled:
+        return Compiled(self.layout, self.kernels, self.combine if self.weighted else None)
 
     def like(self, **changes: Any) -> Self:
         other = super().like(**changes)
@@ -91,6 +104,13 @@ class Cloud(Estimator):
         refuse_level(self, level)
         return Stretched(self.points.product, M, self.backend, self.basis[0])
 
+    def training_target(self, M: int, level: int | None) -> Estimator:
+        """Exact pieces have far less noise than the points that their arithmetic would buy."""
+        refuse_level(self, level)
+        if not self.averages.is_exact or self.weighted:
+            return self.target(M, level)
+        return self.like(M=max(M * self.M // self.layout.evaluations, 2))
+
 
 class _Spreading(Encoding):
     """Points drawn in along `V` by as much as their clouds spread, so that the variance stays 1."""
@@ -102,6 +122,7 @@ class _Spreading(Encoding):
     def from_normals(self, normals: Tensor) -> Tensor:
         samples, basis = self._points.from_normals(normals), normals.new_tensor(self._basis)
         points, rest = samples.tensor_split([basis.shape[1]], -1)
+        basis = torch.nn.functional.normalize(basis, dim=1) if self._width == 1 else basis
         points = points - (1 - math.sqrt(1 - self._width**2)) * (points @ basis.T) @ basis
         return torch.cat([points, rest, torch.full_like(points[..., :1], self._width)], -1)
 

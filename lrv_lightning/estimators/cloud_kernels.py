@@ -1,18 +1,26 @@
 """From a payoff to the kernels of its clouds, which serve any number of them."""
 
 import math
+from collections.abc import Sequence
 
 from lrv_lightning.caching import cached_property
+from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.directions import Basis, checked_basis, find_basis
 from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.graph.nodes import ON_SAMPLE, Trace, Untraceable, needed
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, Untraceable, needed, rebuilt
 from lrv_lightning.graph.passes.derivatives import differentiated
+from lrv_lightning.graph.pieces.rule import Integrated, integrated, prepared_for_pieces
 from lrv_lightning.graph.smoothing.clouds import clouded, is_unsmoothable, prepared
 from lrv_lightning.kernels import Kernel
 from lrv_lightning.kernels.rehearsal import place
+from lrv_lightning.kernels.torch.interpreter import Evaluator
 from lrv_lightning.products.base import Product
+from lrv_lightning.sampling import seeds
 
+MOMENTS, PIECES = RULES = ("moments", "pieces")
+PIECES_WIDTH = 0.6  # at the start, where something has fallen back on moments
+_TRIAL_CONTRACTS = 1024  # that show which slopes keep one sign
 _MOST_OPERATIONS = 60_000  # before the pass, times the directions
 _FUNCTION_COST = 10  # in additions
 
@@ -30,38 +38,58 @@ class NoClouds(LrvError):
 
 
 class CloudKernels:
-    """Around the samples of `points`, in `count` directions. They are found, if not in `basis`."""
+    """It averages the payoff of `points` by a `rule`, in `count` directions or those of `basis`."""
 
-    def __init__(self, points: Mean, count: int | None, basis: Basis | None) -> None:
-        self._points, self._product = points, points.product
+    def __init__(self, points: Mean, rule: str, count: int | None, basis: Basis | None) -> None:
+        self._points, self._product, self._rule = points, points.product, rule
+        if rule == PIECES and (count or len(basis or ()) or 1) > 1:
+            raise LrvError(
+                "proposal.rule=pieces integrates along one direction: leave out "
+                "proposal.directions and proposal.basis, or use proposal.rule=moments."
+            )
+        count = 1 if rule == PIECES else count
         if basis is None:
             self._check_size(count or 1)
             basis = find_basis(self._plain, self._product, count)
         self.basis = checked_basis(basis, count, math.prod(self._product.noise_shape))
+        self._derivatives: dict[tuple[int, ...], Kernel] = {}
 
     @cached_property
     def values(self) -> Kernel:
         return self._points.backend.run(self.graph())
 
-    @cached_property
-    def derivatives(self) -> Kernel:
-        """The slope in each parameter, the curvature in each spot, and any weight."""
-        return self._points.backend.run(self.derivative_graph())
+    def derivatives(self, twice: Sequence[int]) -> Kernel:
+        """Returns the kernel of `derivative_graph`."""
+        if (key := tuple(twice)) not in self._derivatives:
+            self._derivatives[key] = self._points.backend.run(self.derivative_graph(twice))
+        return self._derivatives[key]
 
-    def derivative_graph(self) -> Trace:
-        domain = self._product.domain
-        spots = [domain.names.index(spot) for spot in self._product.spots]
-        return differentiated(self.graph(), spots, never=domain.discrete)
+    def derivative_graph(self, twice: Sequence[int]) -> Trace:
+        """Returns the slope in each parameter, the curvature in `twice`, and any weight."""
+        return differentiated(self.graph(), twice, never=self._product.domain.discrete)
 
     @cached_property
     def cost(self) -> float:
         """The arithmetic of a cloud over that of a point."""
         return _work(self.graph()) / _work(self._plain)
 
+    @property
+    def is_exact(self) -> bool:
+        """Clouds of width 1 leave no bias at all."""
+        return self._rule == PIECES and self._integrated.is_exact
+
+    def graph(self) -> Trace:
+        """Returns a fresh graph of one cloud's work."""
+        self._check_size(len(self.basis))
+        if self._rule == PIECES:
+            return rebuilt(self._integrated.trace, Node.on)
+        return clouded(self._plain, self.basis)
+
     @cached_property
     def _plain(self) -> Trace:
+        prepare = prepared_for_pieces if self._rule == PIECES else prepared
         try:
-            graph = prepared(self._points.graph())
+            graph = prepare(self._points.graph())
         except Untraceable as reason:
             raise NoClouds.because(self._product, f"{reason}{place(reason)}") from None
         except RecursionError:
@@ -70,9 +98,17 @@ class CloudKernels:
             raise NoClouds.because(self._product, "it tests two simulated values with ==")
         return graph
 
-    def graph(self) -> Trace:
-        self._check_size(len(self.basis))
-        return clouded(self._plain, self.basis)
+    @cached_property
+    def _integrated(self) -> Integrated:
+        generator = seeds.generator("cpu", "signs")
+        params = Draws(self._product.domain)(_TRIAL_CONTRACTS, generator, _TRIAL_CONTRACTS // 2)
+        shape = _TRIAL_CONTRACTS, len(self._plain.sample) + 1
+        samples = params.new_empty(shape).normal_(generator=generator)
+        samples[:, -1] = PIECES_WIDTH
+        length = math.hypot(*self.basis[0])  # a stored basis is rounded
+        return integrated(
+            self._plain, [x / length for x in self.basis[0]], Evaluator(params, samples)
+        )
 
     def _check_size(self, directions: int) -> None:
         if (most := _MOST_OPERATIONS // len(needed(self._plain.outputs))) < directions:

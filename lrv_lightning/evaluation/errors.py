@@ -2,13 +2,14 @@
 
 import math
 
+from scipy.special import gammaincinv
 from torch import Tensor
 
 from lrv_lightning.domain import Domain
 from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.estimators.trials import squared_error
-from lrv_lightning.metrics import Errors, ReferenceQuality
+from lrv_lightning.metrics import Certainty, Errors, ReferenceQuality
 from lrv_lightning.truth.values import MARGIN, SimulatedTruth, Truth, measure
 
 _BIAS_CONTRACTS, _MOST_VALUES = 256, 64
@@ -39,6 +40,20 @@ def measure_refining(values: Tensor, truth: Truth, margin: float = MARGIN) -> Er
         if found := errors():
             truth.refine(found.l2 / margin)
     return errors()
+
+
+def certainty(values: Tensor, truth: Truth) -> Certainty | None:
+    """Treats the mean square as a gamma variable, whose shape is the effective count of contracts.
+
+    Where a few contracts hold most of the error, others that were not drawn may hold more.
+    """
+    squares = (values - truth.values).square().sum(1).cpu().numpy()
+    if not squares.any():
+        return None
+    shares, l2 = squares / squares.sum(), math.sqrt(squares.mean())
+    count = float(1 / (shares**2).sum())
+    low, high = (l2 * math.sqrt(count / gammaincinv(count, x)) for x in (0.975, 0.025))
+    return Certainty(effective_contracts=count, low=low, high=high)
 
 
 def quality(truth: Truth, learned: Errors, scheme_bias: float | None) -> ReferenceQuality:

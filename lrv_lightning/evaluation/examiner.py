@@ -31,7 +31,16 @@ class Examiner:
     def rough(self, count: int, ratio: int, purpose: str) -> Truth:
         """Good enough to choose between sets of points."""
         params, formula = self.contracts(count, purpose), self.trains_on_formula
-        truth = find_truth(self.estimator, params, formula, self.level, ratio, self.seed, purpose)
+        truth = find_truth(
+            self.estimator,
+            params,
+            formula,
+            self.level,
+            ratio,
+            self.seed,
+            purpose,
+            is_independent=False,
+        )
         return self._finite(truth)
 
     def test(self, count: int, purpose: str = "", on_edges: bool = False) -> Truth:

@@ -6,13 +6,11 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
-from lrv_lightning.domain.parameters import CORRELATION
 from lrv_lightning.errors import LrvError
 from lrv_lightning.export import names
 from lrv_lightning.export.functions import Functions
 from lrv_lightning.graph.nodes import Untraceable
-from lrv_lightning.greeks import bumps, kinks
-from lrv_lightning.greeks import derivatives as greeks
+from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import numbers
 from lrv_lightning.kernels.rehearsal import place
@@ -33,14 +31,12 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters |= {"comment": names.comment, "string": names.string, "numbers": numbers}
 _TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict}
-_TEMPLATES.globals |= {"SHRINKS": bumps.SHRINKS, "EDGE": greeks.EDGE, "ROOT_BUMP": greeks.ROOT_BUMP}
-_TEMPLATES.globals |= {"REACHES": kinks.REACHES, "NO_NOISE": kinks.NO_NOISE}
 
 
 def render(model: Model, name: str) -> list[str]:
     """The header and the source."""
     product, domain, prefix = model.product, model.product.domain, name.upper()
-    greek_names = greeks.greek_names(product)
+    greeks = greek_names(product)
     columns = names.constants(f"{prefix}_COLUMN", domain.names)
     context = {
         "name": name,
@@ -52,11 +48,7 @@ def render(model: Model, name: str) -> list[str]:
         "outputs": model.outputs,
         "scales_with": product.scales_with if model.holds_at_any_scale else (),
         "columns": columns,
-        "greeks": dict(
-            zip(greek_names, names.constants(f"{prefix}_GREEK", greek_names), strict=True)
-        ),
-        "spots": [domain.names.index(spot) for spot in product.spots],
-        "correlations": [i for i, x in enumerate(domain.meanings) if x == CORRELATION],
+        "greeks": dict(zip(greeks, names.constants(f"{prefix}_GREEK", greeks), strict=True)),
         "code": _functions(model, columns),
     }
     return [_TEMPLATES.get_template(x).render(context) for x in ("header.h", "source.c")]
@@ -67,7 +59,11 @@ def _functions(model: Model, columns: list[str]) -> Functions:
     estimator = model.estimator.like(backend=backend)
     try:
         functions = Functions(
-            estimator, model.saved.learned.to(backend.dtype), columns, model.holds_at_any_scale
+            estimator,
+            model.saved.learned.to(backend.dtype),
+            model.greeks.method,
+            columns,
+            model.holds_at_any_scale,
         )
     except Untraceable as reason:
         raise LrvError(

@@ -1,145 +1,208 @@
-"""The errors of a pricer's Greeks, against the formula's derivatives or a far larger simulation."""
+"""The choice of how to take each Greek, and its errors. Each has unseen contracts of its own."""
 
 import math
-from contextlib import suppress
+import string
+from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Cloud, Estimator, Mean
-from lrv_lightning.estimators.cloud_kernels import NoClouds
-from lrv_lightning.estimators.sampler import Sampler
+from lrv_lightning.estimators.cloud_kernels import PIECES
 from lrv_lightning.estimators.sizes import target_size
-from lrv_lightning.graph.nodes import Untraceable
-from lrv_lightning.greeks.derivatives import Greeks, greek_names
+from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.kinks import Kinks
-from lrv_lightning.greeks.reference import FORMULA_BUMPS, formula_greeks, simulated_greeks
+from lrv_lightning.greeks.method import greek_names
+from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
 from lrv_lightning.metrics import Errors, GreekReference
-from lrv_lightning.payoff_checks.clouds import require_faithful
 from lrv_lightning.truth.values import MARGIN, has_formula, measure, simulation_design
 
+SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a run tries
+_USUAL_SHARE = 0.5
+_WORTH_TRYING = 0.01  # of a Greek's size: an error below this keeps the exact derivative
+_MUST_GAIN = 1.15  # a bump costs four prices, so it must cut the error by this factor
 _FORMULA_PRICES = 5  # for each test contract of the price
 _CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes
-_SIMULATED_CONTRACTS, _REPLICATES = 128, 4
-_LEAST_RATIO, _MOST_RATIO, _MOST_NUMBERS = 4, 1024, 1 << 23
-_WIDTH = 0.18  # of a reference's clouds: wider ones show their bias, and narrower ones are noisy
+_VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
+_WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
+_LEAST_RATIO = 2
 _PROFILE_POINTS = 21
 
 
 @dataclass(frozen=True)
 class GreekErrors:
+    wide_bumps: dict[str, float]
     errors: dict[str, Errors]
     reference: GreekReference
     # Along the first spot: itself, then delta and gamma, each as learned, true and its error.
     profile: Tensor | None
 
 
-@dataclass(frozen=True)
-class _Truth:
-    params: Tensor
-    values: Tensor  # (batch, k, Greeks)
-    errors: Tensor  # of the last contracts at least
-    description: str
+def unmeasured_bumps(estimator: Estimator) -> dict[str, float]:
+    """Returns the choice of a run that measures nothing.
+
+    Where two roots of pieces cross, the slope has a kink that an exact gamma would miss.
+    """
+    has_kinks = isinstance(estimator, Cloud) and estimator.rule == PIECES
+    return {f"d2_{name}": _USUAL_SHARE for name in estimator.product.gamma_names if has_kinks}
 
 
-def measure_greeks(
-    estimator: Estimator, samples: Tensor, params: Tensor, work: float, level: int | None, seed: int
+def judge_greeks(
+    estimator: Estimator,
+    samples: Tensor,
+    validation: Tensor,
+    test: Tensor,
+    work: float,
+    level: int | None,
+    seed: int,
 ) -> GreekErrors:
-    """On the first of `params`. A simulation takes about `work` evaluations of the payoff."""
-    product, kinks, line = estimator.product, Kinks.of(estimator), _line(estimator, params)
-    if has_formula(estimator):
-        truth = _by_formula(estimator, kinks, params, line)
-    else:
-        contracts = torch.cat([params[:_SIMULATED_CONTRACTS], line])
-        truth = _simulated(estimator, kinks, contracts, work, level, seed)
-    found = Greeks.of(estimator, samples, kinks=kinks).table(truth.params)
-    count, names = len(found) - len(line), greek_names(product)
+    """Chooses on `validation` and measures on `test`, in about `work` evaluations."""
+    product, kinks = estimator.product, Kinks.of(estimator)
+    outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
+    oracle, names = _Oracle(estimator, kinks, outputs, test, level, seed), greek_names(product)
+    greeks = Greeks.of(estimator, samples, outputs, kinks)
+
+    validation = validation[: oracle.validation_size]
+    truth = oracle(validation, names, work * _WORK_FOR_VALIDATION, "validation")
+    wide_bumps = _chosen_bumps(greeks, validation, truth)
+    greeks = greeks.changed(wide_bumps=wide_bumps)
+
+    test = test[: oracle.test_size]
+    truth = oracle(test, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
+    found, description = greeks.table(test), oracle.description
     errors, sizes, doubts = {}, {}, {}
     for i, name in enumerate(names):
-        mine, true = found[:count, :, i], truth.values[:count, :, i]
+        mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
         if (known := (mine - true).isfinite().all(1)).any():
-            errors[name] = measure(mine[known], true[known])
-            sizes[name] = _size(true)
-            doubts[name] = _size(truth.errors[: len(truth.errors) - len(line), :, i])
-    limited = [name for name in errors if MARGIN * doubts[name] > errors[name].l2]
+            doubts[name] = _size(noise[: oracle.checked_size])
+            errors[name] = _without_noise(measure(mine[known], true[known]), doubts[name])
+            sizes[name] = min(_denoised(_size(true), doubts[name]), _size(true))
+    limited = [name for name in errors if doubts[name] > errors[name].l2]
     reference = GreekReference(
-        description=truth.description, test_size=count, sizes=sizes, errors=doubts, limited=limited
+        description=description, test_size=len(test), sizes=sizes, errors=doubts, limited=limited
     )
-    if not len(line):
-        return GreekErrors(errors, reference, None)
-    spot, tables = product.spots[0], (found, truth.values, truth.errors)
-    columns = [x[-len(line) :, 0, names.index(f"{d}_{spot}")] for d in ("d", "d2") for x in tables]
-    profile = torch.stack([line[:, product.domain.names.index(spot)], *columns], 1)
-    return GreekErrors(errors, reference, profile)
+    return GreekErrors(wide_bumps, errors, reference, _profile(greeks, oracle, test, work))
 
 
-def _line(estimator: Estimator, params: Tensor) -> Tensor:
-    """The centre of the box, with the first spot moved over its range, where that is valid."""
-    product, domain = estimator.product, estimator.product.domain
-    if not product.spots or domain.is_fixed[column := domain.names.index(product.spots[0])]:
-        return params[:0]
-    line = domain.centre.to(params).repeat(_PROFILE_POINTS, 1)
-    line[:, column] = torch.linspace(*domain.ranges[product.spots[0]], _PROFILE_POINTS).to(params)
-    return line[domain.is_valid(line)]
+class _Oracle:
+    """It gives true Greeks: by the formula if there is one, and else by simulation."""
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        kinks: Kinks,
+        outputs: int,
+        test: Tensor,
+        level: int | None,
+        seed: int,
+    ) -> None:
+        self._estimator, self._kinks, self._seed, product = (
+            estimator,
+            kinks,
+            seed,
+            estimator.product,
+        )
+        self._simulation = None
+        if has_formula(estimator):
+            prices = 2 * test.shape[1] + 4 * len(product.gamma_names)
+            self.test_size = max(_FORMULA_PRICES * len(test) // prices, 2 * _CHECKED_CONTRACTS)
+            self.validation_size = self.checked_size = _CHECKED_CONTRACTS
+            return
+        self.validation_size = _VALIDATION_CONTRACTS
+        self.test_size = self.checked_size = _TEST_CONTRACTS
+        if isinstance(estimator, Cloud):
+            estimator = Mean(product, estimator.M, estimator.backend)
+        true = estimator.target(target_size(estimator, _LEAST_RATIO), level)
+        self._scheme = true.discretisation or "the true payoff"
+        design = simulation_design(true, test, False, seed, "greeks")
+        self._simulation = Simulation(true, kinks, outputs, design, _REPLICATES)
+
+    def __call__(
+        self, params: Tensor, names: Collection[str], work: float, purpose: str
+    ) -> TrueGreeks:
+        if self._simulation is None:
+            checked = 0 if purpose == "validation" else _CHECKED_CONTRACTS
+            return formula_greeks(self._estimator, self._kinks, params, checked)
+        self._simulation.sizes.clear()
+        return self._simulation.within(params, names, work, self._seed, "greeks", purpose)
+
+    @property
+    def description(self) -> str:
+        """It words the latest reference."""
+        if self._simulation is None:
+            return f"the derivatives of {self._estimator.product.formula}"
+        sizes = " to ".join(f"{size:,}" for size in sorted(self._simulation.sizes))
+        how = "bumps" if self._simulation.is_bumped else "slopes"
+        return f"{how} of {self._scheme}, on {_REPLICATES} replicates of {sizes} evaluations"
 
 
-def _by_formula(estimator: Estimator, kinks: Kinks, params: Tensor, line: Tensor) -> _Truth:
-    product = estimator.product
-    prices = 2 * params.shape[1] + 4 * len(product.spots)
-    count = max(_FORMULA_PRICES * len(params) // prices, 2 * _CHECKED_CONTRACTS)
-    params, checked = torch.cat([params[:count], line]), _CHECKED_CONTRACTS + len(line)
-    values = formula_greeks(estimator, kinks, params)
-    errors = formula_greeks(estimator, kinks, params[-checked:], FORMULA_BUMPS * 0.6)
-    description = f"the derivatives of {product.formula}"
-    return _Truth(params, values, (errors - values[-checked:]).abs(), description)
+def _chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str, float]:
+    """Returns the share of each Greek whose best wide bump beats its usual derivative.
+
+    Greeks that differ only in an asset's number choose together, which steadies the choice.
+    """
+    names, families = greek_names(greeks.method.product), defaultdict(list)
+    for i, name in enumerate(names):
+        families[name.rstrip(string.digits)].append(i)
+
+    def sizes(table: Tensor) -> dict[str, float]:
+        return {x: math.hypot(*(_size(table[..., i]) for i in families[x])) for x in families}
+
+    def errors(table: Tensor) -> dict[str, float]:
+        """A contract that has a true Greek, but none here, counts as if that were 0."""
+        gaps = sizes(table.nan_to_num(0, 0, 0) - truth.values)
+        return {family: _denoised(gap, noise[family]) for family, gap in gaps.items()}
+
+    noise, size = sizes(truth.errors), sizes(truth.values)
+    best = {family: error / _MUST_GAIN for family, error in errors(greeks.table(params)).items()}
+    doubtful = [family for family in families if best[family] > _WORTH_TRYING * size[family] > 0]
+    wanted = [names[i] for family in doubtful for i in families[family]]
+    chosen: dict[str, float] = {}
+    for share in SHARES if wanted else ():
+        bumped = greeks.changed(wide_bumps=dict.fromkeys(wanted, share), only=wanted)
+        for family, error in errors(bumped.table(params)).items():
+            if family in doubtful and error < best[family]:
+                best[family] = error
+                chosen |= {names[i]: share for i in families[family]}
+    return {name: chosen[name] for name in names if name in chosen}
 
 
-def _simulated(
-    estimator: Estimator, kinks: Kinks, params: Tensor, work: float, level: int | None, seed: int
-) -> _Truth:
-    cloud, spots = _as_clouds(estimator), len(estimator.product.spots)
+def _denoised(distance: float, noise: float) -> float:
+    """Takes the reference's own noise out of a root mean square distance from it.
 
-    def larger(ratio: int) -> Estimator:
-        if cloud:
-            return cloud.like(M=estimator.M * ratio)
-        return estimator.target(target_size(estimator, ratio), level)
-
-    is_bumped = any(kernel.may_jump for kernel in estimator.compiled.kernels)
-    cost = 3 + spots if cloud else 2 * params.shape[1] + 8 * spots if is_bumped else 3 + 12 * spots
-    ratio, affordable = _LEAST_RATIO, work / (cost * _REPLICATES * len(params))
-    while ratio < _MOST_RATIO:
-        size = larger(2 * ratio).layout
-        if size.evaluations > affordable or size.numbers > _MOST_NUMBERS:
-            break
-        ratio *= 2
-    if isinstance(reference := larger(ratio), Cloud):
-        reference.first_width, what = _WIDTH, f"{reference.M:,} narrow, untrained clouds"
-    else:
-        scheme = reference.discretisation or "the payoff"
-        what = f"{reference.layout.evaluations:,} evaluations of {scheme}"
-    design = simulation_design(reference, params, None, seed, "greeks")
-    sampler = Sampler(reference, design, seed, "greeks")
-    values, errors = simulated_greeks(sampler, kinks, params, _REPLICATES)
-    return _Truth(params, values, errors, f"{_REPLICATES} replicates of {what}")
+    What is left cannot be told from 0 below a fraction of that noise, and tends to that fraction.
+    """
+    excess, floor = distance**2 - noise**2, (noise / MARGIN) ** 2
+    return math.sqrt((excess + math.hypot(excess, 2 * floor)) / 2)
 
 
-def _as_clouds(estimator: Estimator) -> Cloud | None:
-    """Bumps across a jump would be noisier than what they judge."""
-    product, backend = estimator.product, estimator.backend
-    if isinstance(estimator, Cloud):
-        return estimator
-    if isinstance(estimator, Mean):
-        with suppress(NoClouds, Untraceable):
-            if Mean(product.unsmoothed(), 1, backend).graph().may_jump:
-                cloud = Cloud(product, estimator.M, backend)
-                require_faithful(cloud, Draws(product.domain))
-                return cloud
-    return None
+def _without_noise(errors: Errors, noise: float) -> Errors:
+    share = min(_denoised(errors.l2, noise) / errors.l2, 1) if errors.l2 else 1
+    return Errors(l1=share * errors.l1, l2=share * errors.l2, linf=share * errors.linf)
+
+
+def _profile(greeks: Greeks, oracle: _Oracle, like: Tensor, work: float) -> Tensor | None:
+    """Follows the first spot over its range, from the centre of the box, where that is valid."""
+    product, domain = greeks.method.product, greeks.method.product.domain
+    if (
+        not product.gamma_names
+        or domain.is_fixed[column := domain.names.index(spot := product.gamma_names[0])]
+    ):
+        return None
+    line = domain.centre.to(like).repeat(_PROFILE_POINTS, 1)
+    line[:, column] = torch.linspace(*domain.ranges[spot], _PROFILE_POINTS).to(like)
+    if not len(line := line[domain.is_valid(line)]):
+        return None
+    wanted = f"d_{spot}", f"d2_{spot}"
+    truth = oracle(line, wanted, work * _WORK_FOR_PROFILE, "profile")
+    tables = greeks.table(line), truth.values, truth.errors
+    columns = [x[:, 0, greek_names(product).index(name)] for name in wanted for x in tables]
+    return torch.stack([line[:, column], *columns], 1)
 
 
 def _size(values: Tensor) -> float:
-    """The root mean square of the rows that are numbers."""
+    """Returns the root mean square of the rows that are numbers."""
     rows = values[values.isfinite().all(1)]
     return math.sqrt(float(rows.square().sum(1).mean())) if len(rows) else 0.0

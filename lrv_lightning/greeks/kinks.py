@@ -13,7 +13,14 @@ from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.estimators.mean import Mean
 from lrv_lightning.graph.nodes import Node, Trace, Untraceable, rebuilt
-from lrv_lightning.graph.passes.decisions import landmarks, margin_moments, regions
+from lrv_lightning.graph.passes.decisions import (
+    landmarks,
+    margin_moments,
+    margin_spreads,
+    nearest_decisions,
+    regions,
+    some_decisions,
+)
 from lrv_lightning.graph.passes.precision import widened
 from lrv_lightning.kernels import Backend
 from lrv_lightning.products import Product
@@ -30,23 +37,22 @@ _FAR = 3  # standard deviations, beyond which a kink bends the price no more
 
 @dataclass(frozen=True)
 class Sides:
-    """What the tiniest bumps show of some contracts: (batch, parameters) each, unless noted."""
+    """What the tiniest bumps show of one derivative."""
 
-    exists: Tensor  # a derivative: from inside on the edge of the box, else from each valid side
-    is_on_kink: Tensor  # a decision of the contract flips there
+    exists: Tensor  # from inside on the edge of the box, and else from each valid side
     is_under_root: Tensor  # so the slopes of single samples miss a part of the mean's
-    steps: Tensor  # to a side that counts
-    is_certain: Tensor  # (batch,): no noise is left, so the three below are true
-    values: Tensor  # (batch,)
-    slopes: Tensor
-    curvatures: Tensor
+    slope: Tensor  # these two are true where no noise is left
+    curvature: Tensor
 
 
 class Kinks:
-    """Knows of none without a `backend`, or if the payoff has no graph."""
+    """It compiles probes of the payoff's graph. Without a `backend` or a graph it knows of none."""
+
+    PROBES = ("region", "landmarks", "wide_value", "margins", "spreads")
 
     def __init__(self, product: Product, backend: Backend | None = None) -> None:
         self._product, self._domain, self._backend = product, product.domain, backend
+        self._kernels: dict[str, Function] = {}
 
     @classmethod
     def of(cls, estimator: Estimator) -> "Kinks":
@@ -56,47 +62,21 @@ class Kinks:
     def are_known(self) -> bool:
         return self._graph is not None
 
-    def region(self, params: Tensor) -> Tensor:
-        """A number (batch,) that changes where the contract alone settles something otherwise."""
-        return self._region(params)[:, 0].nan_to_num() if self.are_known else 0 * params[:, 0]
+    @cached_property
+    def outputs(self) -> dict[str, int]:
+        """How many numbers each probe gives."""
+        if self._graph is None:
+            return {}
+        margins, each = len(some_decisions(self._graph)), 2 + len(self._product.gamma_names)
+        spreads = 2 * len(nearest_decisions(self._graph))
+        return dict(zip(self.PROBES, (1, 2, 1, margins * each, spreads), strict=True))
 
-    def suspects(self, params: Tensor) -> Tensor:
-        """Which contracts lie on a decision, or have no noise left."""
-        step = nudges(self._domain, params, shuffled=True)
-        here, up, down = self._landmarks(torch.cat([params, params + step, params - step])).chunk(3)
-        return ~((here[:, 0] == up[:, 0]) & (here[:, 0] == down[:, 0]) & (here[:, 1] > NO_NOISE))
-
-    def sides(self, params: Tensor) -> Sides:
-        steps = nudges(self._domain, params)
-        moved = params[:, None] + (params.new_tensor(REACHES)[:, None, None] * steps).diag_embed()
-        value, values = self._value(params), self._value(moved.flatten(0, 2)).view(moved.shape[:3])
-        counts = self._sides_that_count(params, moved[2:])
-        is_certain = self._landmarks(params)[:, 1:] <= NO_NOISE
-        widths, size = params.new_tensor(self._domain.width), value.abs() + self.typical_value
-        found = one_sided(values - value, steps, widths, size, counts, is_certain)
-        exists, is_under_root, slopes, curvatures = found
-        flips = (
-            self.region(moved[:2].flatten(0, 2)).view(counts.shape) != self.region(params)[:, None]
-        )
-        steps = torch.where(counts[0], steps, -steps)
-        return Sides(
-            exists,
-            flips.any(0),
-            is_under_root,
-            steps,
-            is_certain[:, 0],
-            value[:, 0],
-            slopes,
-            curvatures,
-        )
-
-    def smooth_ranges(self, params: Tensor) -> Tensor:
-        return smooth_ranges(self._moments(params), len(self._product.spots))
-
-    def _sides_that_count(self, params: Tensor, moved: Tensor) -> Tensor:
-        """(up and down, batch, parameters), from contracts moved in each parameter."""
-        valid = self._domain.is_valid(moved.flatten(0, 2)).view(moved.shape[:3])
-        return valid & ~self._domain.ends(params).flip(0)
+    def probe(self, name: str, params: Tensor) -> Tensor:
+        if name not in self._kernels:
+            assert self._backend
+            graph, points = self.probed(name)
+            self._kernels[name] = replace(self._backend, dtype=points.dtype).run(graph).bind(points)
+        return self._kernels[name](params)
 
     @cached_property
     def _graph(self) -> Trace | None:
@@ -110,12 +90,13 @@ class Kinks:
     def probed(self, name: str) -> tuple[Trace, Tensor]:
         """A graph, with points whose first two moments are exact if there are enough."""
         assert self._graph and self._backend
-        spots = [self._domain.names.index(spot) for spot in self._product.spots]
+        spots = [self._domain.names.index(spot) for spot in self._product.gamma_names]
         makers: dict[str, tuple[Callable[[Trace], Trace], int]] = {
             "region": (lambda x: regions(widened(x)), 1),
             "landmarks": (lambda x: landmarks(widened(x)), 1),
-            "value": (widened, max(_PROBES, 4 * len(self._graph.sample))),
-            "moments": (lambda x: margin_moments(rebuilt(x, Node.on), spots), _RANGE_PROBES),
+            "wide_value": (widened, max(_PROBES, 4 * len(self._graph.sample))),
+            "spreads": (lambda x: margin_spreads(rebuilt(x, Node.on)), _RANGE_PROBES),
+            "margins": (lambda x: margin_moments(rebuilt(x, Node.on), spots), _RANGE_PROBES),
         }
         make, count = makers[name]
         graph = make(self._graph)
@@ -125,33 +106,6 @@ class Kinks:
             Design("sobol", finish="matched"),
         )
         return graph, PointSet(design, count, (len(graph.sample),), backend, generator)(generator)
-
-    @cached_property
-    def _region(self) -> Function:
-        return self._mean("region")
-
-    @cached_property
-    def _landmarks(self) -> Function:
-        return self._mean("landmarks")
-
-    @cached_property
-    def _value(self) -> Function:
-        return self._mean("value")
-
-    @cached_property
-    def _moments(self) -> Function:
-        return self._mean("moments")
-
-    @cached_property
-    def typical_value(self) -> float:
-        assert self._backend
-        centre = self._domain.centre.to(self._backend.device)
-        return float(self._value(centre[None]).nan_to_num(0, 0, 0).abs())
-
-    def _mean(self, name: str) -> Function:
-        assert self._backend
-        graph, points = self.probed(name)
-        return replace(self._backend, dtype=points.dtype).run(graph).bind(points)
 
 
 def nudges(domain: Domain, params: Tensor, shuffled: bool = False) -> Tensor:
@@ -167,8 +121,8 @@ def nudges(domain: Domain, params: Tensor, shuffled: bool = False) -> Tensor:
 
 def one_sided(
     changes: Tensor, steps: Tensor, widths: Tensor, size: Tensor, counts: Tensor, is_certain: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Whether a derivative exists, whether it lies under a root, and the first two by differences.
+) -> Sides:
+    """Judges one derivative by differences.
 
     `changes` are the price's over `REACHES` steps, and `counts` says which side does. A quotient
     over 4 steps is a quarter of that over one at a jump, and a half under a root.
@@ -188,7 +142,7 @@ def one_sided(
     exists = exists & (agree(near[0], near[1]) | ~counts.all(0) | is_under_root)
     bend = torch.where(counts.all(0), changes[2] + changes[3], 0)
     curvature = bend.where(bend.abs() > _ROUNDING * size, 0) / (REACHES[2] * steps) ** 2
-    return exists, is_under_root, far.where(counts, 0).sum(0) / counts.sum(0), curvature
+    return Sides(exists, is_under_root, far.where(counts, 0).sum(0) / counts.sum(0), curvature)
 
 
 def smooth_ranges(moments: Tensor, spots: int) -> Tensor:

@@ -44,8 +44,11 @@ class Model:
                 f"the saved samples have shape {tuple(saved.learned.shape)}, but {product.title} "
                 f"now needs {self.estimator.layout.shape}: restore its noise_shape, or train again."
             )
-        self.greeks = Greeks.of(self.estimator, saved.learned.to(backend.device, backend.dtype))
-        self.values, self.outputs = self.greeks.values, len(header.probes.values[0])
+        learned, self.outputs = (
+            saved.learned.to(backend.device, backend.dtype),
+            len(header.probes.values[0]),
+        )
+        self.values, self._learned = self.estimator.compiled.bind(learned), learned
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, self._arguments
@@ -62,6 +65,12 @@ class Model:
     @cached_property
     def _judge(self) -> Callable[[Tensor], Tensor]:
         return self.product.domain.compile(partial(verdicts, self.product))
+
+    @cached_property
+    def greeks(self) -> Greeks:
+        return Greeks.of(
+            self.estimator, self._learned, self.outputs, wide_bumps=self.saved.header.wide_bumps
+        )
 
     @cached_property
     def draws(self) -> Draws:

@@ -9,11 +9,10 @@ from torch import Tensor
 from lrv_lightning.caching import cached_property
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Estimator, Mean
-from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import target_size
-from lrv_lightning.greeks.derivatives import greek_names
 from lrv_lightning.greeks.kinks import Kinks
-from lrv_lightning.greeks.reference import formula_greeks, simulated_greeks
+from lrv_lightning.greeks.method import greek_names
+from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
 from lrv_lightning.progress import row_bar
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
@@ -25,6 +24,7 @@ _REPLICATES = 16
 _SIZES = (1 << 12, 1 << 15, 1 << 18)  # of a replicate; a contract goes on until it meets the goal
 _MOST_NUMBERS = 1 << 22  # in a replicate
 _ROWS_AT_ONCE = 256
+_CHECKED_GREEKS_RATIO = 8  # of the least of those sizes
 # The largest errors that are of use: of the value itself, of a typical price, and of a Greek.
 _OF_VALUE, _OF_TYPICAL, _OF_GREEK = 3e-3, 1e-4, 2e-2
 
@@ -65,14 +65,22 @@ class SecondOpinion:
                 bar.update(len(rows))
         return Opinion(values, errors, by_formula)
 
-    def greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
-        """Of at least one contract. NaN where a simulation does not resolve them."""
-        parts = []
-        with row_bar("Greeks", len(params), len(params) > _ROWS_AT_ONCE) as bar:
-            for rows in _batches(params):
-                parts.append(self._greeks(params[rows], scales[rows]))
-                bar.update(len(rows))
-        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+    def greeks(self, params: Tensor) -> TrueGreeks:
+        """Returns the Greeks, each with its standard error."""
+        return self._greeks(params, _CHECKED_GREEKS_RATIO)
+
+    def resolved_greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
+        """Returns quicker ones to stand in for learned Greeks: NaN where they are too uncertain."""
+        product, true, result = self._estimator.product, self._greeks(params, 1), {}
+        for i, name in enumerate(greek_names(product)):
+            order, parameter = name.split("_", 1)
+            column = product.domain.names.index(parameter)
+            width = product.domain.width[column] * scales ** (column in product.money_columns)
+            floor = self._negligible * scales / width ** (2 if order == "d2" else 1)
+            mean, error = true.values[..., i], true.errors[..., i]
+            is_resolved = error <= (_OF_GREEK * mean.abs()).maximum(floor[:, None])
+            result[name] = mean.where(is_resolved, math.nan)
+        return result
 
     def _simulate(self, params: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
         rows = torch.arange(len(params), device=params.device)
@@ -91,22 +99,24 @@ class SecondOpinion:
         values[~is_resolved] = errors[~is_resolved] = math.nan
         return values, errors
 
-    def _greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
-        product, result = self._estimator.product, {}
-        names = greek_names(product)
-        if true_values.has_formula(self._estimator):
-            table = formula_greeks(self._estimator, self._kinks, params)
-            return dict(zip(names, table.unbind(-1), strict=True))
-        sampler = Sampler(self._ladder[0], self._design, _KEY, "greeks")
-        means, errors = simulated_greeks(sampler, self._kinks, params, _REPLICATES)
-        for name, mean, error in zip(names, means.unbind(-1), errors.unbind(-1), strict=True):
-            order, parameter = name.split("_", 1)
-            column = product.domain.names.index(parameter)
-            width = product.domain.width[column] * scales ** (column in product.money_columns)
-            floor = self._negligible * scales / width ** (2 if order == "d2" else 1)
-            is_resolved = error <= (_OF_GREEK * mean.abs()).maximum(floor[:, None])
-            result[name] = mean.where(is_resolved, math.nan)
-        return result
+    def _greeks(self, params: Tensor, ratio: int) -> TrueGreeks:
+        shape = 2, len(params), self._outputs, len(greek_names(self._estimator.product))
+        values, errors = params.new_zeros(shape)
+        with row_bar("Greeks", len(params), len(params) > _ROWS_AT_ONCE) as bar:
+            for rows in _batches(params):
+                if true_values.has_formula(self._estimator):
+                    found = formula_greeks(self._estimator, self._kinks, params[rows])
+                else:
+                    found = self._simulation.greeks(
+                        params[rows], self._simulation.names, ratio, _KEY, "greeks"
+                    )
+                values[rows], errors[rows] = found.values, found.errors
+                bar.update(len(rows))
+        return TrueGreeks(values, errors)
+
+    @cached_property
+    def _simulation(self) -> Simulation:
+        return Simulation(self._ladder[0], self._kinks, self._outputs, self._design, _REPLICATES)
 
     @cached_property
     def _ladder(self) -> list[Estimator]:

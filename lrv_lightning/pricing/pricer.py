@@ -4,7 +4,7 @@ import logging
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lrv_lightning.columns.containers import Contracts, as_array, as_contracts
 from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.kernels import threads
 from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved as storage
@@ -31,11 +32,14 @@ class OutsideBoxWarning(UserWarning):
 class Check:
     """Values that owe nothing to the learned points, with one standard error: 0 for a formula.
 
-    Both are NaN for a contract that a simulation cannot resolve.
+    They are NaN for a contract that a simulation cannot resolve. `greeks` and `greek_errors` have
+    the keys of `Pricer.greeks`, and are None unless they were asked for.
     """
 
     reference: Any
     reference_error: Any
+    greeks: dict[str, Any] | None = None
+    greek_errors: dict[str, Any] | None = None
 
 
 class Pricer:
@@ -57,7 +61,7 @@ class Pricer:
         errors = {"price": run.errors, "price on the edges": run.edge_errors} | {
             name: x
             for name, x in (run.greek_errors or {}).items()
-            if name.partition("_")[2] in self._model.product.spots[:1]
+            if name.partition("_")[2] in self._model.product.gamma_names[:1]
         }
         lines = [
             f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}",
@@ -65,6 +69,7 @@ class Pricer:
             *(f"  {name:{width}}  {words}" for name, words in ranges.items()),
             "measured errors:",
             *(f"  {name}: L2 {x.l2:.1e}, max {x.linf:.1e}" for name, x in errors.items() if x),
+            *filter(None, [run.roughness]),
         ]
         return "\n  ".join(lines) + ">"
 
@@ -134,12 +139,24 @@ class Pricer:
         return {name: _like(given, values) for name, values in greeks.items()}
 
     @threads.limited()
-    def check(self, params: Any, *, ignore: Iterable[str] = ()) -> Check:
+    def check(self, params: Any, *, ignore: Iterable[str] = (), greeks: bool = False) -> Check:
         """A second opinion on valid contracts, in the box or not: by formula, or by simulation."""
         given, screening = self._screen(params, ignore, extrapolate=True)
         contracts = self._admit(given, screening, extrapolate=True, warn=False).detach()
         opinion = self._model.opinion(contracts, contracts.new_tensor(screening.scales))
-        return Check(_like(given, opinion.values), _like(given, opinion.errors))
+        check = Check(_like(given, opinion.values), _like(given, opinion.errors))
+        if not greeks:
+            return check
+        true, names = self._model.opinion.greeks(contracts), greek_names(self._model.product)
+        is_resolved = opinion.values.isfinite()[..., None]
+        values, errors = (
+            {
+                name: _like(given, x.where(is_resolved, torch.nan)[..., i])
+                for i, name in enumerate(names)
+            }
+            for x in (true.values, true.errors)
+        )
+        return replace(check, greeks=values, greek_errors=errors)
 
     @threads.limited()
     def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.screening.verdicts import Verdict
 
@@ -61,7 +62,9 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
     columns = {name: spread(is_learned, values) for name, values in results.items()}
     columns["price"][is_valued] = reference[is_valued]
     if request.greeks and is_valued.any():
-        for name, values in model.opinion.greeks(contracts[is_valued], scales[is_valued]).items():
+        for name, values in model.opinion.resolved_greeks(
+            contracts[is_valued], scales[is_valued]
+        ).items():
             columns[name][is_valued] = values.numpy()
 
     labels[is_valued | (is_learned & (verdicts > Verdict.OK))] = OUTSIDE
@@ -81,6 +84,12 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
     if request.check:
         price = {"price": columns.pop("price")}
         columns = price | {"reference": reference, "reference_error": error} | columns
+    if request.check and request.greeks:
+        has_reference = np.isfinite(reference).all(1)
+        true = model.opinion.greeks(contracts[has_reference])
+        for i, name in enumerate(greek_names(model.product)):
+            columns[f"reference_{name}"] = spread(has_reference, true.values[..., i])
+            columns[f"reference_error_{name}"] = spread(has_reference, true.errors[..., i])
     return Quotes(columns, statuses, Counter(labels.tolist()), is_learned)
 
 

@@ -67,6 +67,7 @@ class Header(Record):
     M: int
     metrics: Metrics
     probes: Probes
+    wide_bumps: dict[str, Annotated[float, Field(gt=0)]] = {}  # by Greek, a share of its scale
 
     @property
     def ranges_in_words(self) -> dict[str, str]:

@@ -21,7 +21,7 @@ def target_estimator(estimator: Estimator, reference: Reference) -> Estimator:
     """As in the paper, `reference.samples` counts pairs when the targets are antithetic."""
     assert reference.samples is not None
     points = enlarged(estimator.like(M=reference.samples), 2 if reference.antithetic else 1)
-    return estimator.target(points, reference.level)
+    return estimator.training_target(points, reference.level)
 
 
 def make_targets(estimator: Estimator, reference: Reference, pilot: Tensor, seed: int) -> Targets:

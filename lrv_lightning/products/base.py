@@ -11,7 +11,7 @@ from torch import Tensor
 from lrv_lightning.component import Component, restored
 from lrv_lightning.domain import Domain, Parameters, Ranges
 from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
-from lrv_lightning.domain.parameters import USUAL_MEANINGS, Meaning, family
+from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, Meaning, family
 from lrv_lightning.errors import LrvError
 from lrv_lightning.maths.functions import root
 
@@ -29,6 +29,7 @@ class Product(Component):
     box: Ranges
     noise_shape: tuple[int, ...]
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
+    gammas: tuple[str, ...] | None = None  # the parameters or families that get one; else the spots
     is_quoted_on_one_strike = False  # the box fixes it to set the scale, so no book may omit it
     features: tuple[str, ...] = ()  # of a built-in option, in the words of `products.features`
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
@@ -100,9 +101,23 @@ class Product(Component):
 
     @property
     def spots(self) -> list[str]:
-        """The parameters that get a gamma."""
         names = (self.domain.names[i] for i in self.domain.continuous)
         return [name for name in names if family(name) == "spot"]
+
+    @property
+    def gamma_names(self) -> list[str]:
+        """These parameters get a gamma."""
+        given, domain = self.gammas, self.domain
+        given = (given,) if isinstance(given, str) else given
+        # A subclass from before this name had a meaning may keep numbers under it.
+        if not isinstance(given, list | tuple) or not all(isinstance(x, str) for x in given):
+            return self.spots
+        columns = dict.fromkeys(i for name in given for i in domain.columns(name))
+        if discrete := [domain.names[i] for i in columns if i in domain.discrete]:
+            raise LrvError(
+                f"gammas names {discrete[0]}, which is a choice or a count: leave it out."
+            )
+        return [domain.names[i] for i in columns]
 
     def fill_unused(self, p: Parameters) -> dict[str, Tensor]:
         """Values for what some contracts have no use for, and so may leave blank."""
@@ -118,6 +133,9 @@ class Product(Component):
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         """How far `spot` must move to change the price's curvature. Bumps are fractions of this."""
+        column = self.domain.names.index(spot)
+        if self.domain.meanings[column] != POSITIVE or family(spot) != "spot":
+            return torch.full_like(p[spot], self.domain.width[column] / 2)
         vols = [name for name in (spot.replace("spot", "vol"), "vol") if name in self.domain.names]
         if vols and "maturity" in p:
             return p[spot] * p[vols[0]] * root(p.maturity)

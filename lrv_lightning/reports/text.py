@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lrv_lightning.metrics import Errors, Metrics, Search
+from lrv_lightning.metrics import Errors, Metrics, Search, Trial
 from lrv_lightning.reports.sweep import Job, labels
 
 LEARNED, EDGES, INITIAL = "learned points", "learned points, on the edges", "before training"
@@ -47,7 +47,7 @@ def beats_sobol(metrics: Metrics) -> bool:
 
 def is_disappointing(metrics: Metrics) -> bool:
     is_short = bool(metrics.search and metrics.search.shortfall)
-    return is_short or bool(metrics.kept_start) or not beats_sobol(metrics)
+    return is_short or bool(metrics.kept_start or metrics.kept_sobol) or not beats_sobol(metrics)
 
 
 def search_verdict(search: Search) -> str:
@@ -56,7 +56,7 @@ def search_verdict(search: Search) -> str:
     return f"The tolerance {search.tolerance:g} is met, after {len(search.trials)} trials."
 
 
-def search_rows(search: Search) -> list[tuple[str, ...]]:
+def trial_rows(trials: Sequence[Trial]) -> list[tuple[str, ...]]:
     rows = [
         (
             x.proposal,
@@ -66,7 +66,7 @@ def search_rows(search: Search) -> list[tuple[str, ...]]:
             f"{x.l2:.2e}",
             f"{x.seconds:.0f}",
         )
-        for x in search.trials
+        for x in trials
     ]
     return [("Trial", "M", "steps", "cost of a price", "validation L2", "seconds"), *rows]
 
@@ -76,7 +76,18 @@ def verdict(metrics: Metrics) -> str:
     return searched + _beside_sobol(metrics)
 
 
+def choice_notes(metrics: Metrics) -> list[str]:
+    if not metrics.proposal_trials:
+        return []
+    choice = metrics.settings["proposal"].get("rule", metrics.proposal)
+    tried = ", ".join(f"{x.proposal} {x.l2:.1e} at {x.cost:,.0f}" for x in metrics.proposal_trials)
+    chose = "made a short trial" if metrics.kept_sobol else f"chose {choice} in a short trial"
+    return [f"proposal=auto {chose} (L2 error at the cost of a price: {tried})."]
+
+
 def _beside_sobol(metrics: Metrics) -> str:
+    if metrics.kept_sobol:
+        return "The clouds were worse than as many untrained Sobol points, so those are kept."
     kept = "Training made the points worse, so those of its start are kept. " * bool(
         metrics.kept_start
     )
@@ -89,6 +100,11 @@ def reference_notes(metrics: Metrics) -> list[str]:
     reference = metrics.reference
     own = f" Its own error is {reference.error:.1e}." if reference.error else ""
     notes = [f"Reference: {reference.description}.{own}"]
+    if sure := metrics.certainty:
+        notes.append(
+            f"The L2 error lies between {sure.low:.1e} and {sure.high:.1e} (95%): it rests on "
+            f"about {sure.effective_contracts:,.0f} of the contracts."
+        )
     if reference.limits_errors:
         notes.append("The learned error is limited by the reference's: the true one may be lower.")
     if reference.scheme_bias is not None:
@@ -104,16 +120,18 @@ def greek_rows(metrics: Metrics) -> list[tuple[str, ...]]:
     """With a header, or none at all. A star marks a figure that its reference limits."""
     if not (metrics.greek_errors and (reference := metrics.greek_reference)):
         return []
+    bumps = metrics.greek_bumps or {}
     rows = [
         (
             name + " *" * (name in reference.limited),
             *(f"{x:.1e}" for x in (*dict(errors).values(), reference.sizes[name])),
             f"{reference.errors[name]:.1e}",
+            f"{bumps[name]:g}" if name in bumps else "none",
         )
         for name, errors in metrics.greek_errors.items()
     ]
     title = f"Error on {reference.test_size:,} unseen contracts"
-    return [(title, "L1", "L2", "max", "its own L2", "reference's error"), *rows]
+    return [(title, "L1", "L2", "max", "its own L2", "reference's error", "wide bump"), *rows]
 
 
 def greek_notes(metrics: Metrics) -> list[str]:
@@ -121,11 +139,16 @@ def greek_notes(metrics: Metrics) -> list[str]:
         return [
             "The errors of the Greeks were not measured: train again, with measure_greeks=true."
         ]
-    limited = "* This figure is limited by the reference's error: the true one may be lower."
+    limited = "* The reference's own error is larger than this figure, which is therefore unsure."
     return [
         f"Reference of the Greeks: {reference.description}.",
         *[limited][: len(reference.limited)],
+        *_roughness(metrics),
     ]
+
+
+def _roughness(metrics: Metrics) -> list[str]:
+    return [metrics.roughness] if metrics.roughness else []
 
 
 def greek_accuracy(metrics: Metrics) -> str:
@@ -156,7 +179,9 @@ def run_summary(metrics: Metrics) -> str:
         f"{metrics.evaluations:,} evaluations a price, trained in {metrics.train_seconds:.0f} s",
         table([(f"Error on {metrics.test_size:,} unseen parameters", "L1", "L2", "max"), *rows]),
         *reference_notes(metrics),
+        *choice_notes(metrics),
         *_spot_greeks(metrics),
+        *_roughness(metrics),
         verdict(metrics),
     ]
     return "\n".join(lines)

@@ -36,10 +36,12 @@ class Placing:
         domain, money = product.domain, product.money_columns
         shrinking, scaled = torch.ones_like(typed[..., 0]), typed
         if money:
-            least, most = (_tensor(x[money]) / typed[..., money] for x in (domain.low, domain.high))
+            least, most = (
+                typed.new_tensor(x[money]) / typed[..., money] for x in (domain.low, domain.high)
+            )
             scale = (least.amax(-1) * most.amin(-1)).sqrt().clamp(least[..., 0], most[..., 0])
             shrinking = torch.where(scale.isfinite() & (scale > 0), scale, 1)
-            is_money = _tensor(np.isin(range(len(domain.names)), money))
+            is_money = typed.new_tensor(np.isin(range(len(domain.names)), money)) != 0
             scaled = torch.where(is_money, typed * shrinking[..., None], typed)
         return cls(shrinking, scaled, _distance(domain, scaled), _distance(domain, typed))
 
@@ -57,8 +59,7 @@ def verdicts(product: Product, contract: Tensor) -> Tensor:
 
 def _distance(domain: Domain, params: Tensor) -> Tensor:
     slack = _ROUNDING * np.maximum(domain.width, np.maximum(abs(domain.low), abs(domain.high)))
-    beyond = torch.maximum(_tensor(domain.low) - params, params - _tensor(domain.high))
-    return (beyond - _tensor(slack)).relu() / _tensor(domain.width)
-
-
-_tensor = torch.from_numpy
+    beyond = torch.maximum(
+        params.new_tensor(domain.low) - params, params - params.new_tensor(domain.high)
+    )
+    return (beyond - params.new_tensor(slack)).relu() / params.new_tensor(domain.width)

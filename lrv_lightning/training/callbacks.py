@@ -4,6 +4,7 @@ import logging
 import math
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.problems.base import Batch
+from lrv_lightning.progress import ticking
 from lrv_lightning.proposals import Proposal
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.signals import Interrupted, Signals
@@ -20,7 +22,9 @@ from lrv_lightning.truth.values import Truth, measure, require_finite
 
 log = logging.getLogger(__name__)
 
-_BAR = "Training {percentage:3.0f}% |{bar:20}| {n}/{total}{postfix}, {remaining} left"
+_BAR = (
+    "Training {percentage:3.0f}% |{bar:20}| {n}/{total}{postfix}, {elapsed} gone, {remaining} left"
+)
 _LOOKS = 50
 _WATCHED_CONTRACTS = 1024
 
@@ -37,6 +41,7 @@ class Watch(Callback):
         self._truth = truth.values[:_WATCHED_CONTRACTS]
         self._losses: list[float] = []
         self._bar: Any = None
+        self._display = ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar = tqdm(
@@ -46,6 +51,8 @@ class Watch(Callback):
             mininterval=0.2 if sys.stderr.isatty() else 10,
             bar_format=_BAR,
         )
+        self._display.enter_context(self._bar)
+        self._display.enter_context(ticking(self._bar))
         if not self._history:
             self._look(trainer)
 
@@ -59,8 +66,7 @@ class Watch(Callback):
         self._bar.update()
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        self._display.close()
 
     def _look(self, trainer: Trainer) -> None:
         proposal = self._proposal

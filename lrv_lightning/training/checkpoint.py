@@ -13,7 +13,7 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.files import write_whole
 
 FILE_NAME = Path("checkpoints", "last.ckpt")
-VERSION = 2  # 1 has no trials
+VERSION = 3  # 1 has no trials of a tolerance, and 2 none of proposals
 
 
 @dataclass
@@ -29,11 +29,11 @@ class Checkpoint:
     history: list[dict[str, float]] = field(default_factory=list)
     train_seconds: float = 0.0
     trials: list[dict[str, Any]] = field(default_factory=list)  # of a tolerance; the last is above
+    proposal_trials: list[dict[str, Any]] = field(default_factory=list)  # by which `auto` chose
 
     def write(self, folder: Path) -> None:
         content = io.BytesIO()
-        version = VERSION if self.settings.get("tolerance") else 1
-        torch.save({"format_version": version, **vars(self)}, content)
+        torch.save({"format_version": VERSION, **vars(self)}, content)
         write_whole(folder / FILE_NAME, content.getvalue())
 
 
@@ -48,7 +48,7 @@ def read(folder: Path) -> Checkpoint:
         content = torch.load(path, map_location="cpu", weights_only=True)
         is_newer = content["format_version"] > VERSION
         if not is_newer:
-            content.setdefault("trials", [])
+            content = {"trials": [], "proposal_trials": [], **content}
             return Checkpoint(**{x.name: content[x.name] for x in fields(Checkpoint)})
     except Exception as error:  # unpickling fails in many ways
         raise LrvError(

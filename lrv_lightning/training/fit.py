@@ -1,5 +1,6 @@
 """Training from Python."""
 
+import logging
 import os
 import warnings
 from collections.abc import Mapping
@@ -19,6 +20,8 @@ from lrv_lightning.training.folder import claim
 from lrv_lightning.training.plan import first_checkpoint, make_plan
 from lrv_lightning.training.run import run
 from lrv_lightning.training.signals import Interrupted
+
+log = logging.getLogger(__name__)
 
 
 def fit(
@@ -61,6 +64,8 @@ def fit(
     assert pricer is not None
     if text.is_disappointing(pricer.metrics):
         warnings.warn(text.verdict(pricer.metrics), AccuracyWarning, stacklevel=2)
+    if pricer.metrics.roughness:
+        log.warning("%s", pricer.metrics.roughness)
     return pricer
 
 

@@ -8,16 +8,23 @@ from typing import Any
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.estimators.trials import squared_error
 from lrv_lightning.evaluation import baselines
-from lrv_lightning.evaluation.errors import by_value, measure_refining, quality, scheme_bias
+from lrv_lightning.evaluation.errors import (
+    by_value,
+    certainty,
+    measure_refining,
+    quality,
+    scheme_bias,
+)
 from lrv_lightning.evaluation.examiner import Examiner
 from lrv_lightning.evaluation.network import train_network
-from lrv_lightning.greeks.errors import GreekErrors, measure_greeks
+from lrv_lightning.greeks.errors import GreekErrors, judge_greeks, unmeasured_bumps
 from lrv_lightning.metrics import Errors
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.problems.targets import target_estimator
+from lrv_lightning.progress import phase
 from lrv_lightning.settings import Settings
 from lrv_lightning.truth.values import MARGIN, Truth, measure, require_finite
 
@@ -37,6 +44,7 @@ class Judgement:
     figures: dict[str, Any]  # the fields of `Metrics` that are measured
 
 
+@phase("Measuring the errors of the prices")
 def judge(
     examiner: Examiner,
     settings: Settings,
@@ -49,13 +57,13 @@ def judge(
     product, bind = estimator.product, estimator.compiled.bind
     start, trained = estimator.layout.tidy(start), estimator.layout.tidy(trained)
     require_finite(product, test.params, bind(trained)(test.params), "the learned price")
-    samples = trained if _has_improved(examiner, start, trained) else start
+    samples = trained if is_no_worse(examiner, bind(start), bind(trained)) else start
     values, edges = bind(samples)(test.params), examiner.test(len(test.params), "edge ", True)
     errors = measure_refining(values, test)
     require_finite(product, test.params, values - test.values, "the payoff")
     assert errors is not None
     sobol = baselines.best_untrained(estimator, test, seed)
-    greeks = _greeks(estimator, settings, samples, test.params) if settings.measure_greeks else None
+    greeks = _greeks(examiner, settings, samples, test.params) if settings.measure_greeks else None
 
     def rival(name: str) -> Errors:
         if name == "network":
@@ -69,6 +77,8 @@ def judge(
 
     figures = {
         "errors": errors,
+        "certainty": certainty(values, test),
+        "greek_bumps": greeks.wide_bumps if greeks else unmeasured_bumps(estimator),
         "edge_errors": measure_refining(bind(samples)(edges.params), edges, MARGIN / 2),
         "errors_by_value": by_value(product.domain, values, test),
         "greek_errors": greeks and greeks.errors,
@@ -83,28 +93,33 @@ def judge(
     return Judgement(start, samples, test, values, greeks.profile if greeks else None, figures)
 
 
-def _has_improved(examiner: Examiner, start: Tensor, trained: Tensor) -> bool:
-    """By the estimator's cost, on contracts that neither training nor the reported errors use."""
+def is_no_worse(examiner: Examiner, old: Function, new: Function) -> bool:
+    """Compares two pricers on contracts that neither training nor the reported errors use."""
     estimator, truth = examiner.estimator, examiner.rough(_CONTRACTS, _RATIO, "validation")
-    before, after = (estimator.compiled.bind(points)(truth.params) for points in (start, trained))
+    before, after = old(truth.params), new(truth.params)
     for _ in range(2):  # only a close race needs a better truth
         first, last = (math.sqrt(squared_error(x, truth.values)) for x in (before, after))
         truth.refine(max(abs(first - last), min(first, last) / (2 * MARGIN)) / 2)
-    old, new = (estimator.cost(x, truth.values).mean() for x in (before, after))
-    return bool(new <= old)
+    return bool(
+        estimator.cost(after, truth.values).mean() <= estimator.cost(before, truth.values).mean()
+    )
 
 
+@phase("Choosing and measuring the Greeks")
 def _greeks(
-    estimator: Estimator, settings: Settings, samples: Tensor, params: Tensor
+    examiner: Examiner, settings: Settings, samples: Tensor, params: Tensor
 ) -> GreekErrors | None:
     """A payoff that fails under a bump or a derivative costs the run these figures alone."""
     assert settings.steps and settings.batch_size
+    estimator, validation = examiner.estimator, examiner.contracts(_CONTRACTS, "validation")
     step, reference = 3 * estimator.layout.evaluations, settings.reference  # a gradient
     if reference.name != "exact":
         step += target_estimator(estimator, reference).layout.evaluations
     work = _SHARE_OF_GREEKS * settings.steps * settings.batch_size * step
     try:
-        return measure_greeks(estimator, samples, params, work, reference.level, settings.seed)
+        return judge_greeks(
+            estimator, samples, validation, params, work, reference.level, settings.seed
+        )
     except LrvError as error:
         log.warning("The Greeks were not measured: %s", error)
         return None

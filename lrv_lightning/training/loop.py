@@ -50,10 +50,13 @@ class Progress:
         return TensorBoardLogger(self.folder, "", "", default_hp_metric=False, purge_step=purge)
 
 
-def train(plan: Plan, start: Start, watched: Truth, progress: Progress, team: ranks.Team) -> Tensor:
-    """As the first rank, which alone watches and writes."""
+def train(
+    plan: Plan, start: Start, watched: Truth | None, progress: Progress, team: ranks.Team
+) -> Tensor:
+    """Trains as the first rank, which alone watches and writes. An unwatched trial is silent."""
     estimator, settings, devices = plan.estimator, plan.settings, plan.settings.trainer.devices
-    log.info(
+    log.log(
+        logging.INFO if watched else logging.DEBUG,
         "%s by %s: M=%d %s, %s evaluations a price. %s steps of %s towards %s targets, on %s "
         "with %s kernels.",
         *(plan.problem.title, estimator.title, estimator.M, estimator.meaning_of_m),

@@ -11,7 +11,7 @@ from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Antithetic, Cloud, Estimator, Mean, Multilevel
-from lrv_lightning.estimators.cloud_kernels import NoClouds
+from lrv_lightning.estimators.cloud_kernels import MOMENTS, PIECES, NoClouds
 from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.estimators.trials import fits_sobol
 from lrv_lightning.evaluation.examiner import Examiner
@@ -21,8 +21,9 @@ from lrv_lightning.payoff_checks.clouds import jumps, require_faithful
 from lrv_lightning.payoff_checks.scaling import require_scaling
 from lrv_lightning.problems import PROBLEMS, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
+from lrv_lightning.progress import phase, phases_shown
 from lrv_lightning.proposals import PROPOSALS, Proposal
-from lrv_lightning.settings import Optimizer, Reference, Settings
+from lrv_lightning.settings import Optimizer, ProposalChoice, Reference, Settings
 from lrv_lightning.training import limits
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.truth.values import has_formula
@@ -42,6 +43,7 @@ class Plan:
     settings: Settings
     draws: Draws
     request: Settings  # as the user gave them
+    choices: tuple[str, ...] = ()  # `mc` and the rules of clouds, if a trial is to choose
 
     @property
     def examiner(self) -> Examiner:
@@ -53,6 +55,17 @@ class Plan:
     @property
     def own_estimator(self) -> type[Estimator] | None:
         return None if self.estimator.is_built_in else type(self.estimator)
+
+    def by(self, choice: str) -> "Plan":
+        """Returns the plan for `mc`, or for clouds by this rule."""
+        if choice == self.choice:
+            return self
+        other = _plan_by(choice, self.problem, self.request, self.draws)
+        return replace(other, choices=self.choices)
+
+    @property
+    def choice(self) -> str:
+        return self.estimator.rule if isinstance(self.estimator, Cloud) else self.estimator.title
 
     def resized(self, M: int, steps: int) -> "Plan":
         estimator, request = (
@@ -70,16 +83,18 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
     limits.check_tolerance(settings)
     draws, name = Draws(problem.domain), settings.proposal.name
-    if name == "auto":
-        name = problem.recipe.proposal
-        if not own and (plan := _on_clouds(problem, settings, draws)):
-            return plan
-    return _plan(problem, settings, draws, name, own)
+    with phases_shown(settings.trainer.progress), phase("Compiling and checking the payoff"):
+        if name == "auto":
+            name = problem.recipe.proposal
+            if not own and (plan := _on_clouds(problem, settings, draws)):
+                return plan
+        return _plan(problem, settings, draws, name, own)
 
 
 def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
-    """A search keeps the user's own settings, from which each of its trials follows."""
-    problem, settings = plan.problem, plan.request if plan.request.tolerance else plan.settings
+    """A search or an open choice keeps the user's own settings, from which its trials follow."""
+    is_open = plan.request.tolerance or plan.choices
+    problem, settings = plan.problem, plan.request if is_open else plan.settings
     described = {
         "name": problem.title,
         "built_in": problem.is_built_in,
@@ -99,11 +114,23 @@ def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | Non
     plain = Mean(problem, 1, _backend(problem, settings))
     if not jumps(plain, draws):
         return None
-    try:
-        return _plan(problem, settings, draws, Cloud.option, None)
-    except NoClouds as refusal:
-        log.warning("%s jumps, but keeps plain points: %s.", problem.title, refusal.reason)
-        return None
+    rules, refusals = (MOMENTS, PIECES), []
+    for i, rule in enumerate(rules):
+        try:
+            if settings.proposal.model_extra:  # the keys of a cloud leave nothing to choose
+                return _plan(problem, settings, draws, Cloud.option, None)
+            plan = _plan_by(rule, problem, settings, draws)
+            return replace(plan, choices=(*rules[i:], Mean.option))
+        except NoClouds as refusal:
+            refusals.append(refusal.reason)
+    log.warning("%s jumps, but keeps plain points: %s.", problem.title, refusals[0])
+    return None
+
+
+def _plan_by(choice: str, problem: Problem, request: Settings, draws: Draws) -> Plan:
+    keys = {"name": choice} if choice == Mean.option else {"name": Cloud.option, "rule": choice}
+    settings = request.model_copy(update={"proposal": ProposalChoice(**keys)})
+    return replace(_plan(problem, settings, draws, keys["name"], None), request=request)
 
 
 def _plan(

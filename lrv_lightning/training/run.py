@@ -4,8 +4,10 @@ from pathlib import Path
 
 from lrv_lightning.kernels import threads
 from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.progress import phase, phases_shown
 from lrv_lightning.training import ranks
 from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.training.choosing import chosen, sobol_instead
 from lrv_lightning.training.judging import judge
 from lrv_lightning.training.loop import Progress, follow, stream, train
 from lrv_lightning.training.plan import Plan
@@ -18,20 +20,33 @@ from lrv_lightning.training.start import find_start
 def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
     """Trains on from `state`. Under torchrun, ranks other than the first return nothing."""
     team = ranks.torchrun_team() or ranks.Team()
-    with Signals() as signals, threads.limited(), team.known_to_lightning():
-        if team.rank:
-            follow(plan, Progress(state, None, signals), team)
-            return None
-        progress, found = Progress(state, folder, signals), None
-        if plan.request.tolerance:
-            plan, found = seek(plan, progress)
-        examiner, settings = plan.examiner, plan.settings
-        assert settings.test_size
+    progress_is_shown = plan.settings.trainer.progress and not team.rank
+    with Signals() as signals, threads.limited(), phases_shown(progress_is_shown):
+        progress = Progress(state, None if team.rank else folder, signals)
+        plan = chosen(plan, progress)  # every rank makes the same choice
+        with team.known_to_lightning():
+            if team.rank:
+                follow(plan, progress, team)
+                return None
+            return _lead(plan, progress, team)
 
-        start = find_start(examiner, settings)
-        test = examiner.test(settings.test_size)
-        samples = found.samples if found else train(plan, start, test, progress, team)
-        judgement = judge(examiner, settings, test, start.samples, samples, stream(plan, start))
-        search, history = (found.search, found.history) if found else (None, state.history)
-        header = describe(plan.estimator, settings, str(start.design), judgement, state, search)
-        return save(plan.estimator, header, judgement, history, progress)
+
+def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:
+    state, found = progress.state, None
+    if plan.request.tolerance:
+        plan, found = seek(plan, progress)
+    assert plan.settings.test_size
+    start = find_start(plan.examiner, plan.settings)
+    with phase("Valuing the test contracts"):
+        test = plan.examiner.test(plan.settings.test_size)
+    samples = found.samples if found else train(plan, start, test, progress, team)
+
+    sobol = sobol_instead(plan, start, samples) if state.proposal_trials and not found else None
+    if sobol:
+        plan, start = sobol
+        samples = start.samples
+    estimator, settings = plan.estimator, plan.settings
+    judgement = judge(plan.examiner, settings, test, start.samples, samples, stream(plan, start))
+    search, history = (found.search, found.history) if found else (None, state.history)
+    header = describe(estimator, settings, str(start.design), judgement, state, search, bool(sobol))
+    return save(estimator, header, judgement, history, progress)

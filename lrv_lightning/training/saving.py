@@ -11,10 +11,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels.llvm.processor import host
-from lrv_lightning.metrics import Metrics, Search
+from lrv_lightning.metrics import Metrics, Search, Trial
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.progress import phase
 from lrv_lightning.reports import evidence, run_page
 from lrv_lightning.settings import Settings
 from lrv_lightning.training.checkpoint import Checkpoint
@@ -32,6 +33,7 @@ def describe(
     judgement: Judgement,
     state: Checkpoint,
     search: Search | None,
+    kept_sobol: bool,
 ) -> storage.Header:
     domain, error = estimator.product.domain, judgement.figures["errors"].l2
     if search and (error <= search.tolerance or not search.shortfall):  # the test has the last word
@@ -43,6 +45,8 @@ def describe(
     metrics = Metrics(
         **judgement.figures,
         search=search,
+        proposal_trials=[Trial(**x) for x in state.proposal_trials] or None,
+        kept_sobol=kept_sobol,
         train_seconds=state.train_seconds,
         backend=estimator.compiled.backend_name,
         problem=estimator.product.title,
@@ -64,6 +68,7 @@ def describe(
         ),
         M=estimator.M,
         metrics=metrics,
+        wide_bumps=metrics.greek_bumps or {},
         probes=storage.Probes(
             params=judgement.test.params[:_PROBES].tolist(),
             values=judgement.values[:_PROBES].tolist(),
@@ -71,6 +76,7 @@ def describe(
     )
 
 
+@phase("Writing the pricer and its report")
 def save(
     estimator: Estimator,
     header: storage.Header,

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators import Cloud, Estimator, Mean
+from lrv_lightning.estimators import Cloud, Mean
 from lrv_lightning.estimators.cloud_kernels import NoClouds
 from lrv_lightning.evaluation.errors import measure_refining
 from lrv_lightning.metrics import Search, Trial
+from lrv_lightning.progress import phase
 from lrv_lightning.settings import ProposalChoice
+from lrv_lightning.training.choosing import cost_of
 from lrv_lightning.training.loop import Progress, train
 from lrv_lightning.training.plan import Plan, make_plan
 from lrv_lightning.training.ranks import Team
@@ -42,15 +44,17 @@ def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
     plans, request, state = _open_plans(plan), plan.request, progress.state
     assert request.tolerance
     size = _BY_FORMULA if has_formula(plan.estimator) else _BY_SIMULATION
-    validation, dtype = plan.examiner.test(size, "search "), plan.estimator.backend.dtype
+    with phase("Valuing the validation contracts"):
+        validation, dtype = plan.examiner.test(size, "search "), plan.estimator.backend.dtype
     rounding = float(validation.values.norm(dim=1).mean()) * torch.finfo(dtype).eps / 2
     candidates = {name: _candidate(x) for name, x in plans.items()}
     limits = request.max_M, request.max_seconds
     sizing = Sizing(request.tolerance, candidates, rounding, str(plan.settings.dtype), *limits)
     while True:
         trials = [Trial.model_validate(x) for x in state.trials if "l2" in x]
-        for trial in trials:  # so that a resumed search has the same truth
-            validation.refine(trial.l2 / MARGIN)
+        with phase("Valuing the validation contracts"):
+            for trial in trials:  # so that a resumed search has the same truth
+                validation.refine(trial.l2 / MARGIN)
         if len(trials) == len(state.trials):
             if not isinstance(following := sizing.next(trials), Attempt):
                 break
@@ -72,16 +76,15 @@ def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
     return plans[best.proposal].resized(best.M, best.steps), found
 
 
+@phase("Compiling the payoff")
 def _open_plans(plan: Plan) -> dict[str, Plan]:
     """Plain points and clouds, if the user has left that open and the payoff allows both."""
     request, estimator = plan.request, plan.estimator
     plans = {estimator.title: plan}
-    must_be_clouds = isinstance(estimator, Cloud) and not plan.problem.is_built_in
-    if (
-        request.proposal == ProposalChoice()
-        and type(estimator) in (Mean, Cloud)
-        and not must_be_clouds
-    ):
+    is_chosen = bool(plan.choices) or (
+        isinstance(estimator, Cloud) and not plan.problem.is_built_in
+    )
+    if request.proposal == ProposalChoice() and type(estimator) in (Mean, Cloud) and not is_chosen:
         other = ProposalChoice(name=Mean.option if isinstance(estimator, Cloud) else Cloud.option)
         with suppress(NoClouds):
             plans[other.name] = make_plan(
@@ -112,22 +115,17 @@ def _try(plan: Plan, validation: Truth, progress: Progress) -> dict[str, object]
     began, estimator = time.perf_counter(), plan.estimator
     samples = train(plan, find_start(plan.examiner, plan.settings), validation, progress, Team())
     values = estimator.compiled.bind(samples)(validation.params)
-    errors = measure_refining(values, validation)
+    with phase("Measuring the trial's error"):
+        errors = measure_refining(values, validation)
     assert errors
     squares = (values - validation.values).square().sum(1).cpu().numpy()
     upper = math.sqrt(squares.mean() + _CAUTION * squares.std() / math.sqrt(len(squares)))
     log.info("Its L2 error on the validation contracts is %.2e.", errors.l2)
     return {
-        "cost": _cost(estimator),
+        "cost": cost_of(estimator),
         "l2": errors.l2,
         "upper": upper,
         "seconds": time.perf_counter() - began,
         "samples": samples.cpu(),
         "history": progress.state.history,
     }
-
-
-def _cost(estimator: Estimator) -> float:
-    if isinstance(estimator, Cloud):
-        return estimator.M * estimator.averages.cost
-    return estimator.layout.evaluations

@@ -11,6 +11,7 @@ from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, squared_error, trial_error, trials
 from lrv_lightning.evaluation.examiner import Examiner
 from lrv_lightning.problems.targets import Targets, make_targets
+from lrv_lightning.progress import phase
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Settings
@@ -30,6 +31,7 @@ class Start:
     rate: float
 
 
+@phase("Compiling, and finding the first points")
 def find_start(examiner: Examiner, settings: Settings) -> Start:
     """A function of the settings alone, so every rank and every resumed run finds the same."""
     estimator, seed = examiner.estimator, settings.seed

@@ -112,17 +112,19 @@ def find_truth(
     level: int | None,
     ratio: int,
     *key: int | str,
+    is_independent: bool = True,
 ) -> Truth:
-    """By `formula`, or from the estimator's target at `level`, `ratio` times as large."""
+    """By `formula`, or from the estimator's target at `level`, `ratio` times as large.
+
+    What is reported must be independent of the estimator's own smoothing. A choice need not be.
+    """
     if formula:
         product = estimator.product
         return Truth(params, by_formula(product, params), f"the true model, by {product.formula}")
-    while (
-        ratio > 1
-        and estimator.target(target_size(estimator, ratio), level).layout.numbers > _MOST_NUMBERS
-    ):
+    target = estimator.target if is_independent else estimator.training_target
+    while ratio > 1 and target(target_size(estimator, ratio), level).layout.numbers > _MOST_NUMBERS:
         ratio //= 2
-    return SimulatedTruth(estimator.target(target_size(estimator, ratio), level), params, *key)
+    return SimulatedTruth(target(target_size(estimator, ratio), level), params, *key)
 
 
 def by_formula(product: Product, params: Tensor) -> Tensor:

@@ -111,9 +111,7 @@ def test_optimised_builds_and_unsafe_ones(worst_of, compiler):
 @pytest.mark.parametrize("name", ["x", "fe", "r", "ex", "min", "wide", "has", "value"])
 def test_no_name_collides_with_the_c_library(name):
     lrv_lightning.load(STORED["european_call-mc"]).export(".", name)
-    theirs = "".join(
-        f"#include <{x}.h>\n" for x in ("unistd", "fenv", "math", "_math", "fcntl", "sysexits")
-    )
+    theirs = "".join(f"#include <{x}.h>\n" for x in ("unistd", "fenv", "math", "sysexits"))
     (ok,) = re.findall(r"(\w+_OK) = 0", Path(f"{name}.h").read_text())
     ours, check = f'#include "{name}.h"\n', f"typedef int check[{ok} == 0 ? 1 : -1];\n"
     Path("before.c").write_text(theirs + ours + check)
@@ -224,7 +222,7 @@ def test_the_manuals_page_runs_as_printed(cli, worst_of_run, worst_of):
 
 
 @pytest.mark.parametrize(
-    "name", ["my-pricer", "9lives", "", "../up", "größe", "double", "math", "a\n"]
+    "name", ["my-pricer", "9lives", "", "../up", "größe", "double", "math", "_math", "fcntl", "a\n"]
 )
 def test_a_bad_name_is_refused(cli, name):
     result = cli("export", STORED["european_call-mc"], "-o", "out", "--name", name)

@@ -43,7 +43,7 @@ enum {
 enum {
 {% for greek, constant in greeks.items() %}
   {% set x = (run.greek_errors or {}).get(greek) %}
-    {{ constant }}, /* {{ greek | comment }}: {{ "L2 error %.1e, max %.1e" % (x.l2, x.linf) if x else "error not measured" }} */
+    {{ constant }}, /* {{ greek | comment }}: {{ "L2 error %.1e, max %.1e" % (x.l2, x.linf) if x else "error not measured" }}{{ "; ROUGH" if greek in run.rough_greeks }} */
 {% endfor %}
     {{ NAME }}_GREEKS
 };

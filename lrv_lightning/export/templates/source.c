@@ -64,7 +64,7 @@ enum { PARAMETERS = {{ NAME }}_PARAMETERS, OUTPUTS = {{ NAME }}_OUTPUTS, MEANS =
 {{ helper }}
 
 {% endfor %}
-{% for function in code.writer.functions.values() %}
+{% for key, function in code.writer.functions.items() if key not in code.routines %}
 {{ function }}
 
 {% endfor %}
@@ -102,7 +102,40 @@ static int fill_value(const double *p, double *out)
     return all_finite(out, OUTPUTS);
 }
 
-{% include "greeks.c" %}
+{% if "exact" in code.called and code.is_cloud %}
+static void exact(const double *p, double *out)
+{
+    double found[{{ code.sizes.derivatives }}];
+    derivatives(p, found);
+    weigh(found, out);
+}
+
+{% elif "exact" in code.called %}
+{{ summed("slopes", "MEANS * PARAMETERS") }}static void exact(const double *p, double *out)
+{
+    double found[MEANS * PARAMETERS], pairs[2 * MEANS] = {0}, moves[OUTPUTS];
+    slopes(p, found);
+  {% if code.has_own_combine %}
+    means(p, pairs);
+  {% endif %}
+    for (int column = 0; column < PARAMETERS; column++) {
+        for (int i = 0; i < MEANS; i++) pairs[MEANS + i] = found[i * PARAMETERS + column];
+        chain(pairs, moves);
+        for (int k = 0; k < OUTPUTS; k++) out[k * PARAMETERS + column] = moves[k];
+    }
+}
+
+{% endif %}
+{% for key in code.routines %}
+{{ code.writer.functions[key] }}
+
+{% endfor %}
+static int fill_derivatives(const double *p, double *out)
+{
+    double price[OUTPUTS];
+    greeks(p, out);
+    return all_finite(out, {{ NAME }}_GREEKS * OUTPUTS) || fill_value(p, price);
+}
 
 /* Prices or Greeks, `width` numbers a row. */
 static size_t each_row(int (*fill)(const double *, double *), size_t width, const double *params,

@@ -18,7 +18,7 @@ from lrv_lightning.graph.passes.derivatives import tangents
 
 KINKS = ("min", "max", "abs")
 _ROOTS = ("sqrt", "pow")
-_MOST_MARGINS = 24
+_MOST_MARGINS, _FIRST_JUMPS = 24, 4
 
 
 def decisions(trace: Trace, kinds: Iterable[str] = JUMPS) -> list[Node]:
@@ -58,11 +58,27 @@ def landmarks(trace: Trace) -> Trace:
 
 def margin_moments(trace: Trace, columns: Sequence[int]) -> Trace:
     """For some margins in turn: itself, its square, and its squared slope in each parameter."""
-    every = [margin(x) for x in decisions(trace, (*JUMPS, *KINKS))][::-1] or [trace.graph.zero]
-    some = every[:: -(-len(every) // _MOST_MARGINS)]
+    some = [margin(x) for x in some_decisions(trace) if x.inputs] or [trace.graph.zero]
     slopes = [tangents(some, {trace.parameters[column]: 1}) for column in columns]
     rows = zip(some, *slopes, strict=True)
     return replace(trace, outputs=[y for row in rows for y in (row[0], *(x * x for x in row))])
+
+
+def margin_spreads(trace: Trace) -> Trace:
+    """For each of `nearest_decisions` in turn: its margin, and the square of that."""
+    margins = [margin(x) for x in nearest_decisions(trace) if x.inputs] or [trace.graph.zero]
+    return replace(trace, outputs=[y for x in margins for y in (x, x * x)])
+
+
+def some_decisions(trace: Trace) -> list[Node]:
+    """Returns some decisions, evenly from the last to the first, or a zero if there is none."""
+    every = decisions(trace, (*JUMPS, *KINKS))[::-1] or [trace.graph.zero]
+    return every[:: -(-len(every) // _MOST_MARGINS)]
+
+
+def nearest_decisions(trace: Trace) -> list[Node]:
+    """Returns those and the first few jumps, since the next date is the sharpest."""
+    return list(dict.fromkeys([*some_decisions(trace), *decisions(trace)[:_FIRST_JUMPS]]))
 
 
 def _all_decisions(trace: Trace) -> list[Node]:

@@ -25,7 +25,9 @@ _PARTIAL = ("div", "pow", "sqrt", "log", "log1p", "log2", "log10")
 
 
 @dataclass(frozen=True)
-class _Cloud:
+class Moments:
+    """The mean of a value over a cloud, and its slope in each direction."""
+
     mean: Node
     slopes: tuple[Node, ...]
     is_partial: bool = False  # it may be NaN for some samples
@@ -37,7 +39,12 @@ class _Cloud:
 
 def prepared(trace: Trace) -> Trace:
     """The same function, with the decisions that `clouded` smooths."""
-    return in_logarithms(merged(off_atoms(between_counts(trace))))
+    return in_logarithms(without_ties(trace))
+
+
+def without_ties(trace: Trace) -> Trace:
+    """Returns the same function, with no decision whose two sides have a chance of being equal."""
+    return merged(off_atoms(between_counts(trace)))
 
 
 def is_unsmoothable(node: Node) -> bool:
@@ -48,16 +55,30 @@ def is_unsmoothable(node: Node) -> bool:
 
 
 def clouded(trace: Trace, directions: Sequence[Sequence[float]]) -> Trace:
-    """Of a `prepared` trace. `directions` span its first coordinates, and `h` is a new last one."""
-    graph = Graph(trace.graph.bits)
-    width = graph.sample(len(trace.sample))
-    rules = _Rules(width, len(directions))
-    clouds: dict[Node, _Cloud] = {}
+    """Averages a `prepared` trace along `directions`. The width `h` is a new last coordinate."""
+    width = Graph(trace.graph.bits).sample(len(trace.sample))
+    clouds = moments_of(trace, directions, width)
+    return with_width(trace, width, [clouds[y].mean for y in trace.outputs])
+
+
+def with_width(trace: Trace, width: Node, outputs: list[Node]) -> Trace:
+    """Returns the trace of `outputs`, whose leaves are those of `trace` and then the `width`."""
+    graph = width.graph
+    parameters, sample = ([graph.adopt(x) for x in xs] for xs in (trace.parameters, trace.sample))
+    return Trace(graph, parameters, [*sample, width], outputs)
+
+
+def moments_of(
+    trace: Trace, directions: Sequence[Sequence[float]], width: Node
+) -> dict[Node, Moments]:
+    """Returns the moments of every node of `trace`, as nodes of the graph of `width`."""
+    graph, rules = width.graph, _Rules(width, len(directions))
+    clouds: dict[Node, Moments] = {}
     for node in needed(trace.outputs):
         inputs = [clouds[x] for x in node.inputs]
         if node.op == "sample" and node.value < len(directions[0]):
             slopes = tuple(graph.constant(row[int(node.value)]) for row in directions)
-            cloud = _Cloud(graph.adopt(node), slopes)
+            cloud = Moments(graph.adopt(node), slopes)
         elif not inputs:
             cloud = rules.point(graph.adopt(node))
         elif node.op == "detach":  # the slopes of a price know nothing of it
@@ -70,8 +91,7 @@ def clouded(trace: Trace, directions: Sequence[Sequence[float]]) -> Trace:
         is_partial = node.op in _PARTIAL and bool(operand.depends & ON_SAMPLE)
         is_partial |= math.isnan(node.value)
         clouds[node] = replace(cloud, is_partial=is_partial or any(x.is_partial for x in inputs))
-    parameters, sample = ([graph.adopt(x) for x in xs] for xs in (trace.parameters, trace.sample))
-    return Trace(graph, parameters, [*sample, width], [clouds[y].mean for y in trace.outputs])
+    return clouds
 
 
 def _ramp(x: Node) -> tuple[Node, Node]:
@@ -88,74 +108,74 @@ class _Rules:
     def __init__(self, width: Node, directions: int) -> None:
         self._h, self._zeros = width, (width.graph.zero,) * directions
 
-    def point(self, value: Node) -> _Cloud:
-        return _Cloud(value, self._zeros)
+    def point(self, value: Node) -> Moments:
+        return Moments(value, self._zeros)
 
-    def linear(self, node: Node, *x: _Cloud) -> _Cloud:
+    def linear(self, node: Node, *x: Moments) -> Moments:
         columns = zip(*(y.slopes for y in x), strict=True)
         slopes = [t if node.op == "cast" else t.apply(node.op, *rest) for t, *rest in columns]
-        return _Cloud(node.on(*(y.mean for y in x)), tuple(slopes))
+        return Moments(node.on(*(y.mean for y in x)), tuple(slopes))
 
-    def mul(self, node: Node, a: _Cloud, b: _Cloud) -> _Cloud:
+    def mul(self, node: Node, a: Moments, b: Moments) -> Moments:
         mean = node.on(a.mean, b.mean) + self._covariance(a.slopes, b.slopes)
-        return _Cloud(mean, _combined((b.mean, a.slopes), (a.mean, b.slopes)))
+        return Moments(mean, _combined((b.mean, a.slopes), (a.mean, b.slopes)))
 
-    def div(self, node: Node, a: _Cloud, b: _Cloud) -> _Cloud:
+    def div(self, node: Node, a: Moments, b: Moments) -> Moments:
         ratio = node.on(a.mean, b.mean)
         own = _combined((1 / b.mean, a.slopes))
         if b.is_point:
-            return _Cloud(ratio, own)
+            return Moments(ratio, own)
         relative, variance = self._relative(b.mean, b.slopes)
         mean = ratio + ratio * variance - self._covariance(own, relative)
-        return _Cloud(mean, _combined((1, own), (-ratio, relative)))
+        return Moments(mean, _combined((1, own), (-ratio, relative)))
 
-    def exp(self, node: Node, a: _Cloud) -> _Cloud:
+    def exp(self, node: Node, a: Moments) -> Moments:
         mean = node.on(a.mean + self._covariance(a.slopes, a.slopes, 0.5))
-        return _Cloud(mean, _combined((mean if node.op == "exp" else mean + 1, a.slopes)))
+        return Moments(mean, _combined((mean if node.op == "exp" else mean + 1, a.slopes)))
 
-    def power(self, node: Node, a: _Cloud, exponent: _Cloud | None = None) -> _Cloud:
+    def power(self, node: Node, a: Moments, exponent: Moments | None = None) -> Moments:
         if exponent and not exponent.is_point:
             logarithm = self.logarithm(a.mean.apply("log"), a)
             power = self.mul(exponent.mean * logarithm.mean, exponent, logarithm)
             variance = self._covariance(power.slopes, power.slopes, 0.5)
             extra = (power.mean - exponent.mean * a.mean.apply("log") + variance).apply("exp")
             mean = node.on(a.mean, exponent.mean) * extra
-            return _Cloud(mean, _combined((mean, power.slopes)))
+            return Moments(mean, _combined((mean, power.slopes)))
         relative, variance = self._relative(a.mean, a.slopes)
         p = exponent.mean if exponent else a.mean.graph.constant(0.5)
         # A root of 0 has no slope, but the smoothed maximum before it has none either.
         y = node.on(a.mean, p) if exponent else node.on(a.mean + _TINY**2)
-        return _Cloud(y + y * (variance * (p * (p - 1) * 0.5)), _combined((y * p, relative)))
+        return Moments(y + y * (variance * (p * (p - 1) * 0.5)), _combined((y * p, relative)))
 
-    def logarithm(self, node: Node, a: _Cloud) -> _Cloud:
+    def logarithm(self, node: Node, a: Moments) -> Moments:
         unit = {"log2": 1 / math.log(2), "log10": 1 / math.log(10)}.get(node.op, 1)
         relative, variance = self._relative(a.mean + float(node.op == "log1p"), a.slopes)
-        return _Cloud(node.on(a.mean) - variance * (unit / 2), _combined((unit, relative)))
+        return Moments(node.on(a.mean) - variance * (unit / 2), _combined((unit, relative)))
 
-    def bounded(self, node: Node, a: _Cloud) -> _Cloud:
+    def bounded(self, node: Node, a: Moments) -> Moments:
         """These bend on a scale of 1, beyond which Taylor's series would carry them off."""
         y, variance = node.on(a.mean), self._covariance(a.slopes, a.slopes)
         (first,) = tangents([y], {a.mean: 1})
         (second,) = tangents([first], {a.mean: 1})
         damping = 1 / (variance + 1)
-        return _Cloud(
+        return Moments(
             y + second * (variance * damping * 0.5), _combined((first * damping, a.slopes))
         )
 
-    def less(self, node: Node, a: _Cloud, b: _Cloud) -> _Cloud:
+    def less(self, node: Node, a: Moments, b: Moments) -> Moments:
         gap = _combined((1, b.slopes), (-1, a.slopes))
         reach, inverse = self._reach(gap)
         share, density = _ramp((b.mean - a.mean) * inverse)
         level = min(a.mean, b.mean, key=lambda x: x.depends & ON_SAMPLE)
         is_sharp = reach <= level.apply("abs") * 2.0 ** (-23 if node.bits == 32 else -52) + _TINY
         mean = is_sharp.where(node.on(a.mean, b.mean), share)
-        return _Cloud(mean, _combined((is_sharp.where(0, density * inverse), gap)))
+        return Moments(mean, _combined((is_sharp.where(0, density * inverse), gap)))
 
-    def equal(self, node: Node, a: _Cloud, b: _Cloud) -> _Cloud:
+    def equal(self, node: Node, a: Moments, b: Moments) -> Moments:
         """It has no chance, unless the slopes vanish."""
         return self.point(node.on(a.mean, b.mean))
 
-    def extreme(self, node: Node, a: _Cloud, b: _Cloud) -> _Cloud:
+    def extreme(self, node: Node, a: Moments, b: Moments) -> Moments:
         """The plain one, and what is gained where the two clouds overlap."""
         sign = 1 if node.op == "max" else -1
         leads = b.mean <= a.mean if node.op == "max" else a.mean <= b.mean
@@ -168,13 +188,13 @@ class _Rules:
         gain = cube * u * ((u * (sign / 32) - 6 * sign / 32) * u + 10 * sign / 32)
         other = cube * ((u * (3 / 16) - 15 / 16) * u + 20 / 16)  # the chance that the other wins
         slopes = _combined((1, b.slopes), (leads.where(1 - other, other), gap))
-        return _Cloud(node.on(a.mean, b.mean) + reach * gain, slopes)
+        return Moments(node.on(a.mean, b.mean) + reach * gain, slopes)
 
-    def abs(self, node: Node, a: _Cloud) -> _Cloud:
+    def abs(self, node: Node, a: Moments) -> Moments:
         negative = self.linear(-node, a)
         return self.extreme(node.apply("max", node.graph.zero), a, negative)
 
-    def where(self, node: Node, flag: _Cloud, a: _Cloud, b: _Cloud) -> _Cloud:
+    def where(self, node: Node, flag: Moments, a: Moments, b: Moments) -> Moments:
         if flag.is_point:
             return _chosen(flag.mean, a, b)
         a, b = _or_else(a, b), _or_else(b, a)
@@ -182,9 +202,9 @@ class _Rules:
         gap = _combined((1, a.slopes), (-1, b.slopes))
         mean = share * a.mean + rest * b.mean + self._covariance(flag.slopes, gap)
         slopes = _combined((share, a.slopes), (rest, b.slopes), (a.mean - b.mean, flag.slopes))
-        return _Cloud(mean, slopes)
+        return Moments(mean, slopes)
 
-    def stairs(self, node: Node, a: _Cloud) -> _Cloud:
+    def stairs(self, node: Node, a: Moments) -> Moments:
         """A line and a ripple, which fades as the cloud spreads over several steps."""
         reach, inverse = self._reach(a.slopes)
         x, inverse = a.mean + 0.5 * (node.op == "round"), inverse.apply("max", 2)
@@ -198,9 +218,9 @@ class _Rules:
             mean, slopes = mean + negative.mean, _combined((slope, a.slopes), (1, negative.slopes))
         else:
             slopes = _combined((slope, a.slopes))
-        return _Cloud((reach <= _TINY).where(node.on(a.mean), mean), slopes)
+        return Moments((reach <= _TINY).where(node.on(a.mean), mean), slopes)
 
-    def fmod(self, node: Node, a: _Cloud, b: _Cloud) -> _Cloud:
+    def fmod(self, node: Node, a: Moments, b: Moments) -> Moments:
         with node.graph.exactly(node.bits):
             quotient, whole, multiple = node / node, node.apply("trunc"), node * node
         times = self.stairs(whole, self.div(quotient, a, b))
@@ -246,12 +266,12 @@ def _combined(*terms: tuple[Scalar, Sequence[Node]]) -> tuple[Node, ...]:
     return tuple(totals)
 
 
-def _chosen(flag: Node, a: _Cloud, b: _Cloud) -> _Cloud:
+def _chosen(flag: Node, a: Moments, b: Moments) -> Moments:
     slopes = (s if s is t else flag.where(s, t) for s, t in zip(a.slopes, b.slopes, strict=True))
-    return _Cloud(flag.where(a.mean, b.mean), tuple(slopes))
+    return Moments(flag.where(a.mean, b.mean), tuple(slopes))
 
 
-def _or_else(branch: _Cloud, other: _Cloud) -> _Cloud:
+def _or_else(branch: Moments, other: Moments) -> Moments:
     """A branch need not have a value on the side where it is discarded."""
     if not branch.is_partial:
         return branch
@@ -259,7 +279,7 @@ def _or_else(branch: _Cloud, other: _Cloud) -> _Cloud:
     return _chosen(total.apply("abs") < math.inf, branch, other)
 
 
-_OPERATIONS: dict[Callable[..., _Cloud], str] = {
+_OPERATIONS: dict[Callable[..., Moments], str] = {
     _Rules.linear: "add sub neg cast",
     _Rules.mul: "mul",
     _Rules.div: "div",

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import reduce
 
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node
+from lrv_lightning.graph.tracing.special import SPECIAL
 
 # These share their argument's storage, though their schemas do not say so.
 VIEWS = frozenset(("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes"))
@@ -89,6 +90,7 @@ CONDITIONS = {"where": 0, "masked_fill": 1}
 ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{op: _primitive(op) for op in _SAME_NAME.split()},
     **TESTS,
+    **SPECIAL,
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,

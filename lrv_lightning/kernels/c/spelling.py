@@ -47,6 +47,7 @@ class Statements:
         leaf: Callable[[Node], str],
         helpers: dict[str, None],
         is_polynomial: bool = False,
+        is_deferred: bool = False,
     ) -> None:
         self._leaf, self._helpers, self._is_polynomial = leaf, helpers, is_polynomial
         self._uses = Counter([*results, *(x for node in nodes for x in node.inputs)])
@@ -55,8 +56,14 @@ class Statements:
         self._factors: dict[Node, tuple[str, str]] = {}  # of products that may be fused
         self.per_contract: list[str] = []
         self.per_sample: list[str] = []
-        for node in (node for node in nodes if node.inputs):
-            self._add(node)
+        if not is_deferred:
+            self.extend(nodes)
+
+    def extend(self, nodes: Iterable[Node]) -> None:
+        """Spells those that it has not yet."""
+        for node in nodes:
+            if node.inputs and node not in self._terms:
+                self._add(node)
 
     def value(self, node: Node, bits: int, per_sample: bool = False, bound: bool = False) -> str:
         """In so many `bits`. What a sample needs of the contract is converted once."""

@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
-from lrv_lightning.kernels.c import helpers
+from lrv_lightning.kernels.c import calls, helpers
 from lrv_lightning.kernels.c.spelling import TYPES, Statements, literal
 from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
 
@@ -51,6 +51,9 @@ class Writer:
         steps = Statements(needed(outputs), outputs, partial(_parameter, names), self._helpers)
         results = [f"out[{i}] = {steps.value(y, 64)};" for i, y in enumerate(outputs)]
         self._add(name, comment, [*steps.per_contract, *results])
+
+    def add_procedure(self, name: str, comment: str, procedure: calls.Procedure) -> None:
+        self._add(name, comment, calls.body(procedure, self._helpers))
 
     def add_mean(
         self, name: str, comment: str, outputs: Sequence[Node], table: str, names: Sequence[str]

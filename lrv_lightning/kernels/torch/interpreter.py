@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,6 +42,34 @@ def interpreter(trace: Trace) -> Integrand:
         return torch.stack(shaped[:-2], -1)
 
     return integrand
+
+
+class Evaluator:
+    """It gives the values of any node, of a graph that may still grow, on fixed contracts.
+
+    `params` is (batch, parameters), and `samples` (batch, coordinates).
+    """
+
+    def __init__(self, params: Tensor, samples: Tensor) -> None:
+        self._leaves = {"parameter": params.unbind(-1), "sample": samples.unbind(-1)}
+        self._values: dict[Node, Tensor] = {}
+
+    def __call__(self, wanted: Node) -> np.ndarray:
+        pending = [wanted]
+        while pending:
+            node = pending[-1]
+            if missing := [x for x in node.inputs if x not in self._values]:
+                pending += missing
+            elif pending.pop() not in self._values:
+                self._values[node] = self._computed(node)
+        return self._values[wanted].numpy()
+
+    def _computed(self, node: Node) -> Tensor:
+        if node.op == "constant":
+            return torch.full((), node.value, dtype=torch.float64, device="cpu")
+        if node.op in self._leaves:
+            return self._leaves[node.op][int(node.value)]
+        return _apply(node, [self._values[x] for x in node.inputs])
 
 
 def _apply(node: Node, inputs: Sequence[Tensor]) -> Tensor:

@@ -1,0 +1,110 @@
+"""The mean of a piecewise value over a normal `u`, as nodes.
+
+For `u` of standard deviation `h`, and with `F` and `f` the normal distribution and density:
+
+    E[1;            a < u < b] = F(b / h) - F(a / h)
+    E[u;            a < u < b] = h (f(a / h) - f(b / h))
+    E[exp(m + t u); a < u < b] = exp(m + t^2 h^2 / 2) (F(b / h - t h) - F(a / h - t h))
+"""
+
+import math
+from collections.abc import Callable
+
+from lrv_lightning.graph.nodes import ON_SAMPLE, Graph, Node
+from lrv_lightning.graph.passes.factors import product
+from lrv_lightning.graph.pieces.formulas import mean_of
+from lrv_lightning.graph.pieces.intervals import FAR, Interval
+from lrv_lightning.graph.pieces.piecewise import Piecewise
+
+_REACH = 6.5  # of the argument of erfc. It keeps the derivatives of a far end finite.
+_DEEPEST_SEARCH = 3
+
+
+def mean(value: Piecewise, width: Node) -> Node:
+    graph, scale = width.graph, math.sqrt(0.5) / width
+    distributions: dict[Node, _OfEnds] = {}
+
+    def argument(end: Node, slope: Node) -> Node:
+        shifted = product(slope * math.sqrt(0.5), width) - end * scale
+        return shifted.apply("max", -_REACH).apply("min", _REACH)
+
+    def chance(interval: Interval, slope: Node) -> Node:
+        """Returns twice the chance of the interval, under the law that a growth tilts."""
+        if slope not in distributions:
+            distributions[slope] = _OfEnds(graph, lambda x: argument(x, slope).apply("erfc"), 2)
+        low, high = distributions[slope].at_both(interval)
+        return (high - low).apply("max", 0) if interval.low and interval.high else high - low
+
+    def density(end: Node) -> Node:
+        x = argument(end, graph.zero)
+        return (-(x * x)).apply("exp")
+
+    densities, total = _OfEnds(graph, density, 0), graph.zero
+    # Early ends come first, so that later minima and maxima of them find their values.
+    for interval, formula in sorted(value.pieces, key=lambda x: _age(x.interval)):
+        if not formula.constant.equals(0):
+            total += product(formula.constant * 0.5, chance(interval, graph.zero))
+        if not formula.slope.equals(0):
+            at_low, at_high = densities.at_both(interval)
+            fall, (low, high) = at_low - at_high, interval
+            fall = (low < high).where(fall, 0) if low and high else fall
+            total += product(product(formula.slope * math.tau**-0.5, width), fall)
+        for growth, coefficient in formula.growths.items():
+            size = product(coefficient * 0.5, mean_of(growth, width * width))
+            total += product(size, chance(interval, growth.slope))
+    return total
+
+
+class _OfEnds:
+    """A costly function of the ends of intervals, which is 0 at minus infinity.
+
+    At `min(a, b)` it is taken from its values at `a` and `b`, if one of those is there already.
+    """
+
+    def __init__(self, graph: Graph, function: Callable[[Node], Node], at_infinity: float) -> None:
+        self._function, self._at_infinity, self._rises = function, at_infinity, at_infinity > 0
+        self._far = graph.constant(-FAR), graph.constant(FAR)
+        self._known: dict[Node, Node] = {}
+
+    def at_both(self, interval: Interval) -> tuple[Node, Node]:
+        low, high = interval.low or self._far[0], interval.high or self._far[1]
+        values = {end: self._at(end) for end in sorted((low, high), key=lambda end: end.index)}
+        return values[low], values[high]
+
+    def _at(self, end: Node) -> Node:
+        if end not in self._known:
+            self._known[end] = self._computed(end)
+        return self._known[end]
+
+    def _computed(self, end: Node) -> Node:
+        if _is_infinite(end):
+            return end.graph.constant(self._at_infinity if end.value > 0 else 0)
+        if not end.depends & ON_SAMPLE or self._missing(end, _DEEPEST_SEARCH) > 1 or not _arms(end):
+            return self._function(end)
+        a, b = _arms(end)
+        if end.op == "where":
+            return end.inputs[0].where(self._at(a), self._at(b))
+        if self._rises:
+            return self._at(a).apply(end.op, self._at(b))
+        return (a < b if end.op == "min" else b < a).where(self._at(a), self._at(b))
+
+    def _missing(self, end: Node, depth: int) -> int:
+        """Counts the evaluations that it would take to go through the arms of `end`."""
+        if end in self._known or _is_infinite(end):
+            return 0
+        if not (depth and (arms := _arms(end))):
+            return 1
+        count = sum(self._missing(arm, depth - 1) for arm in arms)
+        return count if depth == _DEEPEST_SEARCH else min(count, 1)
+
+
+def _arms(end: Node) -> tuple[Node, ...]:
+    return end.inputs[-2:] if end.op in ("min", "max", "where") else ()
+
+
+def _is_infinite(end: Node) -> bool:
+    return end.op == "constant" and abs(end.value) >= FAR
+
+
+def _age(interval: Interval) -> int:
+    return max((end.index for end in interval if end), default=0)

@@ -1,0 +1,207 @@
+"""Values that are sums of formulas on intervals of `u`, and their arithmetic."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import NamedTuple
+
+from lrv_lightning.graph.nodes import Node
+from lrv_lightning.graph.pieces import formulas, intervals
+from lrv_lightning.graph.pieces.formulas import Formula
+from lrv_lightning.graph.pieces.intervals import FAR, WHOLE_LINE, Ends, Interval
+
+MOST_TERMS = 160
+
+
+class TooManyTerms(Exception):
+    """A value has more terms than are worth integrating."""
+
+
+class Piece(NamedTuple):
+    interval: Interval
+    formula: Formula
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """It is the sum of its pieces, each of which is 0 outside its interval.
+
+    In a partition the intervals cover the line once, so any function applies piece by piece. A flag
+    is a partition whose formulas are flat. `approximated` has a bit for the index of each traced
+    node that went into it as a mere mean and slope.
+    """
+
+    pieces: tuple[Piece, ...]
+    is_partition: bool = True
+    approximated: int = 0
+
+    @classmethod
+    def of(cls, formula: Formula, approximated: int = 0) -> "Piecewise":
+        return cls((Piece(WHOLE_LINE, formula),), True, approximated)
+
+    @property
+    def formula(self) -> Formula | None:
+        """Its one formula, if that holds on the whole line."""
+        return self.pieces[0].formula if self.is_partition and len(self.pieces) == 1 else None
+
+    @property
+    def level(self) -> Node | None:
+        """Its value, if that does not depend on `u`."""
+        return self.formula.constant if self.formula and self.formula.is_flat else None
+
+    @property
+    def is_steps(self) -> bool:
+        return self.is_partition and all(piece.formula.is_flat for piece in self.pieces)
+
+    def mapped(self, function: Callable[[Formula], Formula]) -> "Piecewise":
+        return replace(self, pieces=tuple(Piece(x, function(y)) for x, y in self.pieces))
+
+    def resting_on(self, approximated: int) -> "Piecewise":
+        return replace(self, approximated=self.approximated | approximated)
+
+
+class Algebra:
+    """The arithmetic of piecewise values, for `u` of the given variance. It raises TooManyTerms."""
+
+    def __init__(self, variance: Node) -> None:
+        self.ends, self._variance, graph = Ends(), variance, variance.graph
+        self._zero, self._one = Formula.line(graph.zero), Formula.line(graph.constant(1))
+        self.false, self.true = Piecewise.of(self._zero), Piecewise.of(self._one)
+
+    def flag(self, interval: Interval) -> Piecewise:
+        rest = (Piece(x, self._zero) for x in self.ends.complement(interval))
+        return Piecewise((Piece(interval, self._one), *rest))
+
+    def negation(self, flag: Piecewise) -> Piecewise:
+        return self.where(flag, self.false, self.true)
+
+    def all_of(self, flags: Iterable[Piecewise]) -> Piecewise:
+        result = self.true
+        for flag in flags:
+            result = self.where(result, flag, self.false)
+        return result
+
+    def any_of(self, flags: Iterable[Piecewise]) -> Piecewise:
+        return self.negation(self.all_of(map(self.negation, flags)))
+
+    def sum(self, a: Piecewise, b: Piecewise) -> Piecewise:
+        approximated = a.approximated | b.approximated
+        for one, other in ((a, b), (b, a)):
+            if (
+                (formula := one.formula)
+                and other.is_partition
+                and (formula.is_flat or other.formula)
+            ):
+                return self._checked(other.mapped(formula.__add__).resting_on(approximated))
+        is_alike = [x.interval for x in a.pieces] == [x.interval for x in b.pieces]
+        is_partition = a.is_partition and b.is_partition and is_alike
+        return self.gathered([*a.pieces, *b.pieces], is_partition, approximated)
+
+    def product(self, a: Piecewise, b: Piecewise, mark: int) -> Piecewise:
+        """A product that is no formula is put on a line, and the result then has the bit `mark`."""
+        pieces, approximated = [], a.approximated | b.approximated
+        for interval, first in a.pieces:
+            for part, second in self._within(self.false if first.is_zero else b, interval):
+                if not (formula := first.times(second)):
+                    formula = first.times_on_a_line(second, self._variance)
+                    approximated |= mark
+                pieces.append(Piece(part, formula))
+        return self.gathered(pieces, a.is_partition and b.is_partition, approximated)
+
+    def where(self, flag: Piecewise, then: Piecewise, otherwise: Piecewise) -> Piecewise:
+        def arm(formula: Formula) -> Piecewise:
+            if formula.constant.op == "constant":
+                return then if formula.constant.value else otherwise
+            return self._paired(formula.constant, then, otherwise)
+
+        return self.by_piece(flag, arm)
+
+    def by_piece(self, partition: Piecewise, function: Callable[[Formula], Piecewise]) -> Piecewise:
+        """Returns the value that is `function` of each formula on that formula's interval."""
+        pieces, is_partition, approximated = list[Piece](), True, partition.approximated
+        for interval, formula in partition.pieces:
+            value = function(formula)
+            pieces += self._within(value, interval)
+            is_partition &= value.is_partition
+            approximated |= value.approximated
+        return self.gathered(pieces, is_partition, approximated)
+
+    def gathered(self, pieces: list[Piece], is_partition: bool, approximated: int) -> Piecewise:
+        """Returns the sum of `pieces` in as few as it can."""
+        sums: dict[Interval, Formula] = {}
+        for interval, formula in pieces:
+            sums[interval] = sums[interval] + formula if interval in sums else formula
+        pieces = [Piece(x, y) for x, y in sums.items() if is_partition or not y.is_zero]
+        if not pieces or [x.interval for x in pieces] == [WHOLE_LINE]:
+            return Piecewise.of(pieces[0].formula if pieces else self._zero, approximated)
+        pieces = self._with_one_background(pieces) if is_partition else pieces
+        return self._checked(Piecewise(tuple(pieces), is_partition, approximated))
+
+    def _with_one_background(self, pieces: list[Piece]) -> list[Piece]:
+        """Where all pieces but one have the same formula, they are that one's complement."""
+        groups: dict[object, list[Piece]] = {}
+        for piece in pieces:
+            groups.setdefault(piece.formula.key, []).append(piece)
+        fewest, *others = sorted(groups.values(), key=len)
+        if not others:
+            return [Piece(WHOLE_LINE, fewest[0].formula)]
+        if len(fewest) == len(others) == 1:
+            rest = self.ends.complement(fewest[0].interval)
+            if len(rest) < len(others[0]):
+                return [*fewest, *(Piece(x, others[0][0].formula) for x in rest)]
+        return pieces
+
+    def _within(self, value: Piecewise, interval: Interval) -> Iterator[Piece]:
+        for piece in value.pieces:
+            if part := self.ends.intersection(interval, piece.interval):
+                yield Piece(part, piece.formula)
+
+    def _paired(self, flag: Node, then: Piecewise, otherwise: Piecewise) -> Piecewise:
+        """Chooses by a flag that does not depend on `u`.
+
+        Each piece of one arm is paired with one of the other, so that their number does not double
+        on every date. Any pairing is right.
+        """
+        approximated = then.approximated | otherwise.approximated
+        if (first := then.formula) and otherwise.is_partition:
+            return otherwise.mapped(lambda x: formulas.chosen(flag, first, x)).resting_on(
+                approximated
+            )
+        if (second := otherwise.formula) and then.is_partition:
+            return then.mapped(lambda x: formulas.chosen(flag, x, second)).resting_on(approximated)
+        is_partition = then.is_partition and otherwise.is_partition
+        far = flag.graph.constant(FAR)
+        pieces = []
+        for a, b in _pairs(then, otherwise):
+            if a and b:
+                interval = intervals.chosen(flag, a.interval, b.interval)
+            elif is_partition:  # a piece with no partner must be empty under the other arm
+                interval = intervals.chosen(
+                    flag, *(x.interval if x else Interval(far) for x in (a, b))
+                )
+            else:
+                interval = next(x.interval for x in (a, b) if x)
+            formula = formulas.chosen(flag, *(x.formula if x else self._zero for x in (a, b)))
+            pieces.append(Piece(interval, formula))
+        return self.gathered(pieces, is_partition, approximated)
+
+    def _checked(self, value: Piecewise) -> Piecewise:
+        if sum(1 + len(piece.formula.growths) for piece in value.pieces) > MOST_TERMS:
+            raise TooManyTerms
+        return value
+
+
+def _pairs(a: Piecewise, b: Piecewise) -> Iterator[tuple[Piece | None, Piece | None]]:
+    """Pairs the pieces that are alike, and then the rest in order."""
+    left, right = list(a.pieces), list(b.pieces)
+    likenesses: list[Callable[[Piece], object]] = [
+        (lambda x: x.formula.key) if a.is_steps and b.is_steps else (lambda x: x.interval),
+        lambda x: tuple(x.formula.growths),
+    ]
+    for likeness in likenesses:
+        for piece in list(left):
+            if partner := next((x for x in right if likeness(x) == likeness(piece)), None):
+                left.remove(piece)
+                right.remove(partner)
+                yield piece, partner
+    yield from zip_longest(left, right)

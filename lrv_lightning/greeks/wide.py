@@ -1,0 +1,151 @@
+"""Wide bumps: the slope and the curvature of the quartic through five prices.
+
+The exact derivative of a learned price is only as smooth as its narrowest cloud. Five prices far
+apart average that roughness away, and a quartic cancels the bias of their distance.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.greeks.method import Method
+from lrv_lightning.greeks.narrow import exact_slope, in_column, moved, region_of
+from lrv_lightning.greeks.routines import Routine, Runner
+from lrv_lightning.screening.verdicts import Placing
+
+_NODES = (-2, -1, 0, 1, 2)
+# The polynomials of degrees 1 to 4 that are orthogonal on the nodes, by their values there.
+_ORTHOGONAL = ((-2, -1, 0, 1, 2), (2, -1, -2, -1, 2), (-1, 2, 0, -2, 1), (1, -4, 6, -4, 1))
+_SHRINKS = (1, 1 / 2, 1 / 4, 1 / 16)  # of the room on one side, tried in turn
+_PROBE = 1e-3  # of a parameter's range: the move that shows how fast the margins follow it
+_FAR = 3  # standard deviations, beyond which a decision bends the price no more
+_LEAST_SCALE, _MOST_SCALE = 2e-3, 1.0  # of a parameter's range
+
+
+class WideBumps:
+    def __init__(self, method: Method) -> None:
+        self._method, self._product, self._domain = method, method.product, method.product.domain
+
+    def routines(self) -> dict[str, Routine]:
+        count, k = self._method.parameters, self._method.outputs
+        return {
+            "free_room": Routine(self.free_room, [count, 1, 1, 1], 1),
+            "bumped_value": Routine(self.bumped_value, [count, 1, 1], k),
+            "bumped_slope": Routine(self.bumped_slope, [count, 1, 1], k),
+            "five_points": Routine(self.five_points, [count, k, 1, 1], 2 * k),
+            "five_slopes": Routine(self.five_slopes, [count, k, 1, 1], k),
+        }
+
+    def five_points(
+        self, run: Runner, params: Tensor, price: Tensor, column: Tensor, share: Tensor
+    ) -> Tensor:
+        """Gives the slopes and then the curvatures, from the `price` here and four others."""
+        prices, place, step = self._five(run, "bumped_value", params, price, column, share)
+        slope, curvature = _derivatives(prices, place)
+        return torch.cat([slope / step, curvature / step**2], 1)
+
+    def five_slopes(
+        self, run: Runner, params: Tensor, slope: Tensor, column: Tensor, share: Tensor
+    ) -> Tensor:
+        """Gives the curvatures from exact slopes, which need far less room beside an edge."""
+        slopes, place, step = self._five(run, "bumped_slope", params, slope, column, share)
+        return _derivatives(slopes, place, fading=2)[0] / step
+
+    def _five(
+        self, run: Runner, routine: str, params: Tensor, here: Tensor, column: Tensor, share: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns five results a `share` of the scale apart, the contract's place, and the step.
+
+        Where one side lacks room, the five move to the other, and then closer together.
+        """
+        ranges, above, below = (in_column(x, column) for x in self._room_in_the_box(params))
+        span = 4 * share * self._scale(run, params, column, ranges, above > below)
+        wanted = torch.cat([above.minimum(span), -below.minimum(span)], 1)[..., None]
+        shared = [params, region_of(run, params), column]
+        up, down = run.for_each("free_room", shared, wanted).abs().unbind(1)
+        span = span.minimum(up + down)
+        left = (span / 2).maximum(span - up).minimum(down)
+        step = span / 4
+        offsets = (params.new_tensor(_NODES) + 2) * step - left
+        found = run.for_each(routine, [params, column], offsets[..., None], offsets != 0)
+        found = torch.where(offsets[..., None] == 0, here[:, None], found)
+        step = torch.where(step > 0, step, math.nan)
+        return found, left / step - 2, step
+
+    def free_room(
+        self, run: Runner, params: Tensor, region: Tensor, column: Tensor, bump: Tensor
+    ) -> Tensor:
+        """Gives as much of `bump` as keeps the contract valid, and on one side of its decisions."""
+        room = torch.zeros_like(bump)
+        for shrink in _SHRINKS:
+            is_open = (room == 0) & (bump != 0)
+            is_free = run.call("is_free", params, region, column, shrink * bump, when=is_open)
+            room = torch.where(is_free != 0, shrink * bump, room)
+        return room
+
+    def bumped_value(self, run: Runner, params: Tensor, column: Tensor, bump: Tensor) -> Tensor:
+        return run.call("value", moved(params, column, bump))
+
+    def bumped_slope(self, run: Runner, params: Tensor, column: Tensor, bump: Tensor) -> Tensor:
+        return exact_slope(run, moved(params, column, bump), column)
+
+    def _room_in_the_box(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns each parameter's range at the contract's scale, and the room above and below it.
+
+        Only validity limits a parameter that is fixed, or already outside.
+        """
+        domain, placing = self._domain, Placing.of(self._product, params)
+        is_money = params.new_tensor(
+            [i in self._product.money_columns for i in range(params.shape[1])]
+        )
+        scale = torch.where(is_money != 0, 1 / placing.shrinking[:, None], 1)
+        low, high, width = (
+            params.new_tensor(x) * scale for x in (domain.low, domain.high, domain.width)
+        )
+        is_limited = (low < high) & (placing.widths_out == 0) & self._method.stays_in_box
+        above, below = (
+            torch.where(is_limited, x.relu(), math.inf) for x in (high - params, params - low)
+        )
+        return width, above, below
+
+    def _scale(
+        self, run: Runner, params: Tensor, column: Tensor, ranges: Tensor, is_up: Tensor
+    ) -> Tensor:
+        """Returns the least move that carries some decision of the payoff over its own spread.
+
+        It is the contract's deviation up to its next decision, and so shrinks towards expiry.
+        """
+        if not self._method.knows_kinks:
+            return _MOST_SCALE * ranges / 4
+        probe = _PROBE * torch.where(is_up, ranges, -ranges)
+        (mean, spread), (next_mean, next_spread) = (
+            _mean_and_spread(run.call("spreads", x)) for x in (params, moved(params, column, probe))
+        )
+        change = ((next_mean - mean) ** 2 + (next_spread - spread) ** 2).sqrt()
+        scales = spread.maximum(mean.abs() / _FAR) / change * probe.abs()
+        scale = torch.where(scales.isnan(), math.inf, scales).amin(1, keepdim=True)
+        return scale.clamp(_LEAST_SCALE * ranges, _MOST_SCALE * ranges)
+
+
+def _mean_and_spread(moments: Tensor) -> tuple[Tensor, Tensor]:
+    mean, square = moments.unflatten(1, (-1, 2)).unbind(2)
+    return mean, (square - mean**2).relu().sqrt()
+
+
+def _derivatives(prices: Tensor, x: Tensor, fading: int = 1) -> tuple[Tensor, Tensor]:
+    """Returns the first two at `x` (batch, 1), from `prices` (batch, 5, k) at the nodes.
+
+    So many of the highest terms fade towards the ends, where they would magnify the errors.
+    """
+    weights = prices.new_tensor(_ORTHOGONAL)
+    weights = weights / weights.square().sum(1, keepdim=True)
+    centred = prices - prices[:, 2:3]
+    first, second, third, fourth = (weights[..., None] * centred[:, None]).sum(2).unbind(1)
+    kept = 1 - x * x / 4
+    third, fourth = third * kept ** (fading - 1), fourth * kept**fading
+    slope = (
+        first + second * 2 * x + third * (15 * x**2 - 17) / 6 + fourth * (70 * x**3 - 155 * x) / 6
+    )
+    curvature = second * 2 + third * 5 * x + fourth * (210 * x**2 - 155) / 6
+    return slope, curvature
