@@ -58,7 +58,7 @@ def sobol_instead(plan: Plan, start: Start, trained: Tensor) -> tuple[Plan, Star
         return None
     with phase("Comparing the clouds with Sobol points"):
         plain = plan.by(Mean.option)
-        sobol = find_start(plain.examiner, plain.settings)
+        sobol = find_start(plain.examiner, plain.settings, is_trial=True)
         rival, bind = plain.estimator.compiled.bind(sobol.samples), plan.estimator.compiled.bind
         if any(is_no_worse(plan.examiner, rival, bind(x)) for x in (trained, start.samples)):
             return None
@@ -85,7 +85,7 @@ def _trials(plan: Plan, plans: dict[str, Plan], progress: Progress) -> list[Tria
             plans[choice] = plan.by(choice)
             small = _alone_and_quiet(plans[choice].resized(M, steps))
             scratch = Progress(Checkpoint({}, {}, ""), None, progress.signals)
-            start = find_start(small.examiner, small.settings)
+            start = find_start(small.examiner, small.settings, is_trial=True)
             trained = train(small, start, None, scratch, Team())
             bind = small.estimator.compiled.bind
             values[choice] = [bind(x)(params) for x in (start.samples, trained)]

@@ -32,7 +32,7 @@ class Start:
 
 
 @phase("Compiling, and finding the first points")
-def find_start(examiner: Examiner, settings: Settings) -> Start:
+def find_start(examiner: Examiner, settings: Settings, is_trial: bool = False) -> Start:
     """A function of the settings alone, so every rank and every resumed run finds the same."""
     estimator, seed = examiner.estimator, settings.seed
     pilot = examiner.contracts(_PILOT_CONTRACTS, "pilot")
@@ -41,7 +41,12 @@ def find_start(examiner: Examiner, settings: Settings) -> Start:
     else:
         truth = examiner.rough(_PILOT_CONTRACTS, _PILOT_RATIO, "pilot")
         samples, design = _best_sobol(estimator, pilot, truth.values, seed)
-    _check(estimator, pilot, samples)
+    if not _has_gradient(estimator, pilot, samples) and not is_trial:
+        log.warning(
+            "The payoff of %s has no gradient in its samples, so training cannot move them. "
+            "For a jump, use proposal=cloud, or write it as self.step(x) and set `smoothing`.",
+            estimator.product.title,
+        )
     trial = pilot[:_TRIAL_CONTRACTS]
     targets = make_targets(estimator, settings.reference, trial, seed)
     aims = targets(trial, seeds.generator(estimator.backend.device, seed, "pilot targets"))
@@ -59,17 +64,13 @@ def _best_sobol(
     return min(sets, key=lambda x: squared_error(estimator.compiled.bind(x)(pilot), truth)), design
 
 
-def _check(estimator: Estimator, pilot: Tensor, samples: Tensor) -> None:
-    """Stops at a payoff that is not finite, and warns of one that could not move a point."""
+def _has_gradient(estimator: Estimator, pilot: Tensor, samples: Tensor) -> bool:
+    """Says whether the payoff can move a point, and stops at one that is not finite."""
     product, compiled = estimator.product, estimator.compiled
     require_finite(product, pilot, compiled.bind(samples)(pilot), "the payoff")
     for contracts in pilot.split(_CHECKED_CONTRACTS):
         jacobian = compiled.linearize(contracts, samples).jacobian
         require_finite(product, contracts, jacobian, "the gradient of the payoff")
         if jacobian.any():
-            return
-    log.warning(
-        "The payoff of %s has no gradient in its samples, so training cannot move them. "
-        "For a jump, use proposal=cloud, or write it as self.step(x) and set `smoothing`.",
-        product.title,
-    )
+            return True
+    return False

@@ -118,8 +118,9 @@ def _compiling() -> Iterator[tuple[str, str]]:
         kind = type("Path", (DownAndOut,), {"noise_shape": (dates,)})
         cloud = Cloud(kind(), 16, Backend(), basis=[[dates**-0.5] * dates])
         params, samples = contracts(kind, 1), Sampler(cloud, Design(), "bench").samples()
-        for function in (cloud.compiled, cloud.compiled.linearize, cloud.derivatives):
+        for function in (cloud.compiled, cloud.compiled.linearize):
             function(params, samples)
+        cloud.averages.derivatives([0]).bind(samples)(params)
 
     short, long = (seconds(partial(compile_all, dates)) for dates in (26, 260))
     yield (

@@ -1,0 +1,95 @@
+"""What a run says of its Greeks, against formulas that it has not been given."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+import lrv_lightning
+from lrv_lightning import LrvError, Problem
+from tests import payoffs
+from tests.helpers import by_differences, draw, fit, rms, rows
+
+
+class Bachelier(Problem):
+    box = {"spot": (-20, 60), "strike": (-20, 60), "vol": (5, 30)}
+    noise_shape = (1,)
+
+    def payoff(self, p, w):
+        return torch.relu(p.spot + p.vol * w[0] - p.strike)
+
+
+class Digital(payoffs.OneAsset):
+    """It is `CashOrNothing` without its formula."""
+
+    box = payoffs.CashOrNothing.box
+    pays = payoffs.CashOrNothing.pays
+
+
+@pytest.fixture(scope="module")
+def rough_run(tmp_path_factory):
+    """A few plain points give a staircase, whose Greeks are poor."""
+    folder = tmp_path_factory.mktemp("rough") / "run"
+    fit(Digital(), 16, proposal="mc", steps=200, measure_greeks=True, folder=folder)
+    return folder
+
+
+def test_reported_errors_are_within_a_factor_of_two_of_the_true_ones(rough_run):
+    pricer, oracle = lrv_lightning.load(rough_run, Digital), payoffs.CashOrNothing()
+    params = draw(oracle, 4096)
+    found = pricer.greeks(params)
+    for name in ("d_spot", "d_vol", "d2_spot"):
+        error = rms(found[name] - by_differences(oracle, params, name))
+        assert 0.5 < pricer.metrics.greek_errors[name].l2 / error < 2, name
+    sure = pricer.metrics.certainty
+    assert sure.low < pricer.metrics.errors.l2 < sure.high and 1 < sure.effective_contracts < 256
+
+
+def test_a_rough_greek_is_named_wherever_greeks_are_shown(rough_run, price_lines):
+    pricer = lrv_lightning.load(rough_run, Digital)
+    assert "d2_spot" in (named := pricer.metrics.roughness)
+    assert named in str(pricer) and named in (rough_run / "report.html").read_text()
+    flags = f"--greeks --check --problem {__name__}:Digital"
+    book = "spot,maturity,rate,vol,strike", "100,1,0.03,0.2,100"
+    result = price_lines(*book, flags=flags, on=rough_run)
+    assert named in result.err
+    (row,) = rows(result.out)
+    true_delta = 100 * math.exp(-0.03) * norm.pdf(0.05) / 20
+    assert float(row["reference_d_spot"]) == pytest.approx(true_delta, rel=0.02)
+    assert 0 < float(row["reference_error_d_spot"]) < 0.02 * true_delta
+
+
+def test_the_chosen_bumps_are_stored_and_beat_the_narrow_ones(rough_run):
+    pricer, oracle = lrv_lightning.load(rough_run, Digital), payoffs.CashOrNothing()
+    assert pricer.metrics.greek_bumps == pricer._model.greeks.method.wide_bumps
+    params = draw(oracle, 1024)
+    true = by_differences(oracle, params, "d2_spot")
+    narrow = pricer._model.greeks.changed(wide_bumps={}).by_name(params)["d2_spot"][:, 0]
+    assert rms(pricer.greeks(params)["d2_spot"] - true) < rms(narrow - true)
+
+
+def test_a_second_opinion_has_the_true_greeks(rough_run):
+    pricer, oracle = lrv_lightning.load(rough_run, Digital), payoffs.CashOrNothing()
+    params = draw(oracle, 8)
+    opinion = pricer.check(params, greeks=True)
+    for name in ("d_spot", "d_vol", "d2_spot"):
+        true = by_differences(oracle, params, name)
+        assert rms(opinion.greeks[name] - true) < 0.05 * rms(true)
+
+
+def test_a_spot_of_any_sign_gets_its_gamma():
+    spots = np.array([-10.0, 0, 1e-3, 20])
+    pricer = fit(Bachelier(), 64, steps=100)
+    gamma = pricer.greeks({"spot": spots, "strike": spots, "vol": 10})["d2_spot"]
+    assert gamma == pytest.approx(norm.pdf(0) / 10, rel=0.1)
+
+
+def test_gammas_names_what_gets_one():
+    pricer = fit(type("Volga", (Bachelier,), {"gammas": ("vol", "strike")})(), 64, steps=100)
+    greeks = pricer.greeks({"spot": 30, "strike": 20, "vol": 10})
+    assert [x for x in greeks if x.startswith("d2_")] == ["d2_vol", "d2_strike"]
+    assert greeks["d2_strike"] == pytest.approx(norm.pdf(1) / 10, rel=0.15)
+    with pytest.raises(LrvError, match="spott"):
+        fit(type("Typo", (Bachelier,), {"gammas": ("spott",)})(), 8, steps=2)
