@@ -21,8 +21,8 @@ from lrv_lightning.truth.values import MARGIN, has_formula, measure, simulation_
 
 SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a run tries
 _USUAL_SHARE = 0.5
-_WORTH_TRYING = 0.01  # of a Greek's size: an error below this keeps the exact derivative
-_MUST_GAIN = 1.15  # a bump costs four prices, so it must cut the error by this factor
+_WORTH_TRYING = 0.01  # of a Greek's size: an error below this keeps the usual way
+_MUST_GAIN = 1.15  # to replace the usual way, another must cut the error by this factor
 _FORMULA_PRICES = 5  # for each test contract of the price
 _CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes
 _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
@@ -41,7 +41,7 @@ class GreekErrors:
 
 
 def unmeasured_bumps(estimator: Estimator) -> dict[str, float]:
-    """Returns the choice of a run that measures nothing.
+    """Returns the usual choice, which a run that measures nothing keeps.
 
     Where two roots of pieces cross, the slope has a kink that an exact gamma would miss.
     """
@@ -62,7 +62,7 @@ def judge_greeks(
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
     oracle, names = _Oracle(estimator, kinks, outputs, test, level, seed), greek_names(product)
-    greeks = Greeks.of(estimator, samples, outputs, kinks)
+    greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=unmeasured_bumps(estimator))
 
     validation = validation[: oracle.validation_size]
     truth = oracle(validation, names, work * _WORK_FOR_VALIDATION, "validation")
@@ -139,7 +139,7 @@ class _Oracle:
 
 
 def _chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str, float]:
-    """Returns the share of each Greek whose best wide bump beats its usual derivative.
+    """Returns the wide bumps of `greeks`, except where another share, or none, is clearly better.
 
     Greeks that differ only in an asset's number choose together, which steadies the choice.
     """
@@ -159,14 +159,16 @@ def _chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str
     best = {family: error / _MUST_GAIN for family, error in errors(greeks.table(params)).items()}
     doubtful = [family for family in families if best[family] > _WORTH_TRYING * size[family] > 0]
     wanted = [names[i] for family in doubtful for i in families[family]]
-    chosen: dict[str, float] = {}
-    for share in SHARES if wanted else ():
-        bumped = greeks.changed(wide_bumps=dict.fromkeys(wanted, share), only=wanted)
+    chosen = dict(greeks.method.wide_bumps)
+    for share in (0, *SHARES) if wanted else ():
+        bumped = greeks.changed(
+            wide_bumps=dict.fromkeys(wanted if share else (), share), only=wanted
+        )
         for family, error in errors(bumped.table(params)).items():
             if family in doubtful and error < best[family]:
                 best[family] = error
                 chosen |= {names[i]: share for i in families[family]}
-    return {name: chosen[name] for name in names if name in chosen}
+    return {name: chosen[name] for name in names if chosen.get(name)}
 
 
 def _denoised(distance: float, noise: float) -> float:

@@ -19,7 +19,7 @@ _NODES = (-2, -1, 0, 1, 2)
 _ORTHOGONAL = ((-2, -1, 0, 1, 2), (2, -1, -2, -1, 2), (-1, 2, 0, -2, 1), (1, -4, 6, -4, 1))
 _SHRINKS = (1, 1 / 2, 1 / 4, 1 / 16)  # of the room on one side, tried in turn
 _PROBE = 1e-3  # of a parameter's range: the move that shows how fast the margins follow it
-_FAR = 3  # standard deviations, beyond which a decision bends the price no more
+_FAR = 1.5  # standard deviations, beyond which the distance to a decision sets the scale
 _LEAST_SCALE, _MOST_SCALE = 2e-3, 1.0  # of a parameter's range
 
 
@@ -42,7 +42,8 @@ class WideBumps:
     ) -> Tensor:
         """Gives the slopes and then the curvatures, from the `price` here and four others."""
         prices, place, step = self._five(run, "bumped_value", params, price, column, share)
-        slope, curvature = _derivatives(prices, place)
+        # The quartic term fades towards the ends, where it would magnify the prices' errors.
+        slope, curvature = _derivatives(prices, place, cubic=1, quartic=1 - place * place / 4)
         return torch.cat([slope / step, curvature / step**2], 1)
 
     def five_slopes(
@@ -50,7 +51,8 @@ class WideBumps:
     ) -> Tensor:
         """Gives the curvatures from exact slopes, which need far less room beside an edge."""
         slopes, place, step = self._five(run, "bumped_slope", params, slope, column, share)
-        return _derivatives(slopes, place, fading=2)[0] / step
+        # Slopes are noisier than prices, so half of the cubic term's bias is worth its noise.
+        return _derivatives(slopes, place, cubic=0.5, quartic=0)[0] / step
 
     def _five(
         self, run: Runner, routine: str, params: Tensor, here: Tensor, column: Tensor, share: Tensor
@@ -133,17 +135,18 @@ def _mean_and_spread(moments: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (square - mean**2).relu().sqrt()
 
 
-def _derivatives(prices: Tensor, x: Tensor, fading: int = 1) -> tuple[Tensor, Tensor]:
+def _derivatives(
+    prices: Tensor, x: Tensor, cubic: float, quartic: Tensor | float
+) -> tuple[Tensor, Tensor]:
     """Returns the first two at `x` (batch, 1), from `prices` (batch, 5, k) at the nodes.
 
-    So many of the highest terms fade towards the ends, where they would magnify the errors.
+    `cubic` and `quartic` are the shares of those terms that are kept.
     """
     weights = prices.new_tensor(_ORTHOGONAL)
     weights = weights / weights.square().sum(1, keepdim=True)
     centred = prices - prices[:, 2:3]
     first, second, third, fourth = (weights[..., None] * centred[:, None]).sum(2).unbind(1)
-    kept = 1 - x * x / 4
-    third, fourth = third * kept ** (fading - 1), fourth * kept**fading
+    third, fourth = third * cubic, fourth * quartic
     slope = (
         first + second * 2 * x + third * (15 * x**2 - 17) / 6 + fourth * (70 * x**3 - 155 * x) / 6
     )

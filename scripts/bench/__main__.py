@@ -8,10 +8,20 @@ from importlib import metadata
 import torch
 
 from lrv_lightning.kernels.llvm.processor import host
-from scripts.bench import clouds, equal_error, errors, exported, kernels, latency, machines, scaling
+from scripts.bench import (
+    clouds,
+    equal_error,
+    errors,
+    exported,
+    kernels,
+    latency,
+    machines,
+    pieces,
+    scaling,
+)
 from scripts.bench.shared import FOLDER
 
-_ORDER = errors, clouds, machines, exported, scaling, latency, equal_error, kernels
+_ORDER = errors, clouds, pieces, machines, exported, scaling, latency, equal_error, kernels
 PARTS = {part.__name__.rpartition(".")[2]: part for part in _ORDER}
 
 parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)

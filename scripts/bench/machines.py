@@ -100,7 +100,7 @@ def _tolerance() -> Iterator[tuple[str, str]]:
 
 def _long_path() -> Iterator[tuple[str, str]]:
     daily, headline = (
-        run(f"{__name__}.DownAndOut", "M=256", "steps=400"),
+        run(f"{__name__}.DownAndOut", "proposal=cloud", "M=256", "steps=400"),
         run("worst_of_put", "seed=0").seconds,
     )
     yield (

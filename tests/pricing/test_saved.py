@@ -17,6 +17,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "format_1"
 PRICER = FIXTURES / "worst_of_put-mc.safetensors"
 PRICES = json.loads((FIXTURES / "prices.json").read_text())
 CLOUDS = json.loads((FIXTURES.with_name("format_2") / "prices.json").read_text())
+PIECES = json.loads((FIXTURES.with_name("format_3") / "answers.json").read_text())
 
 
 def edited(**changes):
@@ -43,8 +44,21 @@ def test_format_2_opens_and_gives_its_prices(name):
     assert pricer.widths.shape == pricer.weights.shape == pricer.samples.shape[:1]
 
 
-def test_a_checkpoint_of_clouds_resumes(cli):
-    shutil.copytree(FIXTURES.with_name("format_2") / "run", "run")
+@pytest.mark.parametrize("name", PIECES)
+def test_format_3_opens_and_gives_its_prices_and_greeks(name):
+    pricer, stored = (
+        lrv_lightning.load(FIXTURES.with_name("format_3") / f"{name}.safetensors"),
+        PIECES[name],
+    )
+    assert pricer(stored["params"]) == pytest.approx(stored["prices"], rel=1e-5, abs=2e-5)
+    greeks = pricer.greeks(stored["params"])
+    for greek, values in stored["greeks"].items():
+        assert greeks[greek] == pytest.approx(values, rel=1e-3, abs=1e-4), greek
+
+
+@pytest.mark.parametrize("release", ["format_2", "format_3"])
+def test_a_checkpoint_of_clouds_resumes(cli, release):
+    shutil.copytree(FIXTURES.with_name(release) / "run", "run")
     assert cli("resume=run").status == 0
     run = lrv_lightning.load("run").metrics
     assert run.proposal == "cloud" and run.errors.l2 < run.initial_errors.l2 / 2

@@ -72,13 +72,25 @@ def margin_spreads(trace: Trace) -> Trace:
 
 def some_decisions(trace: Trace) -> list[Node]:
     """Returns some decisions, evenly from the last to the first, or a zero if there is none."""
-    every = decisions(trace, (*JUMPS, *KINKS))[::-1] or [trace.graph.zero]
-    return every[:: -(-len(every) // _MOST_MARGINS)]
+    return _some(decisions(trace, (*JUMPS, *KINKS)) or [trace.graph.zero])
 
 
 def nearest_decisions(trace: Trace) -> list[Node]:
-    """Returns those and the first few jumps, since the next date is the sharpest."""
-    return list(dict.fromkeys([*some_decisions(trace), *decisions(trace)[:_FIRST_JUMPS]]))
+    """Returns some whose margins move without jumps, with the first few: the next date is sharpest.
+
+    A margin that reads an earlier decision, as a count does, says nothing of a distance.
+    """
+    jumping = set[Node]()
+    for node in needed(trace.outputs):
+        if node.depends & ON_SAMPLE and (node.op in JUMPS or jumping.intersection(node.inputs)):
+            jumping.add(node)
+    steady = [x for x in decisions(trace, (*JUMPS, *KINKS)) if jumping.isdisjoint(x.inputs)]
+    first = [x for x in steady if x.op in JUMPS][:_FIRST_JUMPS]
+    return list(dict.fromkeys([*_some(steady or [trace.graph.zero]), *first]))
+
+
+def _some(nodes: list[Node]) -> list[Node]:
+    return nodes[:: -math.ceil(len(nodes) / _MOST_MARGINS)]
 
 
 def _all_decisions(trace: Trace) -> list[Node]:
