@@ -9,7 +9,7 @@ ifneq ($(shell $(PYTHON) $(IDENTITY)),$(shell $(BIN)/python $(IDENTITY)))
 .PHONY: $(READY)
 endif
 
-.PHONY: run setup test lint format tensorboard bench reproduce
+.PHONY: run setup test test-all lint format tensorboard bench reproduce
 
 run: $(READY)  ## train the headline pricer; ARGS="M=1024" changes it
 	$(BIN)/python -m lrv_lightning problem=worst_of_put proposal=mc M=4096 $(ARGS)
@@ -22,8 +22,12 @@ $(READY): pyproject.toml
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@
 
+TESTS = not slow
 test: $(READY)  ## with cached bytecode, since tests start many processes
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "$(TESTS)" $(ARGS)
+
+test-all:  ## also the slow ones: several processes, launchers and the tutorial
+	$(MAKE) test TESTS=
 
 lint: $(READY)
 	$(BIN)/ruff check .

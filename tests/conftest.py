@@ -72,7 +72,7 @@ RUNS = {
     "option": ("european_option", {"test_size": 4096}),
     "asian": ("asian_option", {"M": 128, "steps": 300}),
     "phoenix": ("phoenix", {"M": 128, "steps": 200, "test_size": 128}),
-    "digital": (payoffs.CashOrNothing, WHOLE | {"M": 256}),
+    "digital": (payoffs.CashOrNothing, WHOLE | {"M": 256, "proposal": "cloud"}),
     "swap": (payoffs.Swap, WHOLE | {"M": 256, "proposal": "cloud"}),
 }
 

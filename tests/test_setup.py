@@ -59,6 +59,7 @@ def test_a_gpu_that_this_torch_cannot_drive(monkeypatch, caplog):
         find_device("cuda")
 
 
+@pytest.mark.slow
 def test_one_task_of_a_slurm_job_writes_its_events():
     task = os.environ | {"SLURM_PROCID": "1", "SLURM_NTASKS": "2"}
     run = "problem=european_call", "M=16", "steps=20", "test_size=64", "hydra.run.dir=run"

@@ -157,7 +157,12 @@ def _chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str
 
     noise, size = sizes(truth.errors), sizes(truth.values)
     best = {family: error / _MUST_GAIN for family, error in errors(greeks.table(params)).items()}
-    doubtful = [family for family in families if best[family] > _WORTH_TRYING * size[family] > 0]
+    doubtful = [
+        family
+        for family, (first, *_) in families.items()
+        if best[family] > _WORTH_TRYING * size[family] > 0
+        or names[first] in greeks.method.wide_bumps
+    ]
     wanted = [names[i] for family in doubtful for i in families[family]]
     chosen = dict(greeks.method.wide_bumps)
     for share in (0, *SHARES) if wanted else ():

@@ -73,6 +73,7 @@ def stop_in_training(number, *arguments):
         (signal.SIGKILL, -9, "gauss_newton", 1),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_run_resumes_to_the_same_bits(cli, number, status, optimizer, devices):
     arguments = (
         "M=64",
@@ -174,6 +175,7 @@ def test_a_checkpoint_of_format_1_resumes(cli):
 
 
 @pytest.mark.parametrize("optimizer", ["gauss_newton", "adam"])
+@pytest.mark.slow
 def test_two_processes_reach_the_error_of_one_on_the_same_total_batch(optimizer):
     def error(batch_size, devices):
         options = {
@@ -188,6 +190,7 @@ def test_two_processes_reach_the_error_of_one_on_the_same_total_batch(optimizer)
     assert two == pytest.approx(one, rel=0.1) and two < half
 
 
+@pytest.mark.slow
 def test_torchrun_and_a_sweep_on_two_processes_write_one_folder_a_job():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

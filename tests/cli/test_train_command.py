@@ -176,6 +176,7 @@ def test_a_sweep_goes_on_past_a_failed_job_and_can_be_continued(cli):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_launchers_give_the_numbers_of_a_plain_run(launcher):
     sweep = (
         "-m",

@@ -146,6 +146,7 @@ def test_linear_picard_iterates_are_the_exponential_series(level):
 
 
 @pytest.mark.parametrize("equation", ["allen_cahn", "sine_gordon"])
+@pytest.mark.slow
 def test_picard_targets_meet_the_radial_solution_over_the_box(equation):
     product = SemilinearHeat(10, equation)
     params = draw(product, 32)

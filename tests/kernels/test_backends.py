@@ -109,6 +109,7 @@ def test_any_number_of_samples(count):
     assert_agree(fused(basket, samples), basket, samples)
 
 
+@pytest.mark.slow
 def test_a_long_program_runs_in_stages():
     def walk(p, w):
         path = (w * p[1] / 20).cumsum(0).exp() * p[0]
@@ -257,6 +258,7 @@ def test_a_very_wide_sample_is_not_compiled(caplog):
 
 
 @pytest.mark.filterwarnings("ignore:`torch.* is deprecated")  # within PyTorch's compiler
+@pytest.mark.slow
 def test_the_compiled_torch_path_agrees_or_says_why_not(monkeypatch, tmp_path, caplog):
     monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))  # none from another processor
     samples = normals(33, 4)

@@ -28,6 +28,7 @@ def paying(pays, **attributes):
     return type("Mine", (payoffs.OneAsset,), {"pays": pays} | attributes)()
 
 
+@pytest.mark.slow
 def test_a_share_of_all_fixings_reaches_one():
     normals = np.random.default_rng(0).standard_normal((200_000, 61))
     paths = 100 * np.exp((0.03 / 61 + 0.2 / math.sqrt(61) * normals).cumsum(1))

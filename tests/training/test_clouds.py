@@ -88,7 +88,14 @@ def test_prices_and_greeks_against_a_formula(request, name, kind, spot):
         assert error < {f"d_{spot}": 2e-3}.get(greek, 5e-2) * rms(true)
 
 
-@pytest.mark.parametrize("kind", [payoffs.KnockOut, payoffs.RangeAccrual, payoffs.TargetRedemption])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        payoffs.KnockOut,
+        pytest.param(payoffs.RangeAccrual, marks=pytest.mark.slow),
+        pytest.param(payoffs.TargetRedemption, marks=pytest.mark.slow),
+    ],
+)
 def test_a_path_that_jumps_trains_as_written(kind):
     """The oracle is eager PyTorch on random draws."""
     problem = kind()
@@ -105,7 +112,9 @@ def test_a_simulated_reference_of_the_greeks_tells_the_truth():
     class Unsolved(payoffs.CashOrNothing):
         has_formula = False
 
-    pricer, product = fit(Unsolved(), 32, steps=400, measure_greeks=True), payoffs.CashOrNothing()
+    # Pieces would be exact here, and leave no error to measure.
+    pricer = fit(Unsolved(), 32, proposal="cloud", steps=400, measure_greeks=True)
+    product = payoffs.CashOrNothing()
     params = draw(product, 4096)
     error = rms(pricer.greeks(params)["d_spot"] - by_differences(product, params, "d_spot"))
     assert 0.5 < pricer.metrics.greek_errors["d_spot"].l2 / error < 2

@@ -76,6 +76,7 @@ def test_every_optimizer_learns_at_its_default_rate(name):
     assert metrics.errors.l2 < metrics.initial_errors.l2 / 3
 
 
+@pytest.mark.slow
 def test_adam_does_not_wreck_a_very_good_start():
     metrics = fit("lorenz", steps=150, optimizer="adam", test_size=64).metrics
     assert metrics.errors.l2 < metrics.initial_errors.l2

@@ -51,6 +51,7 @@ def test_the_readmes_program_is_the_example_and_prices_as_a_simulation_does(monk
     assert Path("outputs/exported/up_and_out.c").is_file()
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_as_printed():
     definition, usage = code_blocks(TUTORIAL, "python")[:2]
     Path("lookback.py").write_text(definition)

@@ -134,7 +134,7 @@ static int fill_derivatives(const double *p, double *out)
 {
     double price[OUTPUTS];
     greeks(p, out);
-    return all_finite(out, {{ NAME }}_GREEKS * OUTPUTS) || fill_value(p, price);
+    return all_finite(out, (int){{ NAME }}_GREEKS * OUTPUTS) || fill_value(p, price);
 }
 
 /* Prices or Greeks, `width` numbers a row. */

@@ -85,7 +85,7 @@ def _lgamma(x: Node) -> Node:
 def _of_the_contract(name: str, formula: Callable[..., Node]) -> Callable[..., Node]:
     def traced(*arguments: Node) -> Node:
         if any(x.depends & ON_SAMPLE for x in arguments):
-            raise Untraceable(f"the tracer lacks the operation {name} on a simulated value")
+            raise Untraceable(f"the tracer lacks the operation {name}")
         with arguments[0].graph.exactly(64):
             return formula(*arguments)
 
