@@ -62,7 +62,11 @@ def judge_greeks(
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
     oracle, names = _Oracle(estimator, kinks, outputs, test, level, seed), greek_names(product)
-    greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=unmeasured_bumps(estimator))
+    usual = unmeasured_bumps(estimator)
+    if isinstance(estimator, Cloud) and oracle.bumps_a_jump:
+        # An exact gamma's error lies in rare contracts, which a small validation set often lacks.
+        usual = {f"d2_{name}": SHARES[0] for name in product.gamma_names} | usual
+    greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
 
     validation = validation[: oracle.validation_size]
     truth = oracle(validation, names, work * _WORK_FOR_VALIDATION, "validation")
@@ -127,6 +131,10 @@ class _Oracle:
             return formula_greeks(self._estimator, self._kinks, params, checked)
         self._simulation.sizes.clear()
         return self._simulation.within(params, names, work, self._seed, "greeks", purpose)
+
+    @property
+    def bumps_a_jump(self) -> bool:
+        return self._simulation is not None and self._simulation.is_bumped
 
     @property
     def description(self) -> str:
