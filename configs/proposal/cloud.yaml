@@ -1,4 +1,4 @@
-# M small Gaussian clouds with learned widths: for payoffs that jump, and for Greeks without bumps.
+# M small Gaussian clouds with learned widths: for payoffs that jump, and for smooth Greeks.
 name: cloud
 rule: null  # moments, the default, smooths each decision; pieces integrates exactly between them
 directions: null  # in which a cloud spreads: a number or all; by default, as few as cross every jump

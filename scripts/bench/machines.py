@@ -104,7 +104,7 @@ def _long_path() -> Iterator[tuple[str, str]]:
         run("worst_of_put", "seed=0").seconds,
     )
     yield (
-        "A down-and-out put on 252 dates, `M=256 steps=400`",
+        "A down-and-out put on 252 dates, `proposal=cloud M=256 steps=400`",
         f"L2 {markdown.error(daily.pricer.metrics.errors.l2)} in {daily.seconds:.0f} s: "
         f"{daily.seconds / headline:.1f} times the headline run",
     )
