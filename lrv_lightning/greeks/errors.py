@@ -23,6 +23,7 @@ SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a
 _USUAL_SHARE = 0.5
 _WORTH_TRYING = 0.01  # of a Greek's size: an error below this keeps the usual way
 _MUST_GAIN = 1.15  # to replace the usual way, another must cut the error by this factor
+_RESOLVED = 0.5  # of the reference's own error
 _FORMULA_PRICES = 5  # for each test contract of the price
 _CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes
 _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
@@ -165,12 +166,14 @@ def _chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str
 
     noise, size = sizes(truth.errors), sizes(truth.values)
     best = {family: error / _MUST_GAIN for family, error in errors(greeks.table(params)).items()}
-    doubtful = [
-        family
-        for family, (first, *_) in families.items()
-        if best[family] > _WORTH_TRYING * size[family] > 0
-        or names[first] in greeks.method.wide_bumps
-    ]
+
+    def is_doubtful(family: str) -> bool:
+        """An error that the reference cannot resolve is no ground to leave the usual way."""
+        is_bumped = names[families[family][0]] in greeks.method.wide_bumps
+        matters = is_bumped or best[family] > _WORTH_TRYING * size[family] > 0
+        return matters and best[family] > _RESOLVED * noise[family]
+
+    doubtful = list(filter(is_doubtful, families))
     wanted = [names[i] for family in doubtful for i in families[family]]
     chosen = dict(greeks.method.wide_bumps)
     for share in (0, *SHARES) if wanted else ():
