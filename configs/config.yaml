@@ -2,6 +2,7 @@
 defaults:
   - _self_
   - problem: worst_of_put
+  - model: null
   - proposal: auto
   - reference: auto
   - init: sobol
@@ -12,11 +13,13 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/help: lrv
 
+model: null  # of a path problem, in place of its own: choose from the group
 M: null  # the size of the learned set; each proposal's file says what it counts
 tolerance: null  # in place of M: the L2 error to reach, with the cheapest pricer
 max_M: null  # limits on the search for it
 max_seconds: null
 steps: null
+rule_steps: null  # of the exercise rule, which is learned first if the payoff has one: usually 2000
 batch_size: null  # contracts a step, on each process
 edge_share: null  # of each batch, moved to faces and corners: usually 0.25; 0 in the paper's four
 seed: 0

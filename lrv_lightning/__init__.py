@@ -1,6 +1,6 @@
 """Fast parametric prices from learned Monte Carlo points (arXiv 2202.02717).
 
-These are all the public names, with the classes of `lrv_lightning.problems`. Each is imported on
+These are all the public names, with the classes of `problems` and `models`. Each is imported on
 first use, so that pricing loads neither Lightning nor Hydra.
 """
 
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from lrv_lightning.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from lrv_lightning import models as models
     from lrv_lightning import problems as problems
     from lrv_lightning.domain.correlation import correlate as correlate
     from lrv_lightning.domain.discrete import OneOf as OneOf
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
     from lrv_lightning.errors import LrvError as LrvError
     from lrv_lightning.estimators.base import Estimator as Estimator
     from lrv_lightning.estimators.terms import Term as Term
+    from lrv_lightning.exercise.choice import Exercise as Exercise
     from lrv_lightning.maths.functions import uniform as uniform
     from lrv_lightning.maths.tables import interpolate as interpolate
     from lrv_lightning.pricing.loading import load as load
     from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
     from lrv_lightning.pricing.pricer import Pricer as Pricer
+    from lrv_lightning.problems.base import PathProblem as PathProblem
     from lrv_lightning.problems.base import Problem as Problem
     from lrv_lightning.products.diffusion import Diffusion as Diffusion
     from lrv_lightning.training.fit import fit as fit
@@ -32,6 +35,8 @@ _HOMES = {
     "fit": "training.fit",
     "Pricer": "pricing.pricer",
     "Problem": "problems.base",
+    "PathProblem": "problems.base",
+    "Exercise": "exercise.choice",
     "Diffusion": "products.diffusion",
     "correlate": "domain.correlation",
     "OneOf": "domain.discrete",
@@ -47,7 +52,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name == "problems":
+    if name in ("models", "problems"):
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -55,4 +60,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "problems", "__version__"]
+    return [*__all__, "models", "problems", "__version__"]

@@ -1,4 +1,4 @@
-"""What products and estimators share: a name, and settings that can be saved."""
+"""What products, models and estimators share: a name, and settings that can be saved."""
 
 import inspect
 from collections.abc import Mapping
@@ -17,14 +17,23 @@ class Component:
     common_arguments: ClassVar[tuple[str, ...]]  # those that are no settings
     # What a run that was stored without a setting had. A subclass has these, whatever it takes.
     former_settings: ClassVar[Mapping[str, Any]] = {}
+    inherited_settings: ClassVar[tuple[str, ...]] = ()  # a subclass has these too
 
     @property
     def title(self) -> str:
-        return self.option if self.is_built_in else type(self).__name__
+        return self.stored_name()
 
     @property
     def is_built_in(self) -> bool:
-        return type(self).__module__.startswith("lrv_lightning.")
+        return self.is_built_in_class()
+
+    @classmethod
+    def stored_name(cls) -> str:
+        return cls.option if cls.is_built_in_class() else cls.__name__
+
+    @classmethod
+    def is_built_in_class(cls) -> bool:
+        return cls.__module__.startswith("lrv_lightning.")
 
     @classmethod
     def setting_names(cls) -> list[str]:
@@ -34,7 +43,7 @@ class Component:
 
     @property
     def settings(self) -> dict[str, Any]:
-        names = (*self.setting_names(), *self.former_settings)
+        names = (*self.setting_names(), *self.former_settings, *self.inherited_settings)
         return {name: _plain(getattr(self, name, ...)) for name in names}
 
     @property
@@ -70,6 +79,9 @@ def _plain(value: Any) -> Any:
 
 
 def _stored(value: Any) -> Any:
+    if isinstance(value, Component):
+        named = {"component": value.title, "built_in": value.is_built_in}
+        return {**named, "settings": value.stored_settings}
     if isinstance(value, np.ndarray | torch.Tensor):
         library = "numpy" if isinstance(value, np.ndarray) else "torch"
         array = value if isinstance(value, np.ndarray) else value.numpy(force=True)

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 ROUGH = 0.25  # of a Greek's own size: an error above this is named wherever Greeks are given
+_LARGE_GAP = 3  # times the L2 error
 
 
 class Record(BaseModel):
@@ -32,6 +33,8 @@ class ReferenceQuality(Record):
     description: str
     limits_errors: bool  # its error is over a quarter of the learned one
     scheme_bias: float | None = None  # of the proposal's time grid or level, before training
+    grid_bias: float | None = None  # that the fine grid of the reference has left
+    has_fine_grid: bool | None = None  # so the errors count the bias of the priced grid
 
 
 class GreekReference(Record):
@@ -71,10 +74,25 @@ class Certainty(Record):
     high: float
 
 
+class ExerciseGap(Record):
+    """It bounds what the exercise rule loses against the best, by the dual on unseen contracts."""
+
+    mean: float
+    max: float  # over the contracts; it holds the noise of one contract's bound
+    noise: float  # one standard error of the mean
+    contracts: int
+    paths: int  # outer ones, for each contract
+
+
 class Metrics(Record):
     errors: Errors
     certainty: Certainty | None = None
+    exercise_gap: ExerciseGap | None = None  # it adds to the errors, which are under the rule
     edge_errors: Errors | None = None  # at faces and corners of the box
+    hard_errors: Errors | None = (
+        None  # where the price is sharpest: of a note, near a date and a level
+    )
+    schedule: str | None = None  # the terms of a note, in words
     errors_by_value: dict[str, dict[str, Errors]] | None = None  # of each choice and count
     greek_errors: dict[str, Errors] | None = None
     greek_reference: GreekReference | None = None
@@ -108,6 +126,27 @@ class Metrics(Record):
             name: x.l2 / sizes[name] for name, x in (self.greek_errors or {}).items() if sizes[name]
         }
         return {name: ratio for name, ratio in ratios.items() if ratio > ROUGH}
+
+    @property
+    def has_large_gap(self) -> bool:
+        gap = self.exercise_gap
+        return gap is not None and gap.mean > max(_LARGE_GAP * self.errors.l2, 2 * gap.noise)
+
+    @property
+    def gap_notes(self) -> list[str]:
+        """They word the exercise gap, and warn of a large one."""
+        if not (gap := self.exercise_gap):
+            return []
+        notes = [
+            f"Exercise gap: mean {gap.mean:.1e} (noise {gap.noise:.0e}), max {gap.max:.1e} over "
+            f"{gap.contracts} contracts. The rule loses at most that, on top of the errors."
+        ]
+        if self.has_large_gap:
+            notes.append(
+                "The exercise gap is well above the error of the points: add to `state` whatever "
+                "else the choice depends on, or raise rule_steps."
+            )
+        return notes
 
     @property
     def roughness(self) -> str:

@@ -81,6 +81,15 @@ def row_bar(activity: str, rows: int | None, is_needed: bool = True) -> Iterator
         yield bar
 
 
+@contextmanager
+def step_bar(activity: str, steps: int, done: int, is_shown: bool) -> Iterator[tqdm]:
+    """Gives the bar of a training. A log file gets a line every ten seconds."""
+    layout = " {percentage:3.0f}% |{bar:20}| {n}/{total}{postfix}, {elapsed} gone, {remaining} left"
+    options = {"bar_format": activity + layout, "mininterval": 0.2 if _has_terminal() else 10}
+    with tqdm(total=steps, initial=done, disable=not is_shown, **options) as bar, ticking(bar):
+        yield bar
+
+
 def _has_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 

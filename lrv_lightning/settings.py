@@ -97,6 +97,7 @@ class Settings(Section):
     max_M: Count | None = None
     max_seconds: Positive | None = None
     steps: Count | None = None
+    rule_steps: Count | None = None
     batch_size: Count | None = None
     edge_share: Fraction | None = None
     seed: Whole = 0
@@ -142,7 +143,7 @@ def keys(section: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]
 
 def unknown_key(key: str) -> LrvError:
     """Lists the keys of the same group, or else the top ones."""
-    known = ["problem", "experiment", "resume", "overwrite", *keys()]
+    known = ["problem", "model", "experiment", "resume", "overwrite", *keys()]
     group = key.rpartition(".")[0]
     siblings = [other for other in known if other.rpartition(".")[0] == group]
     return unknown("key", key, siblings or known)

@@ -14,9 +14,12 @@ from matplotlib.figure import Figure
 
 import lrv_lightning
 from lrv_lightning.cli import main
+from lrv_lightning.models import LocalVol
+from lrv_lightning.problems import BermudanOption, Note
 from lrv_lightning.reports import run_page
 from tests import payoffs
 from tests.helpers import ROOT, fit
+from tests.path_payoffs import Vanilla
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -65,6 +68,8 @@ def cli(capfd):
 
 
 WHOLE = {"test_size": None, "measure_greeks": True}
+NOTE_DATES = ["2027-03-22", "2027-06-21", "2027-09-21"]
+NOTE_TERMS = {"coupon": 2, "coupon_barrier": 70, "memory": True, "trigger": 100, "barrier": 60}
 RUNS = {
     "call": ("european_call", WHOLE),
     "worst_of": ("worst_of_put", WHOLE),
@@ -74,6 +79,12 @@ RUNS = {
     "phoenix": ("phoenix", {"M": 128, "steps": 200, "test_size": 128}),
     "digital": (payoffs.CashOrNothing, WHOLE | {"M": 256, "proposal": "cloud"}),
     "swap": (payoffs.Swap, WHOLE | {"M": 256, "proposal": "cloud"}),
+    "smile": (Vanilla(LocalVol()), {"M": 64, "proposal": "mc", "steps": 150, "test_size": 64}),
+    "bermudan": (
+        BermudanOption(exercise_dates=4, domain={"kind": "put"}),
+        {"M": 128, "steps": 100, "rule_steps": 400, "test_size": 64},
+    ),
+    "note": (Note(dates=NOTE_DATES, **NOTE_TERMS), {"M": 64, "steps": 60, "test_size": 32}),
 }
 
 
@@ -100,9 +111,10 @@ def shared_run(name):
     return folder
 
 
-call_run, worst_of_run, heston_run, option_run, asian_run, phoenix_run, digital_run, swap_run = map(
-    shared_run, RUNS
-)
+call_run, worst_of_run, heston_run = map(shared_run, ("call", "worst_of", "heston"))
+option_run, asian_run, phoenix_run = map(shared_run, ("option", "asian", "phoenix"))
+digital_run, swap_run, smile_run = map(shared_run, ("digital", "swap", "smile"))
+bermudan_run, note_run = map(shared_run, ("bermudan", "note"))
 
 
 @pytest.fixture

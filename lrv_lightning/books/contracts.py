@@ -15,10 +15,13 @@ from lrv_lightning.books.fields import Values
 from lrv_lightning.books.numbers import currencies
 from lrv_lightning.books.survey import Survey
 from lrv_lightning.books.totals import Totals
+from lrv_lightning.columns.fixings import faults_of
 from lrv_lightning.columns.headers import canonical, is_alias
 from lrv_lightning.columns.unused import reasons
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
+
+_DAY = 0.999 / 365
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Chunk:
     book: Book
     params: np.ndarray
     faults: dict[int, str]  # for each row that cannot be priced, its first fault
+    fixings: dict[str, np.ndarray]  # by spot, if the book gives them
 
 
 def namer(product: Product, columns: Mapping[str, str]) -> Namer:
@@ -56,11 +60,17 @@ class Reader:
         params = np.empty((len(book), len(product.domain.names)))
         for i, name in enumerate(product.domain.names):
             params[:, i] = read[name].values if name in read else survey.assignment.constants[name]
+        fixings = {x: y.read(book, None).numbers for x, y in survey.fixings.items()}
+        for spot, fixing in fixings.items():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                params[:, product.domain.names.index(spot)] *= 100 / fixing
         params = completed(product, torch.from_numpy(params)).numpy()
         found = [
             book.faults,
             self._totals(book, read, totals),
             valuation.faults(book, today) if valuation and today is not None else {},
+            faults_of(fixings),
+            *(self._other_date(name, read[name], today) for name in survey.known_dates),
             *(_unread(product, params, name, values) for name, values in read.items()),
             _misplaced_money(product, book, survey.assignment.positions),
             *(self._changed(book, position, params, today) for position in survey.rules),
@@ -72,7 +82,17 @@ class Reader:
                 x.position: read[name].numbers for name, x in survey.fields.items() if x.is_numeric
             },
         )
-        return Chunk(book, params, reduce(lambda first, later: later | first, found))
+        return Chunk(book, params, reduce(lambda first, later: later | first, found), fixings)
+
+    def _other_date(self, name: str, read: Values, today: Moments | None) -> dict[int, str]:
+        """Finds the rows whose column contradicts a date of the term sheet."""
+        known = self._survey.known_dates[name].read(len(read.values), today).values
+        date = self._product.known_dates[name]
+        reason = (
+            f"{name} is not the term sheet's, which is {date}; to use that, leave the column out"
+        )
+        differs = ~(abs(read.values - known) < _DAY) & ~np.isnan(read.values)
+        return dict.fromkeys(np.flatnonzero(differs).tolist(), reason)
 
     def _totals(self, book: Book, read: Mapping[str, Values], totals: Totals) -> dict[int, str]:
         survey, faults = self._survey, {}

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrv_lightning.books import cells, dates
+from lrv_lightning import dates
+from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book
-from lrv_lightning.books.dates import DAY, DAY_FIRST, MONTH_FIRST, Moment
+from lrv_lightning.dates import DAY, DAY_FIRST, MONTH_FIRST, Moment
 from lrv_lightning.errors import LrvError
 
 _DAYS_A_YEAR = 365

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrv_lightning.books import cells, dates
+from lrv_lightning import dates
+from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book
 from lrv_lightning.books.date_columns import DateColumn, Moments
 from lrv_lightning.books.numbers import Marks, has_percent_sign, read_numbers
 from lrv_lightning.columns.cells import SHOWN_CHARACTERS
 from lrv_lightning.columns.codes import Code, alphabet_of, has_names, value_by_name
 from lrv_lightning.columns.units import Unit, UnitSurvey
-from lrv_lightning.domain.parameters import ANY, YEARS
+from lrv_lightning.domain.parameters import ANY, POINTS, POSITIVE_POINTS, YEARS
 from lrv_lightning.products import Product
 
 NO_AS_OF = "is a date: give the day of the valuation, as in --as-of 2026-12-21"
@@ -83,6 +84,8 @@ class Field:
         values, rows = numbers.copy(), self._wordy(numbers)
         if self.unit:
             values[~has_percent_sign(column)] /= self.unit.divisor
+        if self._meaning in (POINTS, POSITIVE_POINTS):
+            values[has_percent_sign(column)] *= 100
         texts, index = cells.distinct(column.take(rows))
         values[rows] = np.array([self._value(text) for text in texts])[index]
         faults = {}

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from lrv_lightning.books.book import ROWS_AT_ONCE, Book
 from lrv_lightning.books.contracts import Chunk, Reader
+from lrv_lightning.columns.fixings import per_typed_spot
 from lrv_lightning.columns.headers import canonical
 from lrv_lightning.pricing.model import Model
 from lrv_lightning.pricing.quoting import Quotes, Request, quote
@@ -55,7 +56,7 @@ class Priced:
             found = [*_largest(quotes, chunk.book.lines), *filter(None, [self.largest])]
             self.largest = max(found, default=None)
         for name, values in quotes.columns.items():
-            for k, column in enumerate(values.T, 1):
+            for k, column in enumerate(per_typed_spot(name, values, chunk.fixings).T, 1):
                 title = name if self._model.outputs == 1 else f"{name}_{k}"
                 added[title] = pa.array(column, mask=np.isnan(column))
             if name == "price":

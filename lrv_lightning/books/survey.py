@@ -59,7 +59,7 @@ class Survey:
             for book in chain([first], chunks):
                 self._observe(book)
                 bar.update(len(book))
-        for each in self.fields.values():
+        for each in (*self.fields.values(), *self.fixings.values()):
             each.settle()
         self._settle_dates()
         self._require_known_codes()
@@ -68,7 +68,8 @@ class Survey:
     @property
     def others(self) -> list[int]:
         """These columns hold no parameter."""
-        return [i for i in range(len(self.headers)) if i not in self.assignment.positions.values()]
+        used = {*self.assignment.positions.values(), *self.assignment.fixings.values()}
+        return [i for i in range(len(self.headers)) if i not in used]
 
     @property
     def notes(self) -> list[str]:
@@ -76,6 +77,8 @@ class Survey:
         labels, notes = labels_of(self.headers), []
         if self.assignment.aliases:
             notes.append(f"Columns read by a usual alias: {listing(self.assignment.aliases)}.")
+        if fixings := [labels[i] for i in self.assignment.fixings.values()]:
+            notes.append(f"Columns read as initial fixings: {listing(map(repr, fixings))}.")
         if unused := [labels[i] for i in self.others if i not in self._reserved]:
             notes.append(f"Columns not used: {listing(map(repr, unused), len(unused))}.")
         for each in self.fields.values():
@@ -90,12 +93,16 @@ class Survey:
         product, options, valuation = self._product, self._options, self.valuation
         self._reserved = [valuation.column.position] if valuation and valuation.column else []
         given = given_values(product, options.settings, options.date_order)
+        own = {name: str(x) for name, x in product.known_dates.items() if valuation}
+        known = given_values(product, own, None)
         # A date that is set has another value in each row, if each row has its own valuation.
         self.dated = {name: x for name, x in given.items() if x.is_date and self._reserved}
         today = valuation.repeated(1) if valuation and not valuation.column else None
         values = {
             name: np.nan if name in self.dated else x.checked(today) for name, x in given.items()
         }
+        self.dated |= known
+        values = dict.fromkeys(known, np.nan) | values
         reserved = [labels_of(top.headers)[i] for i in self._reserved]
         self.column_options = ColumnOptions(options.ignore, options.columns, values, reserved, True)
 
@@ -110,6 +117,10 @@ class Survey:
         if options.is_strict:
             self.assignment.require_no_spare()
         positions = self.assignment.positions
+        self.fixings = {x: new_field(i, x) for x, i in self.assignment.fixings.items()}
+        self.known_dates = {name: x for name, x in known.items() if name in positions}
+        if stated := known.keys() & given.keys():
+            raise LrvError(f"--set {stated.pop()}, but the term sheet has that date: leave it out.")
         self.fields = {
             x: new_field(positions[x], x) for x in product.domain.names if x in positions
         }
@@ -144,7 +155,7 @@ class Survey:
 
     def _observe(self, book: Book) -> None:
         self.rows, self.headers = self.rows + len(book), max(self.headers, book.headers, key=len)
-        for each in self.fields.values():
+        for each in (*self.fields.values(), *self.fixings.values()):
             each.observe(book)
         for dates in self._other_dates:
             dates.observe(book)

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lrv_lightning.books import cells, dates
+from lrv_lightning import dates
+from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book
 from lrv_lightning.books.date_columns import DateColumn, Moments
 from lrv_lightning.columns import vocabulary

@@ -57,10 +57,14 @@ def refusal_of_the_system(error: Exception) -> LrvError | None:
 
 def add_own_classes(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--problem", metavar="MODULE:CLASS", help="a problem of your own")
+    parser.add_argument("--model", metavar="MODULE:CLASS", help="a model of your own")
     parser.add_argument("--proposal", metavar="MODULE:CLASS", help="an estimator of your own")
 
 
 def own_classes(options: argparse.Namespace) -> list[Any]:
+    """Returns the problem and the proposal. A model is found by its name, once it is imported."""
+    if options.model:
+        import_class(options.model)
     return [name and import_class(name) for name in (options.problem, options.proposal)]
 
 

@@ -28,6 +28,8 @@ from lrv_lightning.training.plan import first_checkpoint
 from lrv_lightning.training.run import run
 from lrv_lightning.training.signals import Interrupted, Signals
 
+_OURS = "lrv_lightning."
+
 
 def run_job(config: DictConfig) -> None:
     """A job of a sweep that fails leaves its reason in its folder, and lets the others run."""
@@ -95,6 +97,10 @@ class _Job:
             ("proposal", plan.estimator.is_built_in),
         ):
             self._own += [] if is_built_in else [f"{group}._target_={values[group]['_target_']}"]
+        if not (values["model"] or {}).get("_target_", _OURS).startswith(_OURS):
+            self._own.append(f"model._target_={values['model']['_target_']}")
+        if plan.problem.terms_in_words and self._leads:
+            print(plan.problem.terms_in_words, flush=True)
         run(plan, state, self.folder)
         return self._print_result()
 

@@ -8,12 +8,13 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from lrv_lightning.cli.common import import_class
-from lrv_lightning.errors import LrvError, choose
+from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import Cloud, Estimator
 from lrv_lightning.estimators.cloud_kernels import MOMENTS
+from lrv_lightning.models import Model
 from lrv_lightning.optimizers import GAUSS_NEWTON
 from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
-from lrv_lightning.problems import PROBLEMS, make_problem
+from lrv_lightning.problems import PROBLEMS, PathProblem, make_problem
 from lrv_lightning.proposals import PROPOSALS
 from lrv_lightning.settings import Settings
 from lrv_lightning.training import ranks
@@ -29,9 +30,27 @@ def new_plan(values: dict[str, Any]) -> Plan:
         raise LrvError("the problem's YAML must name its class, as `_target_: module.Class`.")
     kind = import_class(problem.pop("_target_"))
     proposal = {k: v for k, v in _section(values, "proposal").items() if k != "_target_"}
-    given = {key: value for key, value in values.items() if key != "problem"}
+    given = {key: value for key, value in values.items() if key not in ("problem", "model")}
+    if values.get("model") is not None:
+        problem["model"] = _model(kind, _section(values, "model"))
     settings = _for_team(Settings.check(given | {"proposal": proposal}))
     return make_plan(make_problem(kind, problem), settings, _own_estimator(values))
+
+
+def _model(problem: Any, keys: dict[str, Any]) -> Model:
+    """Builds the model of the group, or else the problem's own with other keys."""
+    if not (isinstance(problem, type) and issubclass(problem, PathProblem)):
+        takers = listing(name for name, x in PROBLEMS.items() if issubclass(x, PathProblem))
+        raise LrvError(
+            f"this problem has dynamics of its own, and takes no model: leave it out, or choose a "
+            f"PathProblem, such as {takers}."
+        )
+    kind = import_class(keys.pop("_target_")) if "_target_" in keys else type(problem.model)
+    if not (isinstance(kind, type) and issubclass(kind, Model)):
+        raise LrvError(f"{kind!r} is no model: subclass lrv_lightning.models.Model.")
+    for key in keys.keys() - set(kind.setting_names()):
+        raise unknown("key", f"model.{key}", [f"model.{name}" for name in kind.setting_names()])
+    return kind(**keys)
 
 
 def resumed_plan(
@@ -90,7 +109,9 @@ def _with_former_settings(
             values["problem"][key] = of_problem[key]
     problem = state.problem | {"settings": {**of_problem, **stored}}
     newer = {"edge_share": 0, "measure_greeks": values["measure_greeks"]}
-    settings = dict.fromkeys(("tolerance", "max_M", "max_seconds")) | newer | state.settings
+    settings = (
+        dict.fromkeys(("tolerance", "max_M", "max_seconds", "rule_steps")) | newer | state.settings
+    )
     settings |= {"optimizer": optimizer, "proposal": proposal}
     return replace(state, problem=problem, settings=settings), values
 
@@ -136,6 +157,10 @@ def _changes(override: str, state: Checkpoint, values: dict[str, Any]) -> bool:
     if key in ("resume", *(f"trainer.{name}" for name in _HARMLESS)):
         return False
     group = key.removesuffix("._target_")
+    if group == "model" and "_target_" in (values["model"] or {}):
+        stored = state.problem["settings"].get("model")
+        name = stored.get("component") if isinstance(stored, dict) else None
+        return import_class(values["model"]["_target_"]).stored_name() != name
     if group in ("problem", "proposal") and "_target_" in values[group]:
         kind = import_class(values[group]["_target_"])
         saved = state.problem if group == "problem" else state.settings[group]

@@ -88,7 +88,7 @@ def _for_hydra(arguments: list[str]) -> list[str]:
             for gpu in re.findall(r"cuda:\d+", value):
                 ConfigStore.instance().store(gpu, {"device": gpu}, "device", "_global_")
         # These keys depend on the class that is chosen, which checks them with a better message.
-        is_open = key.startswith(("problem.", "proposal."))
+        is_open = key.startswith(("problem.", "model.", "proposal."))
         overrides.append(f"{'++' * is_open}{key}={value}")
     return overrides + flags
 

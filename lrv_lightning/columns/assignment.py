@@ -1,5 +1,6 @@
 """Which column holds each parameter: by its name, by the user's word, or by a usual alias."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 
@@ -8,6 +9,7 @@ import numpy as np
 from lrv_lightning.caching import cached_property
 from lrv_lightning.columns.headers import canonical, is_alias, labels_of, positions_of
 from lrv_lightning.columns.options import ColumnOptions, flag
+from lrv_lightning.columns.vocabulary import FIXING
 from lrv_lightning.domain.parameters import RATE, VOLATILITY
 from lrv_lightning.errors import LrvError, listing, nearest, unknown
 from lrv_lightning.products import Product
@@ -36,11 +38,13 @@ class Assignment:
         self._set_aside = positions_of(headers, options.ignore)
         self._set_aside |= positions_of(headers, options.reserved)
         self.positions = {name: self._chosen(name, x) for name, x in options.columns.items()}
+        self.fixings: dict[str, int] = {}  # by spot, the position of its initial fixing
         self.aliases: list[str] = []  # those taken, in words
         self.constants: dict[str, float] = {}
         open_names = [name for name in self._domain.names if name not in self.positions]
         exact = {name: i for name in open_names if (i := self._exact(name)) is not None}
         self.positions |= exact
+        self.fixings = self._fixings() if product.has_fixings else {}
         for name in open_names:
             self._weigh_aliases(name, exact.get(name))
         self._require_the_rest()
@@ -52,7 +56,7 @@ class Assignment:
     @property
     def spare(self) -> list[int]:
         """These columns are neither used nor ignored."""
-        taken = {*self.positions.values(), *self._set_aside}
+        taken = {*self.positions.values(), *self.fixings.values(), *self._set_aside}
         return [i for i in range(len(self._headers)) if i not in taken]
 
     def require_lacking(self, settings: Iterable[str]) -> None:
@@ -102,6 +106,28 @@ class Assignment:
         if len(found) > 1:
             raise self._ask(name, found, f"{len(found)} columns are called {name!r}")
         return found[0] if found else None
+
+    def _fixings(self) -> dict[str, int]:
+        found = {}
+        for spot in self._product.spots:
+            pattern = FIXING.format(spot.removeprefix("spot") or "1?")
+            positions = [
+                i for i in self.spare if re.fullmatch(pattern, canonical(self._headers[i]))
+            ]
+            if len(positions) > 1:
+                labels = [self.labels[i] for i in positions]
+                raise LrvError(
+                    f"the fixing of {spot} could be in {listing(map(repr, labels))}: give "
+                    f"{self._options.ignoring(*labels[1:])}, or ignore the first."
+                )
+            if positions:
+                found[spot] = positions[0]
+        if found and (lacking := [x for x in self._product.spots if x not in found]):
+            raise LrvError(
+                f"{next(iter(found))} has an initial fixing, and {lacking[0]} has none: add a "
+                f"column {lacking[0].replace('spot', 'fixing')}, of 100 if that spot is in percent."
+            )
+        return found
 
     def _weigh_aliases(self, name: str, exact: int | None) -> None:
         fits = {i: self._fit(i, name) for i in self.spare if is_alias(self._headers[i], name)}
@@ -189,4 +215,6 @@ class Assignment:
         if self._options.is_command_line:
             name = next(iter(matches))
             message += f" Name a header with --column {name}=HEADER, or give --set {name}=VALUE."
+            if dated := [x for x in matches if x in self._product.known_dates]:
+                message += f" With --as-of DATE, {dated[0]} follows from the term sheet."
         return LrvError(message)

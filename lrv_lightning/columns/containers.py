@@ -15,6 +15,7 @@ from lrv_lightning.columns import labelled
 from lrv_lightning.columns.assignment import Assignment
 from lrv_lightning.columns.cells import words_of
 from lrv_lightning.columns.codes import Code, has_names, value_by_name
+from lrv_lightning.columns.fixings import faults_of
 from lrv_lightning.columns.options import ColumnOptions
 from lrv_lightning.columns.tables import Table, as_table, with_families_split
 from lrv_lightning.columns.units import UnitSurvey
@@ -34,6 +35,7 @@ class Contracts:
     faults: dict[int, str] = field(default_factory=dict)  # why a column denies a row its price
     unused: tuple[str, ...] = ()  # headers that are neither parameters nor ignored
     aliases: tuple[str, ...] = ()  # those taken, in words
+    fixings: dict[str, np.ndarray] = field(default_factory=dict)  # by spot, if they were given
 
     def place(self, row: int) -> str:
         index = tuple(map(int, np.unravel_index(row, self.shape)))
@@ -101,16 +103,20 @@ def _from_table(
         for i in assignment.spare
         if (rule := rule_for(product, table.headers[i], constants))
     }
-    read = {assignment.labels[i]: table.columns[i] for i in (*positions.values(), *rules)}
+    used = [*positions.values(), *assignment.fixings.values()]
+    read = {assignment.labels[i]: table.columns[i] for i in (*used, *rules)}
     read = labelled.aligned(read)
     given = {name: read[assignment.labels[i]] for name, i in positions.items()}
     columns = {
         name: _numbers(given.get(name, constants.get(name)), name, choices.get(name))
         for name in domain.names
     }
-    params, shape = _broadcast(columns)
+    params, shape, fixings = _in_percent_of(
+        {x: _numbers(read[assignment.labels[i]], "fixing") for x, i in assignment.fixings.items()},
+        columns,
+    )
 
-    faults: dict[int, str] = {}
+    faults = faults_of(fixings)
     for position, rule in rules.items():
         label = assignment.labels[position]
         distinct, index = _distinct(read[label])
@@ -128,7 +134,21 @@ def _from_table(
             label = assignment.labels[position]
             faults |= _rows_in_another_unit(product, name, label, as_array(columns[name]), shape)
     unused = tuple(assignment.labels[i] for i in assignment.spare)
-    return Contracts(params, shape, faults, unused, tuple(assignment.aliases))
+    return Contracts(params, shape, faults, unused, tuple(assignment.aliases), fixings)
+
+
+def _in_percent_of(
+    fixings: dict[str, Any], columns: dict[str, Any]
+) -> tuple[Any, tuple[int, ...], dict[str, np.ndarray]]:
+    """Returns the contracts, with spots in percent of any fixings; their shape; and the fixings."""
+    table, shape = _broadcast(columns | {f"the fixing of {x}": y for x, y in fixings.items()})
+    if not fixings:
+        return table, shape, {}
+    params, given = table[:, : len(columns)], table[:, len(columns) :]
+    units = torch.ones_like(params) if isinstance(params, Tensor) else np.ones_like(params)
+    units[:, [list(columns).index(spot) for spot in fixings]] = given / 100
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return params / units, shape, dict(zip(fixings, as_array(given).T, strict=True))
 
 
 def _guessed_rows(

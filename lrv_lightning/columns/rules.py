@@ -14,8 +14,8 @@ from lrv_lightning.columns import vocabulary
 from lrv_lightning.columns.cells import amount_of, is_blank, is_error, says_nothing, words_of
 from lrv_lightning.columns.codes import Code
 from lrv_lightning.domain import OneOf
+from lrv_lightning.features import CALL, EARLY, EUROPEAN, ISSUER_CALL, KNOCK_OUT, PUT, UP
 from lrv_lightning.products import Product
-from lrv_lightning.products.features import CALL, EARLY, KNOCK_OUT, PUT, UP
 
 _UNKNOWN = "what an error or an uncalculated formula leaves open"
 _PAST_EVENT = "a barrier that was hit, or another past event"
@@ -75,8 +75,22 @@ class OtherValue(AnyAmount):
         amount = amount_of(cell)
         if amount is None or (self._may_be_quantity and _is_no_yield(cell)):
             return None
-        is_same = any(math.isclose(amount, x, rel_tol=1e-6) for x in self._allowed)
+        readings = (amount, 100 * amount) if "%" in str(cell) else (amount,)
+        is_same = any(math.isclose(y, x, rel_tol=1e-6) for x in self._allowed for y in readings)
         return None if is_same else self._subject
+
+
+class OtherWord(Rule):
+    """The pricer's term sheet has this term, as a word or a count."""
+
+    def __init__(self, term: str, word: str) -> None:
+        self._term, self._word = term, word
+
+    def objection(self, cell: object) -> str | None:
+        is_same = words_of(cell) == self._word or str(amount_of(cell)) == f"{self._word}.0"
+        if is_same or (self._word == "none" and says_nothing(cell)):
+            return None
+        return f"another {self._term} than its term sheet's, which is {self._word}"
 
 
 class SecondBarrier(Rule):
@@ -146,14 +160,24 @@ class Features(WordRule):
     """The cells may name features, and those must be the product's."""
 
     def objection(self, cell: object) -> str | None:
-        return self._first_lacking(self._named(words_of(cell)))
+        words = words_of(cell)
+        return self._other_style(words) or self._first_lacking(self._named(words))
+
+    def _other_style(self, words: str) -> str | None:
+        """A pricer with exercise dates values neither an American option nor a European one."""
+        if not self._product.exercise_rule or ISSUER_CALL in self._product.features:
+            return None
+        patterns = list(vocabulary.OTHER_STYLES.items())
+        if any(feature == EARLY for _, feature in self._kind.codes):
+            patterns += vocabulary.STYLE_CODES.items()
+        return next((style for style, pattern in patterns if re.search(pattern, words)), None)
 
     def _named(self, words: str) -> list[str]:
         patterns = [*self._kind.codes, *((x, name) for name, x in vocabulary.FEATURES.items())]
         return [feature for pattern, feature in patterns if re.search(pattern, words)]
 
     def _first_lacking(self, features: list[str]) -> str | None:
-        """A user's own problem does not say what it is, but none has early exercise."""
+        """A user's own problem does not say what it is, only whether it has early exercise."""
         product = self._product
         for column, choice in product.domain.discrete.items():
             if (name := product.domain.names[column]) in self._constants:
@@ -162,7 +186,7 @@ class Features(WordRule):
                     return f"{other} while {name} is {label}"
         if product.is_built_in and product.features:
             return next((x for x in features if x and x not in product.features), None)
-        return EARLY if EARLY in features else None
+        return EARLY if EARLY in features and not product.exercise_rule else None
 
 
 class Kinds(Features):
@@ -190,13 +214,16 @@ class Flags(Features):
         if words == "0" and self._key in ("call", "put"):  # it may be a quote
             return None
         if words in vocabulary.YES or re.fullmatch(rf"(with )?{self._key}", words):
-            return self._first_lacking([kind.subject])
+            style = self._other_style(self._key.removeprefix("is").removesuffix("flag"))
+            return style or self._first_lacking([kind.subject])
         if words in vocabulary.NO or words.startswith(("no ", "non ", "without")):
             return self._denied()
         return super().objection(cell)
 
     def _denied(self) -> str | None:
         subject, otherwise = self._kind.subject, self._kind.otherwise
+        if subject == EARLY and self._product.exercise_rule and "american" not in self._key:
+            return EUROPEAN
         if otherwise in (CALL, PUT, EARLY):
             return self._first_lacking([otherwise])
         has_it = not subject or subject in self._product.features

@@ -11,9 +11,15 @@ from lrv_lightning.columns.headers import header_words
 from lrv_lightning.columns.rules import Rule
 from lrv_lightning.columns.vocabulary import Column, Reading
 from lrv_lightning.domain.parameters import family
+from lrv_lightning.features import AMERICAN, EARLY, ISSUER_CALL
 from lrv_lightning.products import Product
 
 _MOST_ASSETS = 9  # `vol30` is more likely a month's vol than a thirtieth asset's
+_ELSEWHERE = {
+    EARLY: " (problem=bermudan_option and problem=bermudan_swaption can)",
+    AMERICAN: " (it has a fixed number of exercise dates)",
+    ISSUER_CALL: " (problem=note can)",
+}
 
 
 def rule_for(product: Product, header: object, constants: Mapping[str, float]) -> Rule | None:
@@ -27,6 +33,9 @@ def rule_for(product: Product, header: object, constants: Mapping[str, float]) -
     aliased = next((x for x, names in vocabulary.ALIASES.items() if re.fullmatch(names, key)), key)
     if aliased in product.implied_terms(product.domain.view(product.domain.centre)):
         return rules.ImpliedTerm(product, aliased)
+    for term, word in product.worded_terms.items():
+        if aliased.replace("_", "") == term.replace("_", ""):
+            return rules.OtherWord(term, word)
     for name, setting in product.settings.items():
         if name.replace("_", "") == key and type(setting) in (int, float):
             return rules.OtherValue({setting, 0}, f"{name} other than {setting}")
@@ -59,7 +68,8 @@ def reasons(
         if case not in worded:
             worded[case] = (
                 f"column {label!r} holds {text_of(cells[cell])[:SHOWN_CHARACTERS]!r}, and this "
-                f"pricer cannot value {objection}; to price without that column, use {remedy}"
+                f"pricer cannot value {objection}{_ELSEWHERE.get(objection, '')}; to price without "
+                f"that column, use {remedy}"
             )
         result[row] = worded[case]
     return result

@@ -8,7 +8,8 @@ import re
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from lrv_lightning.products.features import (
+from lrv_lightning.features import (
+    AMERICAN,
     AT_MATURITY,
     AUTOCALL,
     AVERAGE,
@@ -18,6 +19,7 @@ from lrv_lightning.products.features import (
     DAILY,
     DIGITAL,
     EARLY,
+    EUROPEAN,
     EXOTIC,
     ISSUER_CALL,
     KNOCK_IN,
@@ -71,6 +73,12 @@ FEATURES = {
     DIGITAL: r"\b(digital|binary|or nothing|one touch|no touch)\b",
     EXOTIC: r"\b(lookback|straddle|strangle|best of|geometric|cliquet)\b",
 }
+# The styles that a pricer with exercise dates does not have.
+OTHER_STYLES = {
+    AMERICAN: r"\b(american(?! deposit)|amerikanisch|américaine?)\b|^(amer|ca|pa)$",
+    EUROPEAN: r"\b(european|europäisch|européenne?)\b|^(euro?|ce|pe)$",
+}
+STYLE_CODES = {AMERICAN: "^(a|am|us)$", EUROPEAN: "^(e|eu)$"}
 YES, NO = ("true", "yes", "y", "t", "x", "1"), ("false", "no", "n", "f", "0")
 BLANKS = ("", "na", "n a", "nan", "nat", "none", "null", "nil", "not applicable")
 
@@ -229,7 +237,16 @@ ALIASES = {
     "fixings_done": "fixings(sofar|past|fixed)|pastfixings",
     "average": "avg|(running|current|past|reali[sz]ed)(average|avg)|(average|avg)(sofar|todate)",
     "missed": "missedcoupons|couponsmissed",
+    "knocked_in": "(is|has)knockedin|kihit|(barrier|ki)(hit|breached|touched)",
+    "trigger": "(auto)?call(level|barrier|trigger)",
+    "side": "payreceive|payrec|payerreceiver|swaptiontype",
 }
+
+# The header of an asset's initial fixing, around its number.
+FIXING = (
+    "(initial|initial(fixing|level|spot|price)|fixing|strikefixing|reference(level|price)){0}"
+    "|(spot|s){0}(initial|fixing|initialfixing)"
+)
 
 # Whole cells that name a plain option, as `FEATURES` sees them.
 SPELLINGS = {

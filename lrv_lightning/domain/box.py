@@ -27,6 +27,7 @@ class Domain:
     """
 
     discrete: Mapping[int, Discrete] = {}  # by position; a pickle may have none
+    hardest: Callable[[Parameters, Tensor], Mapping[str, Tensor]] | None = None  # the product's
 
     def __init__(
         self,
@@ -108,8 +109,14 @@ class Domain:
         if not self.requirements:
             return params.new_ones(len(params), 0, dtype=torch.bool)
         if not params.is_cpu:
-            return torch.vmap(on_device(params.device, self._conditions))(params.clone())
+            return self.satisfies_eagerly(params)
         return self._compiled_conditions(params) > 0
+
+    def satisfies_eagerly(self, params: Tensor) -> Tensor:
+        """Does as `satisfies`, with nothing to compile."""
+        if not self.requirements:
+            return self.satisfies(params)
+        return torch.vmap(on_device(params.device, self._conditions))(params.clone())
 
     def is_valid(self, params: Tensor) -> Tensor:
         """Whether each contract makes sense, in the box or not."""

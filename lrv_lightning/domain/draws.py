@@ -9,8 +9,9 @@ from lrv_lightning.domain.box import Domain
 from lrv_lightning.domain.correlation import correlated_assets, correlation_names, draw_correlations
 from lrv_lightning.domain.discrete import OneOf
 from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.kernels.torch.devices import on_device
 
-_TRIAL = 8192
+_TRIAL, _UNIFORMS = 8192, 8
 _GOOD_YIELD, _LEAST_YIELD = 0.02, 0.001
 _PULL, _MOST_PULLS = 0.9, 40
 _PARTS_OF_ONE = (0.1, 0.2, 1, 2, 4, 10, 12, 20, 52, 100, 252, 365, 1000)  # tens, months, days, ...
@@ -46,8 +47,10 @@ class Draws:
                 + "."
             )
 
-    def __call__(self, count: int, generator: torch.Generator, edges: int = 0) -> Tensor:
-        """(count, parameters) in float64, on the generator's device. `edges` come first."""
+    def __call__(
+        self, count: int, generator: torch.Generator, edges: int = 0, hard: int = 0
+    ) -> Tensor:
+        """Returns (count, parameters) in float64. `edges` come first, and then `hard` ones."""
         parts, missing = [], count
         while missing > 0:
             candidates = min(int(1.2 * missing / self._yield) + 8, 1 << 17)
@@ -56,7 +59,17 @@ class Draws:
         params = torch.cat(parts)
         if edges:
             params[:edges] = self._on_edges(params[:edges], generator)
+        if hard and self._domain.hardest:
+            params[edges : edges + hard] = self.hardest(params[edges : edges + hard], generator)
         return params
+
+    def hardest(self, params: Tensor, generator: torch.Generator) -> Tensor:
+        """Moves contracts to where the product says that its price is sharpest, within the box."""
+        domain, (low, high) = self._domain, (x.to(params.device) for x in self._bounds)
+        assert domain.hardest
+        uniforms = params.new_empty(len(params), _UNIFORMS).uniform_(generator=generator)
+        changes = on_device(params.device, domain.hardest)(domain.view(params.clone()), uniforms)
+        return self._if_valid(domain.changed(params, changes).clamp(low, high), params)
 
     def rounded(self, params: Tensor, generator: torch.Generator) -> Tensor:
         """With round numbers, such as 4/12 or 105, wherever the box has one near."""

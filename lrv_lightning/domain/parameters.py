@@ -53,6 +53,11 @@ class Parameters:
         return name in self._places
 
 
+def values_of(p: Parameters) -> Tensor:
+    """Returns all the parameters, in order. No method does, as a parameter may have any name."""
+    return p._values
+
+
 @dataclass(frozen=True)
 class Meaning:
     """The values at which a parameter makes sense, whatever box was trained."""
@@ -71,6 +76,8 @@ _DECIMALS = "write 20% as 0.2"
 ANY = Meaning("be a number")
 POSITIVE = Meaning("be positive", low=sys.float_info.min)
 NON_NEGATIVE = Meaning("not be negative", low=0)
+POINTS = Meaning("not be negative", low=0, unit_hint="it is in percent: write 70% as 70")
+POSITIVE_POINTS = Meaning("be positive", low=sys.float_info.min, unit_hint=POINTS.unit_hint)
 YEARS = Meaning("not be negative", low=0, unit_hint="times are in years, not days")
 RATE = Meaning("be a number", unit_hint=_DECIMALS)
 VOLATILITY = Meaning("not be negative", low=0, unit_hint=_DECIMALS)

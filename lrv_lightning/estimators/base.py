@@ -42,7 +42,7 @@ class Estimator(Component):
     def target(self, M: int, level: int | None) -> "Estimator":
         """The larger or finer estimator whose expectation this one should learn."""
         refuse_level(self, level)
-        return self.like(M=M, product=self.product.unsmoothed())
+        return self.like(M=M, product=self.product.true_product())
 
     def training_target(self, M: int, level: int | None) -> "Estimator":
         """Returns what gives the targets of training. Errors are always measured by `target`."""
@@ -91,4 +91,4 @@ def refuse_level(estimator: Estimator, level: int | None) -> None:
 
 
 def runs_users_code(estimator: Estimator) -> bool:
-    return not (estimator.is_built_in and estimator.product.is_built_in)
+    return not estimator.is_built_in or estimator.product.runs_users_code

@@ -102,12 +102,14 @@ class Cloud(Estimator):
 
     def target(self, M: int, level: int | None) -> Estimator:
         refuse_level(self, level)
+        if self.product.has_finer:  # whose noise has other directions
+            return Mean(self.product.true_product(), M, self.backend)
         return Stretched(self.points.product, M, self.backend, self.basis[0])
 
     def training_target(self, M: int, level: int | None) -> Estimator:
         """Exact pieces have far less noise than the points that their arithmetic would buy."""
         refuse_level(self, level)
-        if not self.averages.is_exact or self.weighted:
+        if not self.averages.is_exact or self.weighted or self.product.has_finer:
             return self.target(M, level)
         return self.like(M=max(M * self.M // self.layout.evaluations, 2))
 

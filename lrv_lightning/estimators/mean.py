@@ -4,11 +4,12 @@ from copy import copy
 
 from torch import Tensor
 
+from lrv_lightning.caching import cached_property
 from lrv_lightning.domain import Parameters
-from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.base import Estimator, refuse_level
 from lrv_lightning.estimators.terms import Term
 from lrv_lightning.graph.nodes import Trace
+from lrv_lightning.kernels import Kernel
 from lrv_lightning.products.base import Product
 
 
@@ -27,14 +28,16 @@ class Mean(Estimator):
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
         """On copies: a payoff may change its arguments in place, and run twice on one sample."""
-        value = self.product.payoff(copy(p), w.clone())
-        if not isinstance(value, Tensor) or value.numel() != 1:
-            found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)
-            raise LrvError(
-                f"{type(self.product).__name__}.payoff returned {found}, not a tensor of one "
-                "number. It prices one sample: reduce over steps or assets with .mean() or [-1]."
-            )
-        return value.reshape(()).to(w.dtype)
+        result = self.product.payoff(copy(p), w.clone())
+        return self.product.as_number(p, result).to(w.dtype)
+
+    @cached_property
+    def kernels(self) -> list[Kernel]:
+        domain = self.product.domain
+        if type(self) is not Mean or not (recurrence := self.product.as_recurrence(domain)):
+            return super().kernels
+        integrand = self.layout.terms[0].on_vectors(domain)
+        return [self.backend.looped(recurrence, integrand, domain.centre)]
 
     def graph(self) -> Trace:
         """A fresh graph of one sample's work. Raises `Untraceable`."""
@@ -44,4 +47,4 @@ class Mean(Estimator):
 
     def target(self, M: int, level: int | None) -> Estimator:
         refuse_level(self, level)
-        return Mean(self.product.unsmoothed(), M, self.backend)
+        return Mean(self.product.true_product(), M, self.backend)

@@ -37,6 +37,10 @@ def rivals(estimator: Estimator) -> list[Estimator]:
         return plain if isinstance(estimator, Cloud) else [*plain, estimator]
     sharper = (0, product.smoothing / 3) if product.smoothing else ()
     found = [*(estimator.like(product=product.with_smoothing(x)) for x in sharper), estimator]
+    if product.has_finer and type(estimator) is Mean:  # also fine paths, with as many steps in all
+        fine = product.true_product()
+        count = layout.evaluations * product.noise_shape[0] // fine.noise_shape[0]
+        found.append(Mean(fine, max(count, 2), estimator.backend))
     if isinstance(estimator, Multilevel):  # also plain paths, with as many steps in all
         steps = sum(t.count * t.shape[0] * (1 + t.evaluations) // 2 for t in layout.terms)
         found.append(estimator.finest(max(steps >> estimator.level, 1)))

@@ -12,7 +12,7 @@ from lrv_lightning.estimators.trials import squared_error
 from lrv_lightning.metrics import Certainty, Errors, ReferenceQuality
 from lrv_lightning.truth.values import MARGIN, SimulatedTruth, Truth, measure
 
-_BIAS_CONTRACTS, _MOST_VALUES = 256, 64
+_BIAS_CONTRACTS, _BIAS_POINTS, _MOST_VALUES = 256, 8192, 64
 
 
 def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str, Errors]] | None:
@@ -56,19 +56,23 @@ def certainty(values: Tensor, truth: Truth) -> Certainty | None:
     return Certainty(effective_contracts=count, low=low, high=high)
 
 
-def quality(truth: Truth, learned: Errors, scheme_bias: float | None) -> ReferenceQuality:
+def quality(estimator: Estimator, truth: Truth, learned: Errors, seed: int) -> ReferenceQuality:
     return ReferenceQuality(
         kind=truth.kind,  # type: ignore[arg-type]
         error=truth.error,
         description=truth.description,
         limits_errors=MARGIN * truth.error > learned.l2,
-        scheme_bias=scheme_bias,
+        has_fine_grid=estimator.product.has_finer or None,
+        scheme_bias=scheme_bias(estimator, truth, seed, "bias"),
+        grid_bias=grid_bias(estimator, truth, seed, "grid bias"),
     )
 
 
 def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | None:
     """How far the expectation of a discretised estimator lies from the problem's own value."""
     product, params = estimator.product, truth.params[:_BIAS_CONTRACTS]
+    if product.has_finer and estimator.estimates_price:
+        return _distance(Mean(product.unsmoothed(), _BIAS_POINTS, estimator.backend), truth, *key)
     if estimator.discretisation is None or not (truth.kind == "exact" or Mean.suits(product)):
         return None
     own = truth.values[:_BIAS_CONTRACTS]
@@ -77,3 +81,21 @@ def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | 
     scheme = SimulatedTruth(estimator.like(M=enlarged(estimator, 16)), params, *key)
     scheme.refine(math.sqrt(squared_error(scheme.values, own)) / (2 * MARGIN))
     return math.sqrt(max(squared_error(scheme.values, own) - scheme.error**2, 0))
+
+
+def grid_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | None:
+    """Returns the bias that the fine grid has left, by Richardson's rule from half of its steps."""
+    if not isinstance(truth, SimulatedTruth) or not estimator.product.has_finer:
+        return None
+    if not (coarser := estimator.product.true_product().coarser()):
+        return None
+    product, order = coarser
+    return _distance(Mean(product, _BIAS_POINTS, estimator.backend), truth, *key) / (2**order - 1)
+
+
+def _distance(estimator: Estimator, truth: Truth, *key: int | str) -> float:
+    """Returns the L2 distance of its expectation from the truth, without the noise of either."""
+    found = SimulatedTruth(estimator, truth.params[:_BIAS_CONTRACTS], *key)
+    noise = found.error**2 + truth.error**2
+    square = squared_error(found.values, truth.values[:_BIAS_CONTRACTS])
+    return math.sqrt(max(square - noise, noise / MARGIN**2))

@@ -10,6 +10,8 @@ from lrv_lightning.sampling import seeds
 from lrv_lightning.truth.values import Truth, find_truth, has_formula, require_finite
 
 _TEST_RATIO = 128  # a simulated reference has this many times the samples
+_FINE_POINTS = 8192
+HARD = "hard "  # the purpose of contracts that lie where the price is sharpest
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Examiner:
         generator = seeds.generator(
             self.estimator.backend.device, self.seed, f"{purpose} contracts"
         )
-        return self.draws(count, generator, count * on_edges)
+        hard = count if purpose.startswith(HARD) else 0
+        return self.draws(count, generator, count * on_edges, hard)
 
     def rough(self, count: int, ratio: int, purpose: str) -> Truth:
         """Good enough to choose between sets of points."""
@@ -47,7 +50,12 @@ class Examiner:
         """On its edges a payoff may have no value."""
         estimator, params = self.estimator, self.contracts(count, f"{purpose}test", on_edges)
         key = self.seed, f"{purpose}reference"
-        truth = find_truth(estimator, params, has_formula(estimator), self.level, _TEST_RATIO, *key)
+        ratio = _TEST_RATIO
+        product = estimator.product
+        if product.has_finer or product.exercise_rule:
+            # its paths are dear, so it starts small and is refined
+            ratio = min(max(_FINE_POINTS // estimator.M, 2), ratio)
+        truth = find_truth(estimator, params, has_formula(estimator), self.level, ratio, *key)
         return truth if on_edges else self._finite(truth)
 
     def _finite(self, truth: Truth) -> Truth:

@@ -11,10 +11,15 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from lrv_lightning.graph.network import Network
+
 # What a node depends on. Behind a jump or a kink, one value can hold for a whole region of samples.
 ON_CONTRACT, ON_SAMPLE, ON_REGION = 1, 2, 4
 COMPARISONS = ("less", "less_equal", "equal")
 JUMPS = (*COMPARISONS, "floor", "round", "trunc", "fmod")
+# These pass a value on as it is. They bound a part of the graph that clouds take to first order.
+FIRST_ORDER_INPUT, FIRST_ORDER_OUTPUT = MARKS = ("first_order_input", "first_order_output")
+COPIES = ("cast", "detach", *MARKS)
 
 
 class Untraceable(Exception):
@@ -29,10 +34,11 @@ class Node:
     index: int
     op: str
     inputs: tuple[Node, ...]
-    value: float  # of a constant; for a parameter or a sample, its position
+    value: float  # of a constant; for any other leaf, its position
     depends: int
     bits: int
     exact: bool
+    network: Network | None = None  # of which a leaf `given` is an output
 
     def apply(self, op: str, *others: Scalar) -> Node:
         return self.graph.apply(op, self, *others)
@@ -109,8 +115,16 @@ class Graph:
     def sample(self, position: int) -> Node:
         return self._node("sample", (), position, ON_SAMPLE, self.bits)
 
+    def given(self, network: Network, position: int) -> Node:
+        """Returns an output of a network of the contract. It runs outside the graph: no slope."""
+        node = self._node("given", (), position, ON_CONTRACT, 64)
+        node.network = network
+        return node
+
     def adopt(self, leaf: Node) -> Node:
         """A leaf of another graph, in this one."""
+        if leaf.network:
+            return self.given(leaf.network, int(leaf.value))
         return self._node(leaf.op, (), leaf.value, leaf.depends, max(leaf.bits, self.bits))
 
     @contextmanager
@@ -175,15 +189,40 @@ class Trace:
         )
 
 
-def needed(outputs: Iterable[Node]) -> list[Node]:
-    """The nodes that `outputs` are computed from, inputs first."""
+def needed(outputs: Iterable[Node], up_to: str | None = None) -> list[Node]:
+    """Returns the nodes that `outputs` are computed from, inputs first.
+
+    The search does not go behind a node whose operation is `up_to`.
+    """
     seen, pending = set(), list(outputs)
     while pending:
         node = pending.pop()
         if node not in seen:
             seen.add(node)
-            pending.extend(node.inputs)
+            pending.extend(() if node.op == up_to else node.inputs)
     return sorted(seen, key=lambda node: node.index)
+
+
+def network_of(nodes: Iterable[Node]) -> Network | None:
+    """Returns the network whose outputs are among these nodes. A graph has at most one."""
+    return next((node.network for node in nodes if node.network), None)
+
+
+def first_order_nodes(trace: Trace) -> set[Node]:
+    """Returns the operations that lie between the marks of a first-order part."""
+    outputs = [node for node in needed(trace.outputs) if node.op == FIRST_ORDER_OUTPUT]
+    inside = needed(outputs, up_to=FIRST_ORDER_INPUT)
+    return {node for node in inside if node.inputs and node.op != FIRST_ORDER_INPUT}
+
+
+def coordinates_read(outputs: Iterable[Node]) -> dict[Node, int]:
+    """Returns for each needed node a mask, whose bit `i` says that it reads coordinate `i`."""
+    masks: dict[Node, int] = {}
+    for node in needed(outputs):
+        masks[node] = 1 << int(node.value) if node.op == "sample" else 0
+        for x in node.inputs:
+            masks[node] |= masks[x]
+    return masks
 
 
 def rebuilt(trace: Trace, rule: Callable[..., Node], bits: int | None = None) -> Trace:

@@ -2,7 +2,9 @@
 
 import logging
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +17,9 @@ from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels import compiling
 from lrv_lightning.kernels.kernel import Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
-from lrv_lightning.kernels.rehearsal import place, rehearse
+from lrv_lightning.kernels.llvm.looped import LoopedKernel
+from lrv_lightning.kernels.recurrence import Recurrence, TracedRecurrence
+from lrv_lightning.kernels.rehearsal import explained, place, rehearse
 from lrv_lightning.kernels.torch.devices import on_device
 from lrv_lightning.kernels.torch.indexing import with_computed_indices
 from lrv_lightning.kernels.torch.interpreter import interpreter
@@ -78,7 +82,7 @@ class Backend:
 
     def kernel(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Kernel:
         """The kernel of `integrand`, given an example of each of its arguments."""
-        if self._fuses:
+        if self.fuses:
             try:
                 return self.run(self.graph(integrand, contract, sample))
             except Untraceable as reason:
@@ -86,6 +90,39 @@ class Backend:
         guarded = _guarded(integrand, self.device)
         outputs = rehearse(guarded, *(x.to(self.device, self.dtype) for x in (contract, sample)))
         return TorchKernel(guarded, outputs, compiled=self.device.type == "cuda")
+
+    def looped(self, recurrence: Recurrence, integrand: Integrand, contract: Tensor) -> Kernel:
+        """Returns the kernel of an `integrand` that is the same function as the `recurrence`."""
+        sample = contract.new_zeros(recurrence.rows * recurrence.columns)
+        unrolled = partial(self.kernel, integrand, contract, sample)
+        if self.fuses:
+            with suppress(Untraceable):  # unrolled, it fails too, and says why
+                return LoopedKernel(self._graphs(recurrence, contract), self.dtype, unrolled)
+        return unrolled()
+
+    def _graphs(self, recurrence: Recurrence, contract: Tensor) -> TracedRecurrence:
+        contract, count = contract.to("cpu", self.dtype), len(contract)
+        with explained():
+            legs, state = recurrence.legs(contract), recurrence.start(contract)
+
+        def setup(contract: Tensor, _: Tensor) -> Tensor:
+            return torch.cat([recurrence.start(contract), recurrence.legs(contract).flatten()])
+
+        def step(numbers: Tensor, sample: Tensor) -> Tensor:
+            of_step = numbers[:count], numbers[count:-1], numbers[-1]
+            return recurrence.step(*of_step, sample[: len(state)], sample[len(state) :])
+
+        def finish(contract: Tensor, states: Tensor) -> Tensor:
+            return recurrence.finish(contract, states.reshape(len(legs), -1))
+
+        numbers = torch.cat([contract, legs[-1], contract.new_zeros(1)])
+        return TracedRecurrence(
+            recurrence.rows,
+            recurrence.columns,
+            self.graph(setup, contract, state),
+            self.graph(step, numbers, torch.cat([state, state.new_zeros(recurrence.columns)])),
+            self.graph(finish, contract, state.repeat(len(legs))),
+        )
 
     def graph(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
         """Raises `Untraceable`. It is made on the CPU, whatever the device."""
@@ -97,13 +134,13 @@ class Backend:
 
     def run(self, graph: Trace) -> Kernel:
         """The kernel of a graph, which becomes its own."""
-        if self._fuses:
+        if self.fuses:
             return FusedKernel(graph, self.dtype)
         compiled, operations = self.device.type == "cuda", len(needed(graph.outputs))
         return TorchKernel(interpreter(graph), len(graph.outputs), compiled, operations)
 
     @property
-    def _fuses(self) -> bool:
+    def fuses(self) -> bool:
         return self.name != "torch" and self.device.type == "cpu"
 
     def give_up_fusing(self, reason: str) -> None:

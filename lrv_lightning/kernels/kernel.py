@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+PLAIN_OPERATIONS = 3  # that a plain path spends on one coordinate
+
 
 @dataclass(frozen=True)
 class Linearization:
@@ -26,6 +28,7 @@ class Kernel(ABC):
     backend: str
     outputs: int
     may_jump: bool  # False when the integrand is known to be continuous
+    effort: float = 1  # of one coordinate, beside that of a plain path; set where it is far more
 
     @abstractmethod
     def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
@@ -34,6 +37,10 @@ class Kernel(ABC):
     @abstractmethod
     def each(self, params: Tensor, samples: Tensor) -> Tensor:
         """The means when each contract has its own samples: (batch, samples, coordinates)."""
+
+    @abstractmethod
+    def outputs_of(self, params: Tensor, samples: Tensor) -> Tensor:
+        """Returns (batch, outputs, samples), unaveraged. `samples` are as for `each`, or shared."""
 
     @abstractmethod
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:

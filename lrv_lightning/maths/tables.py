@@ -18,7 +18,7 @@ def interpolate(x: Any, xs: Any, ys: Any) -> Tensor:
     """
     x = torch.as_tensor(x)
     x = x if x.is_floating_point() else x.float()
-    xs, ys = (_tensor(values).to(x) for values in (xs, ys))
+    xs, ys = (as_tensor(values).to(x) for values in (xs, ys))
     if xs.ndim != 1 or not len(xs) or ys.shape[:1] != xs.shape:
         raise LrvError(
             f"interpolate got xs of shape {tuple(xs.shape)} and ys of shape {tuple(ys.shape)}: "
@@ -38,11 +38,12 @@ def interpolate(x: Any, xs: Any, ys: Any) -> Tensor:
     return result
 
 
-def _tensor(values: Any) -> Tensor:
+def as_tensor(values: Any) -> Tensor:
+    """Returns a number, an array, or a list of numbers and tensors, as one tensor."""
     if isinstance(values, list | tuple) and any(
         isinstance(x, Tensor | list | tuple) for x in values
     ):
-        return torch.stack([_tensor(x).double() for x in values])
+        return torch.stack([as_tensor(x).double() for x in values])
     if isinstance(values, Tensor):
         return values
     return torch.tensor(

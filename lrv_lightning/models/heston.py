@@ -1,61 +1,90 @@
-"""Schemes for Heston's variance `dv = kappa (theta - v) dt + vol_of_vol sqrt(v) dW`.
+"""Heston's stochastic volatility (Review of Financial Studies 6, 1993)."""
 
-Each turns normals (steps,) into the integrals of `v dt` and of `sqrt(v) dW` up to maturity.
-"""
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
+from lrv_lightning.domain.parameters import NON_NEGATIVE, VOLATILITY, Meaning
 from lrv_lightning.maths.functions import normal_cdf, root
+from lrv_lightning.models.curves import decayed_time
+from lrv_lightning.models.equity import Equity
+
+_VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
 
 
-def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
-    """Andersen's step (Journal of Computational Finance 11, 2008), which is sound near zero.
+class Heston(Equity):
+    """The variance `v` starts at `v0`, and `W` and `Z` have the correlation `rho`:
 
-    The next variance has its exact conditional mean and variance: as a squared normal, or where
-    its `spread` (variance over squared mean) is large, as an exponential with a mass at zero.
-    Andersen switches at 1.5. Both hold from 1 to 2, and a blend keeps the price continuous.
+        dS / S = (rate - dividend) dt + sqrt(v) dW
+        dv = kappa (theta - v) dt + vol_of_vol sqrt(v) dZ
+
+    The variance takes Andersen's step (Journal of Computational Finance 11, 2008), which is sound
+    where Feller's condition fails. `path.state` is the spot and the variance. `tenors` are as for
+    `BlackScholes`.
+
+    >>> list(Heston().box)
+    ['spot', 'rate', 'dividend', 'v0', 'kappa', 'theta', 'vol_of_vol', 'rho']
     """
-    step, xi = p.maturity / len(w), p.vol_of_vol.clamp(min=1e-6)
-    kappa = p.kappa.clamp(min=1e-6)
-    reverted = -torch.expm1(-kappa * step)
-    span = reverted / kappa
-    pull, noise_size = (p.theta * reverted).clamp(min=1e-12), xi**2 * span
-    variance, starts, surprises = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
-    for noise in w:
-        mean = pull + (1 - reverted) * variance
-        spread = (noise_size * mean - noise_size * pull / 2) / mean**2
-        half = (spread / 2).clamp(max=0.9)
-        kept = (1 - half).sqrt()
-        moved = half / (1 + kept)
-        quadratic = moved * (noise * noise - 1) + 2 * root(kept * moved) * noise
-        size = (1 + spread) / 2
-        exponential = size * (-torch.log(size * normal_cdf(-noise).clamp(min=1e-30))).relu() - 1
-        blend = (2 * spread - 2.5).clamp(0, 1)
-        surprise = mean * (quadratic + blend * (exponential - quadratic))
-        starts, surprises = starts + variance, surprises + surprise
-        variance = (mean + surprise).relu()
-    total = p.theta * (p.maturity - len(w) * span) + span * starts + step / 2 * surprises
-    return total, (1 + kappa * step / 2) / xi * surprises
+
+    option = "heston"
+    of_an_asset = {
+        "v0": (0.02, 0.12),
+        "kappa": (1, 4),
+        "theta": (0.02, 0.12),
+        "vol_of_vol": (0.1, 0.6),
+        "rho": (-0.9, 0),
+    }
+    meanings = {
+        **Equity.meanings,
+        "v0": _VARIANCE,
+        "theta": _VARIANCE,
+        "kappa": NON_NEGATIVE,
+        "vol_of_vol": VOLATILITY,
+    }
+    order, steps_per_year = 2, 16
+
+    def __init__(self, tenors: Sequence[float] | None = None) -> None:
+        super().__init__(1, tenors)
+        self.factors = 2
+
+    def start(self, p: Parameters) -> Tensor:
+        return torch.stack([torch.zeros_like(p.v0), p.v0])
+
+    def step(self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor) -> Tensor:
+        """The integrals of `v dt` and `sqrt(v) dZ` are regressed on the variance's innovation."""
+        (log_spot, variance), xi = state, p.vol_of_vol + 1e-6
+        span, decay = decayed_time(p.kappa, dt), torch.exp(-p.kappa * dt)
+        inflow = p.theta * p.kappa * span + 1e-12
+        mean = inflow + decay * variance  # Andersen's m, and then his psi: equations 17 to 19
+        psi = (xi**2 * span * mean - xi**2 * span * inflow / 2) / mean**2
+        innovation = mean * andersens_innovation(psi, w[1])
+
+        loading = 2 / (1 + decay)
+        explained = loading * decayed_time(p.kappa * dt, torch.ones_like(dt))
+        integral = p.theta * (dt - span) + span * variance + span * loading / 2 * innovation
+        correlated = p.rho * loading / xi * innovation
+        independent = root((1 - p.rho**2 * explained) * integral) * w[0]
+        log_spot = log_spot - integral / 2 + correlated + independent
+        return torch.stack([log_spot, (mean + innovation).relu()])
+
+    def volatility(self, p: Parameters, state: Tensor, time: Tensor) -> Tensor:
+        return root(state[1:])
 
 
-def milstein(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
-    """A Milstein shock between two half steps of exact mean reversion.
+def andersens_innovation(psi: Tensor, noise: Tensor) -> Tensor:
+    """Returns the next variance over its mean, less 1. Its own variance is `psi`.
 
-    The root gives up the variance that the shock's second term adds, which makes the scheme of
-    weak order 2 while the variance keeps clear of zero. Where it does not, the bias is large.
+    It is a squared normal (Andersen's equation 23), or for a large `psi` an exponential with a
+    mass at zero (his 25). He switches at 1.5. Both hold from 1 to 2, and a blend keeps the price
+    continuous.
     """
-    step = p.maturity / len(w)
-    decay, kick = torch.exp(-p.kappa * step / 2), p.vol_of_vol * root(step)
-    variance, total, driven = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
-    for noise in w:
-        before = p.theta * (1 - decay) + decay * variance
-        shock = root(before - kick**2 / 8) * noise + kick / 4 * (noise * noise - 1)
-        after = before + kick * shock
-        total, driven = total + (before + after), driven + shock
-        variance = p.theta * (1 - decay) + decay * after
-    return total * (step / 2), driven * root(step)
-
-
-SCHEMES = {scheme.__name__: scheme for scheme in (quadratic_exponential, milstein)}
+    half = (psi / 2).clamp(max=0.9)
+    ab2 = (1 - half).sqrt()  # his a b², over the mean
+    a = half / (1 + ab2)
+    quadratic = a * (noise * noise - 1) + 2 * root(ab2 * a) * noise
+    scale = (1 + psi) / 2  # his 1 / (1 - p)
+    exponential = scale * (-torch.log(scale * normal_cdf(-noise).clamp(min=1e-30))).relu() - 1
+    blend = (2 * psi - 2.5).clamp(0, 1)
+    return quadratic + blend * (exponential - quadratic)

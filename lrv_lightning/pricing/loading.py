@@ -66,6 +66,7 @@ def load_model(
                 f"{product.box[name]}: restore it, or train again."
             )
     product.set_domain(header.box)
+    product = product.with_exercise_rule(saved.rule)
     where = Backend(backend, find_device(device), dtype or saved.samples.dtype)
     try:
         model = Model(saved, product, estimator_class, where)
@@ -73,7 +74,7 @@ def load_model(
         raise storage.damaged(path, "its settings do not fit its proposal") from None
     if not saved.is_sealed:
         check_box(model, path)
-    if problem is not None or proposal is not None:
+    if problem is not None or proposal is not None or product.runs_users_code:
         if (trusted := trusted_backend(model.estimator, model.draws)) != where:
             model = Model(saved, product, estimator_class, trusted)
         check_probes(model)

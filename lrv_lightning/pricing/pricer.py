@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.columns.containers import Contracts, as_array, as_contracts
+from lrv_lightning.columns.fixings import per_typed_spot
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.kernels import threads
@@ -58,7 +59,8 @@ class Pricer:
     def __repr__(self) -> str:
         run, ranges = self.metrics, self._model.saved.header.ranges_in_words
         width, scaled = max(map(len, ranges)), self._model.product.scales_with
-        errors = {"price": run.errors, "price on the edges": run.edge_errors} | {
+        errors = {"price": run.errors, "price on the edges": run.edge_errors}
+        errors |= {"price near a date and a level": run.hard_errors} | {
             name: x
             for name, x in (run.greek_errors or {}).items()
             if name.partition("_")[2] in self._model.product.gamma_names[:1]
@@ -69,6 +71,7 @@ class Pricer:
             *(f"  {name:{width}}  {words}" for name, words in ranges.items()),
             "measured errors:",
             *(f"  {name}: L2 {x.l2:.1e}, max {x.linf:.1e}" for name, x in errors.items() if x),
+            *run.gap_notes,
             *filter(None, [run.roughness]),
         ]
         return "\n  ".join(lines) + ">"
@@ -136,7 +139,7 @@ class Pricer:
         greeks = self._model.greeks.by_name(contracts)
         if any(values.isnan().any() for values in greeks.values()):
             _like(given, self._model.values(contracts), "Greeks")
-        return {name: _like(given, values) for name, values in greeks.items()}
+        return {x: _like(given, per_typed_spot(x, y, given.fixings)) for x, y in greeks.items()}
 
     @threads.limited()
     def check(self, params: Any, *, ignore: Iterable[str] = (), greeks: bool = False) -> Check:
@@ -151,7 +154,10 @@ class Pricer:
         is_resolved = opinion.values.isfinite()[..., None]
         values, errors = (
             {
-                name: _like(given, x.where(is_resolved, torch.nan)[..., i])
+                name: _like(
+                    given,
+                    per_typed_spot(name, x.where(is_resolved, torch.nan)[..., i], given.fixings),
+                )
                 for i, name in enumerate(names)
             }
             for x in (true.values, true.errors)

@@ -19,16 +19,18 @@ from torch import Tensor
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Cloud, Estimator
+from lrv_lightning.exercise.rule import Rule
 from lrv_lightning.files import write_whole
 from lrv_lightning.metrics import Metrics, Record
 
 FILE_NAME = "pricer.safetensors"
-FORMAT, VERSION = "lrv_lightning.pricer", 3
+FORMAT, VERSION = "lrv_lightning.pricer", 4
 _SEALED_FROM = 3  # the first format whose checksum covers the whole file
 _SEAL = re.compile(rb'"file_sha256":"\\"([0-9a-f]{64})')
 _BLANK_SEAL = "0" * 64
 _PROBE_ROUNDING = 2e-5  # of the values' size: well above what another processor's rounding gives
 _TENSORS = ("samples", "log_weights", "widths")  # in the order of a cloud's numbers
+_RULE = "rule."  # begins the name of each tensor of an exercise rule
 
 
 class Part(Record):
@@ -68,6 +70,7 @@ class Header(Record):
     metrics: Metrics
     probes: Probes
     wide_bumps: dict[str, Annotated[float, Field(gt=0)]] = {}  # by Greek, a share of its scale
+    rule: dict[str, Any] | None = None  # of early exercise; its weights are among the tensors
 
     @property
     def ranges_in_words(self) -> dict[str, str]:
@@ -87,14 +90,16 @@ class Saved:
     log_weights: Tensor | None = None
     widths: Tensor | None = None  # only clouds have these two
     is_sealed: bool = True  # False if it comes from a file whose header has no checksum
+    rule: Rule | None = None
 
     @classmethod
     def of(cls, header: Header, estimator: Estimator, learned: Tensor) -> "Saved":
+        rule = estimator.product.exercise_rule
         if not isinstance(estimator, Cloud):
-            return cls(header, learned)
+            return cls(header, learned, rule=rule)
         points = learned[:, : -1 - estimator.weighted].reshape(-1, *estimator.product.noise_shape)
         log_weights = learned[:, -2].clone() if estimator.weighted else None
-        return cls(header, points.clone(), log_weights, learned[:, -1].clone())
+        return cls(header, points.clone(), log_weights, learned[:, -1].clone(), rule=rule)
 
     @property
     def learned(self) -> Tensor:
@@ -116,7 +121,8 @@ class Saved:
         fields |= {"format": FORMAT, "format_version": VERSION, "sha256": self.checksum}
         fields |= {"file_sha256": _BLANK_SEAL}
         metadata = {key: json.dumps(value) for key, value in fields.items()}
-        write_whole(path, _sealed(safetensors.torch.save(self._tensors, metadata)))
+        of_rule = {_RULE + name: x for name, x in self.rule.tensors.items()} if self.rule else {}
+        write_whole(path, _sealed(safetensors.torch.save(self._tensors | of_rule, metadata)))
 
 
 def _sealed(content: bytes) -> bytes:
@@ -168,7 +174,17 @@ def read(path: Path) -> Saved:
         or json.dumps(_digest(tensors)) != metadata.get("sha256")
     ):
         raise damaged(path, "its samples do not match their checksum")
-    return Saved(header, **tensors, is_sealed=is_sealed)
+    return Saved(header, **tensors, is_sealed=is_sealed, rule=_rule(path, header, stored))
+
+
+def _rule(path: Path, header: Header, stored: dict[str, Tensor]) -> Rule | None:
+    if header.rule is None:
+        return None
+    tensors = {x.removeprefix(_RULE): y.clone() for x, y in stored.items() if x.startswith(_RULE)}
+    try:
+        return Rule.of(header.rule, tensors)
+    except (KeyError, TypeError):
+        raise damaged(path, "its exercise rule is incomplete") from None
 
 
 def _content(path: Path) -> tuple[bytes, dict[str, str]]:

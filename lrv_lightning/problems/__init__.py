@@ -1,10 +1,12 @@
 """The built-in problems: each product as a LightningDataModule, with the recipe that suits it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from lrv_lightning import products
 from lrv_lightning.errors import LrvError, unknown
+from lrv_lightning.problems.base import PathProblem as PathProblem
 from lrv_lightning.problems.base import Problem
 from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.products.base import build
@@ -97,14 +99,38 @@ class Phoenix(products.Phoenix, Problem):
     )
 
 
-PROBLEMS = {problem.option: problem for problem in Problem.__subclasses__()}
+class BermudanOption(products.BermudanOption, PathProblem):
+    @property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return replace(super().recipe, proposal="cloud")
+
+
+class BermudanSwaption(products.BermudanSwaption, PathProblem):
+    recipe = Recipe(proposal="cloud")
+
+
+class Note(products.Note, PathProblem):
+    """A structured note from its terms, which `docs/notes.md` defines.
+
+    >>> note = Note(dates=[0.5, 1], coupon=3, coupon_barrier="70%", trigger=100, barrier=60)
+    >>> note.domain.ranges["maturity"], note.domain.ranges["coupon_barrier"]
+    ((0.002, 1.0), (70.0, 70.0))
+    """
+
+    @property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return replace(super().recipe, proposal="cloud", edge_share=0.125)
+
+
+_BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]
+PROBLEMS = {problem.option: problem for problem in _BUILT_IN if problem.option}
 
 
 def make_problem(kind: object, settings: Mapping[str, Any]) -> Problem:
     """`kind(**settings)`, with plain errors for what does not fit."""
     if not (isinstance(kind, type) and issubclass(kind, Problem)):
         raise LrvError(f"{kind!r} is no problem: subclass lrv_lightning.Problem.")
-    known = ["domain", *kind.setting_names(), *kind.former_settings]
+    known = ["domain", *kind.setting_names(), *kind.former_settings, *kind.inherited_settings]
     for key in settings.keys() - set(known):
         raise unknown("key", f"problem.{key}", [f"problem.{name}" for name in known])
     return build(kind, settings)

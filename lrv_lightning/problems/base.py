@@ -1,7 +1,7 @@
 """A problem: a product, as a LightningDataModule that streams contracts with their targets."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -15,6 +15,7 @@ from lrv_lightning.kernels import threads
 from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.problems.targets import Targets
 from lrv_lightning.products import Product
+from lrv_lightning.products.on_a_path import PathProduct
 from lrv_lightning.sampling import seeds
 
 
@@ -51,7 +52,7 @@ class Stream:
     def batch(self, step: int) -> Batch:
         generator = seeds.generator(self.device, self.seed, "batch", self.rank, step)
         edges = int(self.edge_share * self.batch_size)
-        params = self.draws(self.batch_size, generator, edges)
+        params = self.draws(self.batch_size, generator, edges, hard=edges)
         batch = Batch(params, self.targets(params, generator), edges)
         return batch.keeping(batch.targets[:edges].isfinite().all(1)) if edges else batch
 
@@ -66,15 +67,50 @@ class Problem(Product, LightningDataModule):
     """Subclass this with a `box`, a `noise_shape` and a `payoff` to train a product of your own."""
 
     recipe = Recipe()
-    _stream: Stream | None = None
+    _stream: Iterable[object] | None = None
 
-    def streaming(self, stream: Stream) -> Self:
+    def streaming(self, stream: Iterable[object]) -> Self:
         """A copy that feeds `stream` to a Trainer. This one stays free for other runs."""
         feeding = copy.copy(self)
         feeding._stream = stream
         return feeding
 
-    def train_dataloader(self) -> Stream:
+    def train_dataloader(self) -> Iterable[object]:
         if self._stream is None:
             raise LrvError("targets depend on the proposal: train with lrv_lightning.fit(problem).")
         return self._stream
+
+
+# Fine targets take most of the time, so they are few, and the rate is low for their noise.
+_ON_A_FINE_GRID = Recipe(
+    steps=1000,
+    target_ratio=2,
+    least_target=2048,
+    test_size=512,
+    tuning={"gauss_newton": {"lr": 0.1, "damping": 1, "momentum": 0.99}},
+)
+
+
+class PathProblem(PathProduct, Problem):
+    """Subclass this with `dates` and a `value` on a path, and price it under any model.
+
+    `model` is one of `lrv_lightning.models`, by default `BlackScholes()`. `domain` changes ranges
+    of the box, which is the model's and then this class's. `time_steps` is the number of priced
+    steps between two dates; a run chooses it if it is None.
+
+    >>> from lrv_lightning.models import LocalVol
+    >>> class Put(PathProblem):
+    ...     box = {"maturity": (0.25, 2), "strike": (75, 110)}
+    ...
+    ...     def dates(self, p):
+    ...         return p.maturity[None]
+    ...
+    ...     def value(self, p, path):
+    ...         return path.discount[-1] * torch.relu(p.strike - path.spot[-1])
+    >>> Put(model=LocalVol(), time_steps=4).noise_shape
+    (4, 1)
+    """
+
+    @property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return _ON_A_FINE_GRID if self.has_finer else Recipe()

@@ -1,7 +1,9 @@
 """A problem's training defaults."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+_STEPS_UNDER_A_RULE, _TESTS_UNDER_A_RULE = 800, 384
 
 
 @dataclass(frozen=True)
@@ -21,3 +23,10 @@ class Recipe:
     target_ratio: int = 8  # a simulated target has this many times M samples,
     least_target: int = 8192  # and at least this many
     finer_targets: bool = True  # for mlmc; else they share its finest level
+    test_size: int = 1024  # of a simulated reference
+    rule_steps: int = 2000  # of the exercise rule, if there is one
+
+    def under_a_rule(self) -> "Recipe":
+        """Returns a shorter one, since an exercise rule makes every path several times as dear."""
+        steps = self.steps if callable(self.steps) else min(self.steps, _STEPS_UNDER_A_RULE)
+        return replace(self, steps=steps, test_size=min(self.test_size, _TESTS_UNDER_A_RULE))

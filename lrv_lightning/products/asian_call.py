@@ -5,9 +5,9 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.errors import whole_number
+from lrv_lightning.features import AVERAGE, CALL
 from lrv_lightning.maths.functions import root
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import AVERAGE, CALL
 
 
 class AsianCall(Product):

@@ -6,9 +6,9 @@ from torch import Tensor
 from lrv_lightning.domain import OneOf, Parameters, Ranges, Whole
 from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, YEARS
 from lrv_lightning.errors import whole_number
+from lrv_lightning.features import AVERAGE, CALL, PUT
 from lrv_lightning.maths.functions import root
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import AVERAGE, CALL, PUT
 
 
 class AsianOption(Product):

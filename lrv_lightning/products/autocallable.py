@@ -6,10 +6,7 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters
 from lrv_lightning.domain.correlation import correlation_names
 from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS, numbered
-from lrv_lightning.maths.functions import root
-from lrv_lightning.models.black_scholes import log_steps
-from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import (
+from lrv_lightning.features import (
     AT_MATURITY,
     AUTOCALL,
     BARRIER,
@@ -20,6 +17,9 @@ from lrv_lightning.products.features import (
     PUT,
     UP,
 )
+from lrv_lightning.maths.functions import root
+from lrv_lightning.models.black_scholes import log_steps
+from lrv_lightning.products.base import Product
 
 _TIE = 1e-10  # with no time or no vol left, an asset right on a level is above it, not half way
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
+from lrv_lightning.features import AVERAGE, BARRIER, CONTINUOUS, KNOCK_IN, PUT
 from lrv_lightning.models.black_scholes import basket_box, log_steps
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import AVERAGE, BARRIER, CONTINUOUS, KNOCK_IN, PUT
 
 
 class BarrierPut(Product):

@@ -1,6 +1,8 @@
 """The maths of a problem: a box, a noise shape and one formula. Pricing needs nothing more."""
 
 import copy
+import datetime
+import inspect
 from collections.abc import Mapping
 from typing import Any, Self, TypeVar
 
@@ -11,8 +13,11 @@ from torch import Tensor
 from lrv_lightning.component import Component, restored
 from lrv_lightning.domain import Domain, Parameters, Ranges
 from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
-from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, Meaning, family
+from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, Meaning, family, values_of
 from lrv_lightning.errors import LrvError
+from lrv_lightning.exercise.choice import Exercise
+from lrv_lightning.exercise.rule import Rule
+from lrv_lightning.kernels.recurrence import Recurrence
 from lrv_lightning.maths.functions import root
 
 Kind = TypeVar("Kind", bound="Product")
@@ -31,14 +36,24 @@ class Product(Component):
     scales_with: tuple[str, ...] = ()  # scaling these together scales the price; the strike first
     gammas: tuple[str, ...] | None = None  # the parameters or families that get one; else the spots
     is_quoted_on_one_strike = False  # the box fixes it to set the scale, so no book may omit it
-    features: tuple[str, ...] = ()  # of a built-in option, in the words of `products.features`
+    features: tuple[str, ...] = ()  # of a built-in option, in the words of `features`
+    has_fixings = False  # its spots are in percent of initial fixings, which a book may give
+    fixed_terms: tuple[str, ...] = ()  # where the box fixes one of these, no row may differ
+    worded_terms: Mapping[str, str] = {}  # what a column of each name must hold, if it is there
+    known_dates: Mapping[str, datetime.date] = {}  # of times that a book need not give
+    terms_in_words = ""  # its terms in words, which a run prints
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
+    exercise_rule: Rule | None = None  # a run learns it, if the payoff returns an `Exercise`
     formula = "its formula"  # what `exact` is, in words
     dtype: torch.dtype = torch.float32  # of the samples, and of the work done for each
 
     def __init__(self, domain: Ranges | None = None) -> None:
         super().__init__()
+        self.require_declarations()
+        self.set_domain(domain)
+
+    def require_declarations(self) -> None:
         owner = type(self).__name__
         box, shape = getattr(self, "box", None), getattr(self, "noise_shape", None)
         if not isinstance(box, Mapping) or not box or not all(str(n).isidentifier() for n in box):
@@ -49,7 +64,6 @@ class Product(Component):
             raise LrvError(f"{owner} needs a noise_shape: a tuple of sizes, such as (12,).")
         if any(type(n) is not int for n in shape):
             self.noise_shape = tuple(map(int, shape))
-        self.set_domain(domain)
 
     def set_domain(self, domain: Ranges | None) -> None:
         if not isinstance(domain, Mapping | None):
@@ -57,11 +71,90 @@ class Product(Component):
                 f"problem.domain={domain} names nothing: write problem.domain.NAME=[a,b]."
             )
         self.domain = Domain(self.box, domain or {}, self.meanings, self.constraints)
+        if type(self).hardest is not Product.hardest:
+            self.domain.hardest = self.hardest
         self.money_columns = [i for name in self.scales_with for i in self.domain.columns(name)]
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
         """The discounted value of one sample `w` of one contract `p`."""
         raise LrvError(f"{type(self).__name__} needs a method payoff(self, p, w).")
+
+    def as_number(self, p: Parameters, result: Any) -> Tensor:
+        """Returns what the payoff gave as a tensor of no axes, or refuses it."""
+        if isinstance(result, Exercise):
+            # Only a plan that waits for its rule has none. It holds the trade to its end.
+            if self.exercise_rule is None or len(result.values) == 1:
+                return result.values[-1]
+            return result.value_if(self.exercise_rule.stops(values_of(p), result))
+        if not isinstance(result, Tensor) or result.numel() != 1:
+            found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
+            method = "value" if hasattr(self, "simulation") else "payoff"
+            raise LrvError(
+                f"{type(self).__name__}.{method} returned {found}, not a tensor of one number. It "
+                "prices one sample: reduce over steps or assets with .mean() or [-1]."
+            )
+        return result.reshape(())
+
+    def finer(self) -> "Product":
+        """Returns the problem whose price is the truth: the same box and payoff on a fine grid.
+
+        Targets, reported errors and `check` come from it, so the points learn the bias away.
+        """
+        return self
+
+    def coarser(self) -> "tuple[Product, int] | None":
+        """Returns it on half the steps, with its scheme's order, if that can show its bias."""
+        return None
+
+    def true_product(self) -> "Product":
+        """Returns `finer` on this box, with its true jumps."""
+        finer = self.finer()
+        if not isinstance(finer, Product) or finer.domain.names != self.domain.names:
+            raise LrvError(
+                f"{self.title}.finer must return a problem with the same parameters, in the same "
+                "order: build this class again with more steps."
+            )
+        if finer.domain.ranges != self.domain.ranges:
+            finer = copy.copy(finer)
+            finer.set_domain(self.domain.ranges)
+        return finer.unsmoothed().with_exercise_rule(self.exercise_rule)
+
+    def with_exercise_rule(self, rule: Rule | None) -> Self:
+        if rule is self.exercise_rule:
+            return self
+        other = copy.copy(self)
+        other.exercise_rule = rule
+        return other
+
+    def in_calendar_order(self) -> Self:
+        """Returns the same product, with each row of the noise always leading to one date."""
+        return self
+
+    def rows_up_to_dates(self, count: int) -> list[int] | None:
+        """Returns how many rows of the noise lead up to each of `count` dates, if it is known."""
+        return None
+
+    @property
+    def has_finer(self) -> bool:
+        return self.finer() is not self
+
+    @property
+    def grid_in_words(self) -> str:
+        """It says what is known of the time grid, if anything."""
+        return ""
+
+    def as_recurrence(self, domain: Domain) -> Recurrence | None:
+        """Returns the payoff as a loop, if it is best run so."""
+        return None
+
+    @property
+    def runs_users_code(self) -> bool:
+        return not self.is_built_in
+
+    @classmethod
+    def revived(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """Returns stored settings as the constructor takes them."""
+        return settings
 
     def exact(self, p: Parameters) -> Tensor:
         """Optional: the price by formula, for a batch of contracts."""
@@ -123,6 +216,13 @@ class Product(Component):
         """Values for what some contracts have no use for, and so may leave blank."""
         return {}
 
+    def hardest(self, p: Parameters, u: Tensor) -> dict[str, Tensor]:
+        """Optional: changes that move a batch of contracts to where the price is sharpest.
+
+        `u` is (batch, 8) of uniform draws. A run trains there too, and reports those errors apart.
+        """
+        return {}
+
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
         """Returns terms that are no parameters, for a batch. A column must not contradict them."""
         return {}
@@ -153,8 +253,11 @@ def completed(product: Product, params: Tensor) -> Tensor:
 
 def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
     """`kind(**settings)`, where a user's constructor need not take `domain` or newer settings."""
-    settings = restored(dict(settings))
-    apart = settings.keys() & kind.former_settings.keys() - set(kind.setting_names())
+    settings = kind.revived(restored(dict(settings)))
+    inherited = settings.keys() & set(kind.inherited_settings)
+    apart = settings.keys() & {*kind.former_settings, *inherited} - set(kind.setting_names())
+    if any(x.kind == x.VAR_KEYWORD for x in inspect.signature(kind).parameters.values()):
+        apart -= inherited
     try:
         product = kind(
             **{key: value for key, value in settings.items() if key not in ("domain", *apart)}
@@ -165,6 +268,6 @@ def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
         raise LrvError(f"{kind.__name__}.__init__ must end with super().__init__(domain).")
     for key in apart:
         setattr(product, key, settings[key])
-    if settings.get("domain"):
-        product.set_domain(settings["domain"])
+    if settings.get("domain") or apart & inherited:
+        product.set_domain(settings.get("domain"))
     return product

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
+from lrv_lightning.features import CALL
 from lrv_lightning.maths.functions import black_call, root
 from lrv_lightning.products.diffusion import Diffusion
-from lrv_lightning.products.features import CALL
 
 
 class EuropeanCall(Diffusion):

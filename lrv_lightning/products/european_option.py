@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import OneOf, Parameters
+from lrv_lightning.features import CALL, PUT
 from lrv_lightning.maths.functions import black_call, root
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import CALL, PUT
 
 
 class EuropeanOption(Product):

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Ranges
-from lrv_lightning.domain.parameters import NON_NEGATIVE, USUAL_MEANINGS, VOLATILITY, Meaning
+from lrv_lightning.domain.parameters import USUAL_MEANINGS
 from lrv_lightning.errors import choose, whole_number
+from lrv_lightning.features import CALL
 from lrv_lightning.maths.functions import black_call, quadrature, root
-from lrv_lightning.models.heston import SCHEMES
+from lrv_lightning.models.heston import Heston
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import CALL
+from lrv_lightning.products.heston_schemes import SCHEMES
 
-_VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
 _NODES, _PANELS, _TOLERANCE = 128, (1, 8, 64), 5e-6
 _IN_CACHE = 128  # contracts times panels
 
@@ -36,12 +36,7 @@ class HestonCall(Product):
     }
     scales_with = ("strike", "spot")
     formula = "its Fourier integral"
-    meanings = USUAL_MEANINGS | {
-        "v0": _VARIANCE,
-        "theta": _VARIANCE,
-        "kappa": NON_NEGATIVE,
-        "vol_of_vol": VOLATILITY,
-    }
+    meanings = {**USUAL_MEANINGS, **Heston.meanings}
     former_settings = {"scheme": "milstein"}
     scheme = "milstein"  # of a pickle that has none
 

@@ -6,9 +6,7 @@ from torch import Tensor
 from lrv_lightning.domain import Parameters, Whole
 from lrv_lightning.domain.correlation import correlation_names
 from lrv_lightning.domain.parameters import POSITIVE, RATE, USUAL_MEANINGS, YEARS, numbered
-from lrv_lightning.models.black_scholes import log_steps
-from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import (
+from lrv_lightning.features import (
     AT_MATURITY,
     AUTOCALL,
     BARRIER,
@@ -20,6 +18,8 @@ from lrv_lightning.products.features import (
     PUT,
     UP,
 )
+from lrv_lightning.models.black_scholes import log_steps
+from lrv_lightning.products.base import Product
 
 _QUARTER = 0.25
 

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.errors import whole_number
+from lrv_lightning.features import PUT
 from lrv_lightning.maths.trivariate import trivariate_cdf
 from lrv_lightning.models.black_scholes import basket_box, log_steps
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.features import PUT
 
 # A trace of independent noise in each asset settles ties, at zero vol or correlation 1.
 _JITTER = 1e-14

@@ -32,6 +32,9 @@ class Evidence:
     after: np.ndarray
     # (contracts, 7): a spot, then delta and gamma, each as learned, true and the latter's error.
     profile: np.ndarray | None = None
+    # (dates, 1 + n, paths): whether the exercise rule stops, and the state.
+    boundary: np.ndarray | None = None
+    ages: np.ndarray | None = None  # (ages, points, 3): a note's maturity, worst asset and price
 
     @property
     def distances(self) -> np.ndarray:
@@ -50,12 +53,16 @@ def gather(
     values: Tensor,
     before: Tensor,
     after: Tensor,
-    profile: Tensor | None = None,
+    **optional: Tensor | None,
 ) -> Evidence:
     curve = np.array([[look.get(key, np.nan) for key in CURVE] for look in history])
     tensors = params, truth, values, before[:_MOST_POINTS, :2], after[:_MOST_POINTS, :2]
-    arrays = (x.cpu().contiguous().numpy() for x in (*tensors, profile) if x is not None)
-    return Evidence(header, curve, *arrays)
+    present = {name: _array(x) for name, x in optional.items() if x is not None}
+    return Evidence(header, curve, *map(_array, tensors), **present)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.cpu().contiguous().numpy()
 
 
 def read(folder: Path) -> Evidence:

@@ -156,3 +156,57 @@ def convergence(learned: Series, rivals: Series) -> Figure:
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
+
+
+def exercise_boundary(run: Evidence) -> Figure:
+    """Draws simulated states where the rule stops and where it goes on, at the box's centre."""
+    assert run.boundary is not None
+    stops, state = run.boundary[:, 0] > 0, run.boundary[:, 1:]
+    is_plane = state.shape[1] > 1
+    shown = sorted({0, len(stops) // 2, len(stops) - 1}) if is_plane else []
+    figure, grid = canvas(9, 3.2, max(len(shown), 1), sharex=True, sharey=True)
+    jitter = np.linspace(-0.35, 0.35, stops.shape[1])
+    dates = np.arange(1, len(stops) + 1)[:, None] + jitter
+    panels = [(state[i, 0], state[i, 1], stops[i]) for i in shown] or [(dates, state[:, 0], stops)]
+    for axes, (x, y, is_stop) in zip(grid, panels, strict=True):
+        for label, colour, chosen in (("goes on", "#b8bec9", ~is_stop), ("stops", SOBOL, is_stop)):
+            axes.scatter(x[chosen], y[chosen], s=3, color=colour, linewidths=0, label=label)
+    for axes, date in zip(grid, shown, strict=False):
+        axes.set_title(f"date {date + 1}", fontsize=10)
+        axes.set(xlabel="state 1", xlim=_central(state[:, 0]))
+    if not is_plane:
+        grid[0].set_xlabel("date")
+        grid[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+    grid[0].set(ylabel="state 2" if is_plane else "state", ylim=_central(state[:, -1]))
+    legend = grid[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside right center", frameon=False, fontsize=9, markerscale=4)
+    return figure
+
+
+def ages(run: Evidence) -> Figure:
+    """Draws a note's value against its worst asset, with its levels marked."""
+    assert run.ages is not None
+    figure, (axes,) = canvas(9, 3.8)
+    for colour, curve in zip(_SERIES, run.ages, strict=False):
+        maturity, spots, prices = curve.T
+        axes.plot(spots, prices, color=colour, linewidth=1.8, label=f"{maturity[0]:.2f} years left")
+    levels: dict[float, list[str]] = {}
+    for name in ("barrier", "coupon_barrier", "trigger", "trigger1"):
+        level = sum(run.header.box.get(name, (0, 0))) / 2
+        if spots[0] <= level <= spots[-1]:
+            label = "first trigger" if family(name) == "trigger" else name.replace("_", " ")
+            levels.setdefault(level, []).append(label)
+    for level, names in levels.items():
+        axes.axvline(level, color=PLAIN, linewidth=0.9, linestyle="--")
+        place = {"xy": (level, 0.02), "xycoords": axes.get_xaxis_transform(), "xytext": (3, 0)}
+        style = {"rotation": 90, "fontsize": 8, "color": INK, "textcoords": "offset points"}
+        axes.annotate(f"{', '.join(names)} {level:g}", **place, **style)
+    axes.set(xlabel="worst asset, in percent of its fixing", ylabel="value", xlim=spots[[0, -1]])
+    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    return figure
+
+
+def _central(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.percentile(values, (0.2, 99))
+    margin = 0.05 * (high - low) or 1
+    return low - margin, high + margin

@@ -19,6 +19,8 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
     metrics, distances = run.header.metrics, run.distances
     drawings = [figures.learning_curve, figures.error_map, figures.points]
     drawings += [] if run.profile is None else [figures.greeks]
+    drawings += [] if run.boundary is None else [figures.exercise_boundary]
+    drawings += [] if run.ages is None else [figures.ages]
     pictures = {draw.__name__: as_png(draw(run)) for draw in drawings}
     rows = text.error_rows(metrics)
     worst = distances.argsort()[::-1][:_WORST]

@@ -6,6 +6,7 @@ from lrv_lightning.metrics import Errors, Metrics, Search, Trial
 from lrv_lightning.reports.sweep import Job, labels
 
 LEARNED, EDGES, INITIAL = "learned points", "learned points, on the edges", "before training"
+HARD = "learned points, near a date and a level"
 BASELINES = {
     "sobol": "best untrained Sobol",
     "mc": "plain Monte Carlo",
@@ -32,6 +33,7 @@ def error_rows(metrics: Metrics) -> list[tuple[str, Errors]]:
         (label, metrics.baselines[x]) for x, label in BASELINES.items() if x in metrics.baselines
     ]
     edges = [(EDGES, metrics.edge_errors)] if metrics.edge_errors else []
+    edges += [(HARD, metrics.hard_errors)] if metrics.hard_errors else []
     return [(LEARNED, metrics.errors), *edges, (INITIAL, metrics.initial_errors), *baselines]
 
 
@@ -108,11 +110,15 @@ def reference_notes(metrics: Metrics) -> list[str]:
     if reference.limits_errors:
         notes.append("The learned error is limited by the reference's: the true one may be lower.")
     if reference.scheme_bias is not None:
-        counted = "count it" if reference.kind == "exact" else "leave it out"
+        counted = (
+            "count it" if reference.kind == "exact" or reference.has_fine_grid else "leave it out"
+        )
         notes.append(
             f"Untrained, the scheme is biased by {reference.scheme_bias:.1e} (L2). "
             f"The errors here {counted}."
         )
+    if reference.grid_bias is not None:
+        notes.append(f"The fine grid has a bias of about {reference.grid_bias:.0e} left (L2).")
     return notes
 
 
@@ -179,6 +185,7 @@ def run_summary(metrics: Metrics) -> str:
         f"{metrics.evaluations:,} evaluations a price, trained in {metrics.train_seconds:.0f} s",
         table([(f"Error on {metrics.test_size:,} unseen parameters", "L1", "L2", "max"), *rows]),
         *reference_notes(metrics),
+        *metrics.gap_notes,
         *choice_notes(metrics),
         *_spot_greeks(metrics),
         *_roughness(metrics),
@@ -196,6 +203,9 @@ def accuracy(metrics: Metrics) -> str:
         line += f"\nOn its edges (faces and corners): {_figures(edges)}."
     else:
         line += "\nErrors on its edges were not measured, and may be far larger: use --check."
+    if hard := metrics.hard_errors:
+        line += f"\nNear a date and a level: {_figures(hard)}."
+    line = "\n".join([line, *metrics.gap_notes])
     is_exact = metrics.reference.kind == "exact"
     return line if is_exact else "\n".join([line, *reference_notes(metrics)])
 

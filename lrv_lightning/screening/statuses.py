@@ -29,6 +29,7 @@ class Screening:
         judge: Callable[[Tensor], Tensor],
         holds_at_any_scale: Callable[[], bool],
     ) -> None:
+        faults = {**_other_terms(product, params), **faults}
         self._product, self._domain, self._faults = product, product.domain, faults
         self._params, self._money = params, product.money_columns
         self.verdicts = np.zeros(len(params), np.int8)
@@ -129,3 +130,18 @@ class Screening:
             f"{domain.names[column]} {typed[column]:.10g} is {limit} of the "
             f"{domain.names[anchor]} {typed[anchor]:.10g}"
         )
+
+
+def _other_terms(product: Product, params: np.ndarray) -> dict[int, str]:
+    """Words the rows that contradict a term which the box fixes. They are of another trade."""
+    domain, faults = product.domain, dict[int, str]()
+    for name in product.fixed_terms:
+        column, (term, high) = params[:, domain.names.index(name)], domain.ranges[name]
+        differs = (term == high) & (abs(column - term) > 1e-6 * abs(term))
+        for row in np.flatnonzero(differs).tolist():
+            faults.setdefault(
+                row,
+                f"{name} is {column[row]:.10g}, and this pricer's term sheet has {term:g}; train "
+                f"on a range, as problem.domain.{name}=[a,b], or ignore the column",
+            )
+    return faults

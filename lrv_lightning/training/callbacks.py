@@ -1,8 +1,6 @@
 """What happens around each step: checks, checkpoints, the progress bar and the logs."""
 
-import logging
 import math
-import sys
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,21 +8,15 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from tqdm import tqdm
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.problems.base import Batch
-from lrv_lightning.progress import ticking
+from lrv_lightning.progress import step_bar
 from lrv_lightning.proposals import Proposal
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.signals import Interrupted, Signals
 from lrv_lightning.truth.values import Truth, measure, require_finite
 
-log = logging.getLogger(__name__)
-
-_BAR = (
-    "Training {percentage:3.0f}% |{bar:20}| {n}/{total}{postfix}, {elapsed} gone, {remaining} left"
-)
 _LOOKS = 50
 _WATCHED_CONTRACTS = 1024
 
@@ -44,15 +36,11 @@ class Watch(Callback):
         self._display = ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._bar = tqdm(
-            total=self._steps,
-            initial=self._proposal.steps_done,
-            disable=not self._proposal.settings.trainer.progress,
-            mininterval=0.2 if sys.stderr.isatty() else 10,
-            bar_format=_BAR,
+        proposal = self._proposal
+        bar = step_bar(
+            "Training", self._steps, proposal.steps_done, proposal.settings.trainer.progress
         )
-        self._display.enter_context(self._bar)
-        self._display.enter_context(ticking(self._bar))
+        self._bar = self._display.enter_context(bar)
         if not self._history:
             self._look(trainer)
 
@@ -137,8 +125,4 @@ class Keeper(Callback):
         self._last = now
         state.global_step, state.state_dict = proposal.steps_done, dict(proposal.state_dict())
         state.optimizer_states = [proposal.configure_optimizers().state_dict()]
-        if self._folder is not None:
-            try:
-                state.write(self._folder)
-            except LrvError as error:
-                log.warning("The last checkpoint stays as it was: %s", error)
+        state.write_if_possible(self._folder)

@@ -1,6 +1,7 @@
 """The file `checkpoints/last.ckpt`: all that a run needs to go on, in plain types."""
 
 import io
+import logging
 import zipfile
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -13,7 +14,9 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.files import write_whole
 
 FILE_NAME = Path("checkpoints", "last.ckpt")
-VERSION = 3  # 1 has no trials of a tolerance, and 2 none of proposals
+VERSION = 4  # 1 has no trials of a tolerance, 2 none of proposals, and 3 no exercise rule
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -30,11 +33,20 @@ class Checkpoint:
     train_seconds: float = 0.0
     trials: list[dict[str, Any]] = field(default_factory=list)  # of a tolerance; the last is above
     proposal_trials: list[dict[str, Any]] = field(default_factory=list)  # by which `auto` chose
+    rule: dict[str, Any] = field(default_factory=dict)  # the step, weights and optimizer of one
 
     def write(self, folder: Path) -> None:
         content = io.BytesIO()
         torch.save({"format_version": VERSION, **vars(self)}, content)
         write_whole(folder / FILE_NAME, content.getvalue())
+
+    def write_if_possible(self, folder: Path | None) -> None:
+        """A run that cannot write goes on."""
+        if folder is not None:
+            try:
+                self.write(folder)
+            except LrvError as error:
+                log.warning("The last checkpoint stays as it was: %s", error)
 
 
 def read(folder: Path) -> Checkpoint:
@@ -48,7 +60,7 @@ def read(folder: Path) -> Checkpoint:
         content = torch.load(path, map_location="cpu", weights_only=True)
         is_newer = content["format_version"] > VERSION
         if not is_newer:
-            content = {"trials": [], "proposal_trials": [], **content}
+            content = {"trials": [], "proposal_trials": [], "rule": {}, **content}
             return Checkpoint(**{x.name: content[x.name] for x in fields(Checkpoint)})
     except Exception as error:  # unpickling fails in many ways
         raise LrvError(

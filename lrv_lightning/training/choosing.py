@@ -48,7 +48,8 @@ def chosen(plan: Plan, progress: Progress) -> Plan:
     best = min(trials, key=_score).proposal if trials else plan.choice
     log.info("proposal=auto chose %s, by error for the cost of a price.", best)
     plan = plans.get(best) or plan.by(best)
-    state.settings = first_checkpoint(replace(plan, choices=()), state.command).settings
+    if not state.rule:  # else the rule is part of the problem, and is rebuilt from the request
+        state.settings = first_checkpoint(replace(plan, choices=()), state.command).settings
     return plan
 
 

@@ -64,6 +64,8 @@ def fit(
     assert pricer is not None
     if text.is_disappointing(pricer.metrics):
         warnings.warn(text.verdict(pricer.metrics), AccuracyWarning, stacklevel=2)
+    if pricer.metrics.has_large_gap:
+        warnings.warn(" ".join(pricer.metrics.gap_notes), AccuracyWarning, stacklevel=2)
     if pricer.metrics.roughness:
         log.warning("%s", pricer.metrics.roughness)
     return pricer

@@ -5,8 +5,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from lrv_lightning.domain import Domain
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.estimators.trials import squared_error
@@ -16,21 +18,24 @@ from lrv_lightning.evaluation.errors import (
     certainty,
     measure_refining,
     quality,
-    scheme_bias,
 )
-from lrv_lightning.evaluation.examiner import Examiner
+from lrv_lightning.evaluation.examiner import HARD, Examiner
 from lrv_lightning.evaluation.network import train_network
 from lrv_lightning.greeks.errors import GreekErrors, judge_greeks, unmeasured_bumps
-from lrv_lightning.metrics import Errors
+from lrv_lightning.metrics import Errors, ExerciseGap
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.progress import phase
 from lrv_lightning.settings import Settings
+from lrv_lightning.stopping.boundary import boundary
+from lrv_lightning.stopping.choices import Choices
+from lrv_lightning.stopping.dual import CONTRACTS, exercise_gap
 from lrv_lightning.truth.values import MARGIN, Truth, measure, require_finite
 
 log = logging.getLogger(__name__)
 
 _CONTRACTS, _RATIO = 1024, 16  # that choose between the start and the trained points
+_AGES, _LEVELS = (1, 0.55, 0.2, 0.015), 120  # shares of a note's life that are left; points of each
 _SHARE_OF_GREEKS = 0.35  # of the training's arithmetic, which is about half of a run
 
 
@@ -41,6 +46,8 @@ class Judgement:
     test: Truth
     values: Tensor
     profile: Tensor | None
+    boundary: Tensor | None
+    ages: Tensor | None
     figures: dict[str, Any]  # the fields of `Metrics` that are measured
 
 
@@ -75,11 +82,16 @@ def judge(
             else baselines.paper_baseline(name, estimator, test, seed)
         )
 
+    hard = examiner.test(-(-len(values) // 2), HARD) if product.domain.hardest else None
+    gap, stops = _exercise(examiner) if product.exercise_rule else (None, None)
     figures = {
+        "exercise_gap": gap,
         "errors": errors,
         "certainty": certainty(values, test),
         "greek_bumps": greeks.wide_bumps if greeks else unmeasured_bumps(estimator),
         "edge_errors": measure_refining(bind(samples)(edges.params), edges, MARGIN / 2),
+        "hard_errors": hard and measure_refining(bind(samples)(hard.params), hard, MARGIN / 2),
+        "schedule": product.terms_in_words or None,
         "errors_by_value": by_value(product.domain, values, test),
         "greek_errors": greeks and greeks.errors,
         "greek_reference": greeks and greeks.reference,
@@ -87,10 +99,42 @@ def judge(
         "initial_errors": measure(bind(start)(test.params), test.values),
         "baselines": {name: rival(name) for name in settings.baselines},
         "sobol_design": sobol.description,
-        "reference": quality(test, errors, scheme_bias(estimator, test, seed, "bias")),
+        "reference": quality(estimator, test, errors, seed),
         "test_size": len(values),
     }
-    return Judgement(start, samples, test, values, greeks.profile if greeks else None, figures)
+    profile = greeks.profile if greeks else None
+    ages = _ages(product.domain, bind(samples), test.params) if product.terms_in_words else None
+    return Judgement(start, samples, test, values, profile, stops, ages, figures)
+
+
+def _ages(domain: Domain, price: Function, like: Tensor) -> Tensor | None:
+    """Returns (ages, points, 3): a maturity, the worst asset's level, and the price there."""
+    if not {"spot", "maturity"} <= domain.places.keys():
+        return None
+    spots, maturity = domain.columns("spot"), domain.names.index("maturity")
+    params = domain.centre.to(like).repeat(len(_AGES), _LEVELS, 1)
+    params[..., list(domain.discrete)] = like.new_tensor(domain.low[list(domain.discrete)])
+    low, high = domain.ranges["maturity"]
+    params[..., maturity] = low + (high - low) * like.new_tensor(_AGES)[:, None]
+    params[..., spots] = like.new_tensor(domain.high[spots])  # the others lie well above the worst
+    params[..., spots[0]] = torch.linspace(domain.low[spots[0]], domain.high[spots[0]], _LEVELS).to(
+        like
+    )
+    prices = price(params.flatten(0, 1)).reshape(params.shape[:2])
+    return torch.stack([params[..., maturity], params[..., spots[0]], prices], 2)
+
+
+@phase("Bounding what the exercise rule loses")
+def _exercise(examiner: Examiner) -> tuple[ExerciseGap, Tensor]:
+    """Returns the gap, and the boundary at the centre of the box."""
+    estimator, domain = examiner.estimator, examiner.estimator.product.domain
+    choices, params = (
+        Choices(estimator.product, estimator.backend),
+        examiner.contracts(CONTRACTS, "dual"),
+    )
+    centre = domain.centre.to(params)
+    shown = centre if domain.is_valid(centre[None]) else params[0]
+    return exercise_gap(choices, params, examiner.seed), boundary(choices, shown)
 
 
 def is_no_worse(examiner: Examiner, old: Function, new: Function) -> bool:
@@ -114,6 +158,7 @@ def _greeks(
     estimator, validation = examiner.estimator, examiner.contracts(_CONTRACTS, "validation")
     step, reference = 3 * estimator.layout.evaluations, settings.reference  # a gradient
     if reference.name != "exact":
+        step = 0 if estimator.product.has_finer else step  # a fine path costs many priced ones
         step += target_estimator(estimator, reference).layout.evaluations
     work = _SHARE_OF_GREEKS * settings.steps * settings.batch_size * step
     try:

@@ -19,18 +19,20 @@ from lrv_lightning.kernels import Backend, find_device, threads
 from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.payoff_checks.clouds import jumps, require_faithful
 from lrv_lightning.payoff_checks.scaling import require_scaling
-from lrv_lightning.problems import PROBLEMS, Problem, Recipe
+from lrv_lightning.problems import PROBLEMS, PathProblem, Problem, Recipe
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.progress import phase, phases_shown
 from lrv_lightning.proposals import PROPOSALS, Proposal
 from lrv_lightning.settings import Optimizer, ProposalChoice, Reference, Settings
+from lrv_lightning.stopping.choices import Choices, exercise_of
 from lrv_lightning.training import limits
 from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.training.stepping import with_chosen_steps
 from lrv_lightning.truth.values import has_formula
 
 log = logging.getLogger(__name__)
 
-_TESTS_BY_FORMULA, _TESTS_BY_SIMULATION = 16384, 1024
+_TESTS_BY_FORMULA = 16384
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Plan:
     draws: Draws
     request: Settings  # as the user gave them
     choices: tuple[str, ...] = ()  # `mc` and the rules of clouds, if a trial is to choose
+    awaited_rule: Choices | None = None  # of a payoff whose exercise rule is still to be learned
 
     @property
     def examiner(self) -> Examiner:
@@ -84,16 +87,33 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     limits.check_tolerance(settings)
     draws, name = Draws(problem.domain), settings.proposal.name
     with phases_shown(settings.trainer.progress), phase("Compiling and checking the payoff"):
+        M = settings.M or problem.recipe.M
+        problem = with_chosen_steps(problem, M, _backend(problem, settings))
+        awaited = _awaited_rule(problem, settings)
         if name == "auto":
             name = problem.recipe.proposal
-            if not own and (plan := _on_clouds(problem, settings, draws)):
+            if not (own or awaited) and (plan := _on_clouds(problem, settings, draws)):
                 return plan
-        return _plan(problem, settings, draws, name, own)
+            if awaited and settings.proposal.model_extra:
+                name = Cloud.option
+        return replace(_plan(problem, settings, draws, name, own), awaited_rule=awaited)
+
+
+def _awaited_rule(problem: Problem, settings: Settings) -> Choices | None:
+    """Refuses a choice that looks ahead, before any training."""
+    if problem.exercise_rule:
+        return None
+    if not (Mean.suits(problem) and exercise_of(problem)):
+        if settings.rule_steps:
+            raise LrvError(f"rule_steps: {problem.title} has no early exercise. Leave it out.")
+        return None
+    choices = Choices(problem, _backend(problem, settings))
+    return choices if choices.information else None
 
 
 def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
     """A search or an open choice keeps the user's own settings, from which its trials follow."""
-    is_open = plan.request.tolerance or plan.choices
+    is_open = plan.request.tolerance or plan.choices or plan.awaited_rule
     problem, settings = plan.problem, plan.request if is_open else plan.settings
     described = {
         "name": problem.title,
@@ -107,12 +127,12 @@ def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
 
 
 def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | None:
-    """For a user's payoff that jumps, unless its author has chosen a ramp or a proposal."""
+    """Opens the trial for a user's payoff that jumps or is on a path, unless its author chose."""
     is_open = problem.smoothing is None and problem.recipe.proposal == Mean.option
     if problem.is_built_in or not (is_open and Mean.suits(problem)):
         return None
     plain = Mean(problem, 1, _backend(problem, settings))
-    if not jumps(plain, draws):
+    if not (isinstance(problem, PathProblem) or jumps(plain, draws)):
         return None
     rules, refusals = (MOMENTS, PIECES), []
     for i, rule in enumerate(rules):
@@ -123,7 +143,8 @@ def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | Non
             return replace(plan, choices=(*rules[i:], Mean.option))
         except NoClouds as refusal:
             refusals.append(refusal.reason)
-    log.warning("%s jumps, but keeps plain points: %s.", problem.title, refusals[0])
+    if jumps(plain, draws):
+        log.warning("%s jumps, but keeps plain points: %s.", problem.title, refusals[0])
     return None
 
 
@@ -149,7 +170,8 @@ def _plan(
 
 
 def _filled(settings: Settings, estimator: Estimator, recipe: Recipe) -> Settings:
-    tests = _TESTS_BY_FORMULA if has_formula(estimator) else _TESTS_BY_SIMULATION
+    recipe = recipe.under_a_rule() if estimator.product.exercise_rule else recipe
+    tests = _TESTS_BY_FORMULA if has_formula(estimator) else recipe.test_size
     filled = {
         **dict.fromkeys(("tolerance", "max_M", "max_seconds")),
         "proposal": {"name": estimator.title, **estimator.stored_settings},
@@ -176,7 +198,8 @@ def _estimator(
         proposals = [name for name, other in ESTIMATORS.items() if other.suits(problem)]
         if not proposals:
             raise LrvError(f"{problem.title} needs a method payoff(self, p, w).")
-        problems = [name for name, other in PROBLEMS.items() if kind.suits(other())]
+        plain = {name: x for name, x in PROBLEMS.items() if not issubclass(x, PathProblem)}
+        problems = [name for name, other in plain.items() if kind.suits(other())]
         raise LrvError(
             f"proposal={kind.option} does not suit problem={problem.title}, which takes "
             f"{listing(proposals)}. {kind.option} suits {listing(problems)}."

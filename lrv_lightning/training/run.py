@@ -11,6 +11,7 @@ from lrv_lightning.training.choosing import chosen, sobol_instead
 from lrv_lightning.training.judging import judge
 from lrv_lightning.training.loop import Progress, follow, stream, train
 from lrv_lightning.training.plan import Plan
+from lrv_lightning.training.ruling import with_rule
 from lrv_lightning.training.saving import describe, save
 from lrv_lightning.training.search import seek
 from lrv_lightning.training.signals import Signals
@@ -23,6 +24,8 @@ def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
     progress_is_shown = plan.settings.trainer.progress and not team.rank
     with Signals() as signals, threads.limited(), phases_shown(progress_is_shown):
         progress = Progress(state, None if team.rank else folder, signals)
+        with ranks.Team().known_to_lightning():
+            plan = with_rule(plan, progress)
         plan = chosen(plan, progress)  # every rank makes the same choice
         with team.known_to_lightning():
             if team.rank:

@@ -68,6 +68,7 @@ def describe(
         ),
         M=estimator.M,
         metrics=metrics,
+        rule=rule.description if (rule := estimator.product.exercise_rule) else None,
         wide_bumps=metrics.greek_bumps or {},
         probes=storage.Probes(
             params=judgement.test.params[:_PROBES].tolist(),
@@ -101,7 +102,9 @@ def save(
         judgement.values,
         before,
         after,
-        judgement.profile,
+        profile=judgement.profile,
+        ages=judgement.ages,
+        boundary=judgement.boundary,
     )
     pricer.save(folder)
     kept.write(folder)
@@ -118,6 +121,8 @@ def _show(board: TensorBoardLogger, metrics: Metrics, pictures: Mapping[str, obj
         chosen[group] = metrics.settings[group]["name"]
     final = {f"final/{name}": value for name, value in metrics.errors}
     final |= {f"final/edge_{name}": value for name, value in metrics.edge_errors or ()}
+    if gap := metrics.exercise_gap:
+        final |= {"final/exercise_gap": gap.mean}
     board.log_hyperparams({"problem": metrics.problem, **chosen}, final, metrics.settings["steps"])
     board.experiment.close()
 

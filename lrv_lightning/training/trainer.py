@@ -7,24 +7,23 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch.distributed
-from lightning import Callback, Trainer
+from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 
 from lrv_lightning.errors import LrvError, first_line
 from lrv_lightning.problems import Problem
-from lrv_lightning.proposals import Proposal
 from lrv_lightning.training.ranks import Team
 
 
 def run_trainer(
-    proposal: Proposal,
+    module: LightningModule,
     problem: Problem,
     team: Team,
     callbacks: list[Callback],
     board: TensorBoardLogger | None,
 ) -> None:
-    device = proposal.samples.device
+    device = next(module.parameters()).device
     devices: Any = team.per_node
     if device.type == "cuda":
         first = device.index - team.local_rank
@@ -46,7 +45,7 @@ def run_trainer(
             use_distributed_sampler=False,
         )
         try:
-            trainer.fit(proposal, datamodule=problem)
+            trainer.fit(module, datamodule=problem)
         except RuntimeError as error:
             if team.size == 1 or "gloo" not in str(error).lower():
                 raise

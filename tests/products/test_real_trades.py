@@ -1,8 +1,6 @@
 """The option, the Asian and the phoenix note in mid-life, against oracles that share no code."""
 
 import itertools
-import runpy
-import sys
 
 import numpy as np
 import pytest
@@ -12,7 +10,7 @@ import lrv_lightning
 from lrv_lightning import LrvError
 from lrv_lightning.problems import AsianOption, Phoenix
 from scripts.shared import quantlib
-from tests.helpers import CALL, ROOT, chain_errors, draw, row, rows, simulate
+from tests.helpers import CALL, chain_errors, draw, row, rows, simulate
 
 ASIAN_HEADER = (
     "kind,spot,next_fixing,maturity,rate,dividend,vol,strike,fixings_left,fixings_done,average"
@@ -132,13 +130,6 @@ def test_a_phoenix_on_its_levels_on_its_last_day(phoenix_run):
     }
     found = pricer.check(note | {"spot2": [80, 79.99, 70, 69.99]}).reference
     assert found == pytest.approx([100 + 5 * 3.5, 100, 100, 69.99], abs=1e-3)
-
-
-def test_the_example_of_risk_runs(phoenix_run, monkeypatch, capsys, tmp_path):
-    monkeypatch.setattr(sys, "argv", ["risk", str(phoenix_run), "--notes=6", "--scenarios=4"])
-    runpy.run_path(ROOT / "examples" / "phoenix_risk.py", run_name="__main__")
-    assert capsys.readouterr().out.count("L2 error") == 3
-    assert (tmp_path / "outputs" / "phoenix_risk.png").stat().st_size > 5000
 
 
 def test_an_asians_theta_adds_the_greeks_of_all_its_times(price_lines, asian_run):

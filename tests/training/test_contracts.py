@@ -22,8 +22,10 @@ from lrv_lightning.training.plan import make_plan
 from tests.helpers import ROOT, draw, fit, generator
 
 PICARD = {"M": 2, "proposal": {"name": "mlp", "level": 2}, "reference": {"level": 3}}
+# The problems on a path have suites of their own.
+ON_NOISE = [name for name, x in PROBLEMS.items() if not issubclass(x, lrv_lightning.PathProblem)]
 CASES = {
-    **{name: PICARD if name.startswith("semilinear") else {"M": 24} for name in PROBLEMS},
+    **{name: PICARD if name.startswith("semilinear") else {"M": 24} for name in ON_NOISE},
     "worst_of_put antithetic": {"M": 24, "proposal": "antithetic"},
     "asian_call weighted": {"M": 24, "proposal": "weighted"},
     "autocallable cloud": {"M": 24, "proposal": "cloud"},

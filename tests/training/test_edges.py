@@ -26,7 +26,9 @@ def test_edge_draws_reach_every_order_equally_and_stay_valid():
 
 
 def test_only_the_papers_problems_train_without_edges():
-    uniform = {name for name, kind in PROBLEMS.items() if not kind().recipe.edge_share}
+    uniform = {
+        name for name, kind in PROBLEMS.items() if name != "note" and not kind().recipe.edge_share
+    }
     assert uniform == {"european_call", "worst_of_put", "barrier_put", "lorenz"}
 
 

@@ -17,6 +17,7 @@ template: |-
     M, steps, batch_size, seed          each problem brings defaults that work
     tolerance=3e-3                      in place of M: the cheapest pricer with that L2 error
     problem.domain.NAME=[low,high]      change the box; equal ends fix a parameter
+    model=local_vol model.assets=3      the dynamics under a path problem
     optimizer.lr, reference.samples     keys of the chosen options
     backend=auto|fused|torch            device=cuda:1 picks a GPU
     trainer.devices=2                   train on several processes

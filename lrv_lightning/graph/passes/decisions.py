@@ -12,18 +12,22 @@ from lrv_lightning.graph.nodes import (
     ON_SAMPLE,
     Node,
     Trace,
+    coordinates_read,
+    first_order_nodes,
     needed,
 )
 from lrv_lightning.graph.passes.derivatives import tangents
 
 KINKS = ("min", "max", "abs")
 _ROOTS = ("sqrt", "pow")
-_MOST_MARGINS, _FIRST_JUMPS = 24, 4
+_MOST_MARGINS, _FIRST = 24, 4
 
 
 def decisions(trace: Trace, kinds: Iterable[str] = JUMPS) -> list[Node]:
-    """Those that depend on the sample."""
-    return [x for x in needed(trace.outputs) if x.op in kinds and x.depends & ON_SAMPLE]
+    """Returns those that depend on the sample, but for the inner ones of a model's step."""
+    inner = first_order_nodes(trace)
+    found = (x for x in needed(trace.outputs) if x.op in kinds and x.depends & ON_SAMPLE)
+    return [x for x in found if x not in inner]
 
 
 def margin(decision: Node) -> Node:
@@ -76,17 +80,19 @@ def some_decisions(trace: Trace) -> list[Node]:
 
 
 def nearest_decisions(trace: Trace) -> list[Node]:
-    """Returns some whose margins move without jumps, with the first few: the next date is sharpest.
+    """Returns some whose margins move without jumps, and those of the next date, the sharpest.
 
-    A margin that reads an earlier decision, as a count does, says nothing of a distance.
+    A margin that reads an earlier decision, as a count does, says nothing of a distance. A payoff
+    may run backwards, so the next date's are known by reading the fewest coordinates.
     """
-    jumping = set[Node]()
+    jumping, reads = set[Node](), coordinates_read(trace.outputs)
     for node in needed(trace.outputs):
         if node.depends & ON_SAMPLE and (node.op in JUMPS or jumping.intersection(node.inputs)):
             jumping.add(node)
     steady = [x for x in decisions(trace, (*JUMPS, *KINKS)) if jumping.isdisjoint(x.inputs)]
-    first = [x for x in steady if x.op in JUMPS][:_FIRST_JUMPS]
-    return list(dict.fromkeys([*_some(steady or [trace.graph.zero]), *first]))
+    soonest = sorted(steady, key=lambda x: reads[x].bit_count())
+    jumps, kinks = ([x for x in soonest if x.op in ops][:_FIRST] for ops in (JUMPS, KINKS))
+    return list(dict.fromkeys([*_some(steady or [trace.graph.zero]), *jumps, *kinks]))
 
 
 def _some(nodes: list[Node]) -> list[Node]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from lrv_lightning.graph.nodes import Node, Scalar, Trace, needed, rebuilt
+from lrv_lightning.graph.nodes import COMPARISONS, MARKS, Node, Scalar, Trace, needed, rebuilt
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> li
             condition, then, otherwise = node.inputs
             add(then, adjoint.within(condition))
             add(otherwise, adjoint.within(condition.where(0, 1)))
-        elif node.op in _PULLBACKS:
+        elif node.inputs and node.op not in _FLAT:
             shares = _PULLBACKS[node.op](adjoint.value, node, *node.inputs)
             for source, share in zip(node.inputs, shares, strict=True):
                 add(source, _Adjoint(share, adjoint.gate))
@@ -66,19 +66,24 @@ def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node
     speeds = {node: zero + speed for node, speed in seeds.items()}
     for node in needed(outputs):
         moves = [speeds.get(x, zero) for x in node.inputs]
-        if node in speeds or all(move is zero for move in moves):
-            continue
-        if node.op in ("where", "min", "max"):
-            *_, then, otherwise = moves
-            speeds[node] = then if then is otherwise else _choice(node).where(then, otherwise)
-        elif pullback := _PULLBACKS.get(node.op):  # on scalars, the same products serve both modes
-            shares = (
-                pullback(move, node, *node.inputs)[i]
-                for i, move in enumerate(moves)
-                if move is not zero
-            )
-            speeds[node] = sum(shares, zero)
+        if node not in speeds and any(move is not zero for move in moves):
+            speeds[node] = tangent(node.op, node, node.inputs, moves)
     return [speeds.get(y, zero) for y in outputs]
+
+
+def tangent(op: str, value: Node, inputs: Sequence[Node], moves: Sequence[Node]) -> Node:
+    """Returns how fast `value = op(inputs)` moves when its inputs move at these speeds."""
+    zero = value.graph.zero
+    if op in ("where", "min", "max"):
+        *_, then, otherwise = moves
+        return then if then is otherwise else _choice(op, *inputs).where(then, otherwise)
+    # On scalars, the same products serve both modes.
+    shares = (
+        _PULLBACKS[op](move, value, *inputs)[i]
+        for i, move in enumerate(moves)
+        if move is not zero and op not in _FLAT
+    )
+    return sum(shares, zero)
 
 
 def differentiated(trace: Trace, twice: Sequence[int], never: Container[int] = ()) -> Trace:
@@ -92,10 +97,11 @@ def differentiated(trace: Trace, twice: Sequence[int], never: Container[int] = (
     return replace(trace, outputs=[*slopes, *curvatures, *others])
 
 
-def _choice(node: Node) -> Node:
-    """Whether it takes the first of its two arms."""
-    a, b = node.inputs[:2]
-    return a if node.op == "where" else a <= b if node.op == "min" else b <= a
+def _choice(op: str, a: Node, b: Node, *_: Node) -> Node:
+    """Returns whether the operation takes the first of its two arms."""
+    if op == "where":
+        return a
+    return a <= b if op == "min" else b <= a
 
 
 def _route(condition: Node, adjoint: Node) -> tuple[Node, Node]:
@@ -107,7 +113,9 @@ def _unless_unused(adjoint: Node, *shares: Node) -> tuple[Node, ...]:
     return tuple(adjoint.apply("equal", 0).where(0, share) for share in shares)
 
 
-# From the adjoint g of y = op(a, b) to the shares of a and b. An op left out has no slope.
+_FLAT = (*COMPARISONS, "floor", "round", "trunc", "detach")  # these alone have no slope
+
+# From the adjoint g of y = op(a, b) to the shares of a and b.
 _PULLBACKS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "add": lambda g, y, a, b: (g, g),
     "sub": lambda g, y, a, b: (g, -g),
@@ -118,9 +126,9 @@ _PULLBACKS: dict[str, Callable[..., tuple[Node, ...]]] = {
     ),
     "neg": lambda g, y, a: (-g,),
     "abs": lambda g, y, a: ((a < 0).where(-g, (a > 0).where(g, 0)),),
-    "min": lambda g, y, a, b: _route(_choice(y), g),
-    "max": lambda g, y, a, b: _route(_choice(y), g),
-    "cast": lambda g, y, a: (g,),
+    "min": lambda g, y, a, b: _route(_choice("min", a, b), g),
+    "max": lambda g, y, a, b: _route(_choice("max", a, b), g),
+    **dict.fromkeys(("cast", *MARKS), lambda g, y, a: (g,)),
     "fmod": lambda g, y, a, b: (g, -g * (a / b).apply("trunc")),
     "exp": lambda g, y, a: (g * y,),
     "expm1": lambda g, y, a: (g * (y + 1),),

@@ -1,19 +1,28 @@
 """Frees the arithmetic that no decision rests on, so that it can be fused, rewritten and widened.
 
 A traced graph is exact throughout. What leads to a comparison or a rounding stays so, because
-there the last bit can be worth a whole coupon: 61 * (1 / 61) is less than 1.
+there the last bit can be worth a whole coupon: 61 * (1 / 61) is less than 1. A first-order part is
+an approximation anyway, and is freed too.
 """
 
 import math
 
-from lrv_lightning.graph.nodes import JUMPS, ON_SAMPLE, Node, Trace, needed, rebuilt
+from lrv_lightning.graph.nodes import (
+    FIRST_ORDER_OUTPUT,
+    JUMPS,
+    ON_SAMPLE,
+    Node,
+    Trace,
+    needed,
+    rebuilt,
+)
 
 _SHORT_BITS = 16  # a constant with a longer mantissa is some other number, rounded
 
 
 def loosened(trace: Trace) -> Trace:
     decisions = [x for x in needed(trace.outputs) if x.op in JUMPS or _meets_a_grid(x)]
-    kept = set(needed(decisions))
+    kept = set(needed(decisions, up_to=FIRST_ORDER_OUTPUT))
     return rebuilt(trace, lambda node, *x: node.on(*x) if node in kept else free(node, *x))
 
 

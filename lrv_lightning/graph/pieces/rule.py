@@ -6,7 +6,16 @@ from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
-from lrv_lightning.graph.nodes import Graph, Node, Trace, needed, rebuilt
+from lrv_lightning.graph.nodes import (
+    COPIES,
+    FIRST_ORDER_INPUT,
+    Graph,
+    Node,
+    Trace,
+    first_order_nodes,
+    needed,
+    rebuilt,
+)
 from lrv_lightning.graph.passes.decisions import KINKS
 from lrv_lightning.graph.passes.wholes import FLAG, Bounds
 from lrv_lightning.graph.pieces import formulas, integrals
@@ -33,12 +42,13 @@ def integrated(trace: Trace, direction: Sequence[float], trial: Trial) -> Integr
     """Averages a prepared trace along `direction`. `trial` evaluates nodes of the new graph."""
     width = Graph(trace.graph.bits).sample(len(trace.sample))
     rule = _Rule(trace, direction, width, trial)
-    values = rule.outputs(smoothed=())
+    first_order = first_order_nodes(trace)
+    values = rule.outputs(smoothed=first_order)
     approximated = reduce(or_, (x.approximated for x in values))
     # A kink whose moments are needed anyway is not split as well, which would only add terms.
     fallen = [x for x in needed(trace.outputs) if approximated & _bit(x)]
-    if kinks := {x for x in needed(fallen) if x.op in KINKS}:
-        values = rule.outputs(smoothed=kinks)
+    if kinks := {x for x in needed(fallen, FIRST_ORDER_INPUT) if x.op in KINKS} - first_order:
+        values = rule.outputs(smoothed=kinks | first_order)
     outputs = [integrals.mean(value, width) for value in values]
     return Integrated(with_width(trace, width, outputs), not approximated)
 
@@ -73,7 +83,7 @@ class _Rule:
         self._moments, self._algebra = moments_of(trace, [direction], width), Algebra(width * width)
 
     def outputs(self, smoothed: Container[Node]) -> list[Piecewise]:
-        """Returns the value of each output. The kinks in `smoothed` are taken by their moments."""
+        """Returns the value of each output. The nodes in `smoothed` are taken by their moments."""
         self._values: dict[Node, Piecewise] = {}
         self._solving = Solving(self._algebra, self._values, self._approximation, self._trial)
         for node in needed(self._trace.outputs):
@@ -106,9 +116,7 @@ class _Rule:
             return False
         fixed = {"mul": inputs, "div": inputs[1:], "where": inputs[:1]}.get(node.op)
         if fixed is None:
-            return node.op in ("add", "sub", "neg", "cast", "detach") and self._has_own_moments(
-                node
-            )
+            return node.op in ("add", "sub", "neg", *COPIES) and self._has_own_moments(node)
         return any(x.level for x in fixed) and self._has_own_moments(node)
 
     def _has_own_moments(self, node: Node) -> bool:
@@ -286,7 +294,7 @@ def _piece_by_piece(
 
 
 _OPERATIONS: dict[Callable[..., Piecewise | None], str] = {
-    _Rule.same: "cast detach",
+    _Rule.same: " ".join(COPIES),
     _Rule.neg: "neg",
     _Rule.add: "add sub",
     _Rule.mul: "mul",

@@ -10,8 +10,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from lrv_lightning.graph.nodes import ON_REGION, ON_SAMPLE, Graph, Node, Scalar, Trace, needed
-from lrv_lightning.graph.passes.derivatives import tangents
+from lrv_lightning.graph.nodes import (
+    MARKS,
+    ON_REGION,
+    ON_SAMPLE,
+    Graph,
+    Node,
+    Scalar,
+    Trace,
+    first_order_nodes,
+    needed,
+)
+from lrv_lightning.graph.passes.derivatives import tangent, tangents
 from lrv_lightning.graph.passes.factors import product
 from lrv_lightning.graph.passes.growths import in_logarithms
 from lrv_lightning.graph.smoothing.atoms import off_atoms
@@ -73,7 +83,7 @@ def moments_of(
 ) -> dict[Node, Moments]:
     """Returns the moments of every node of `trace`, as nodes of the graph of `width`."""
     graph, rules = width.graph, _Rules(width, len(directions))
-    clouds: dict[Node, Moments] = {}
+    clouds, first_order = dict[Node, Moments](), first_order_nodes(trace)
     for node in needed(trace.outputs):
         inputs = [clouds[x] for x in node.inputs]
         if node.op == "sample" and node.value < len(directions[0]):
@@ -81,10 +91,12 @@ def moments_of(
             cloud = Moments(graph.adopt(node), slopes)
         elif not inputs:
             cloud = rules.point(graph.adopt(node))
-        elif node.op == "detach":  # the slopes of a price know nothing of it
+        elif node.op in ("detach", *MARKS):  # the slopes of a price know nothing of these
             cloud = inputs[0]
         elif all(x.is_point for x in inputs):
             cloud = rules.point(node.on(*(x.mean for x in inputs)))
+        elif node in first_order:
+            cloud = rules.first_order(node, *inputs)
         else:
             cloud = _RULES[node.op](rules, node, *inputs)
         operand = node.inputs[-1 if node.op == "div" else 0] if inputs else node
@@ -115,6 +127,12 @@ class _Rules:
         columns = zip(*(y.slopes for y in x), strict=True)
         slopes = [t if node.op == "cast" else t.apply(node.op, *rest) for t, *rest in columns]
         return Moments(node.on(*(y.mean for y in x)), tuple(slopes))
+
+    def first_order(self, node: Node, *x: Moments) -> Moments:
+        """Gives the value at the cloud's centre, and its plain tangents."""
+        means, columns = [y.mean for y in x], zip(*(y.slopes for y in x), strict=True)
+        value = node.on(*means)
+        return Moments(value, tuple(tangent(node.op, value, means, moves) for moves in columns))
 
     def mul(self, node: Node, a: Moments, b: Moments) -> Moments:
         mean = node.on(a.mean, b.mean) + self._covariance(a.slopes, b.slopes)

@@ -21,7 +21,7 @@ def numbered(nodes: Sequence[Node]) -> Tensor:
 
 class Shadows:
     def __init__(self, graph: Graph) -> None:
-        self._graph = graph
+        self.graph = graph
         # The tensors are kept too, so that their ids and storages are not reused.
         self._by_storage: dict[int, tuple[Tensor, Tensor]] = {}
         self._detached: dict[int, Tensor] = {}
@@ -34,7 +34,7 @@ class Shadows:
         return marks
 
     def nodes(self, numbers: Tensor) -> list[Node]:
-        return [self._graph.nodes[number - 1] for number in numbers.flatten().tolist()]
+        return [self.graph.nodes[number - 1] for number in numbers.flatten().tolist()]
 
     def is_constant(self, real: Tensor) -> bool:
         return _key(real) not in self._by_storage or not self._shadow(real).any()
@@ -57,7 +57,7 @@ class Shadows:
         if (is_real := marks == REAL).any():
             if real.is_complex():
                 raise Untraceable("the tracer lacks complex numbers")
-            marks[is_real] = numbered([self._graph.constant(x) for x in real[is_real].tolist()])
+            marks[is_real] = numbered([self.graph.constant(x) for x in real[is_real].tolist()])
         return marks
 
     def write(self, real: Tensor, marks: Tensor | int) -> None:

@@ -4,6 +4,7 @@ The function runs once on real tensors, and each operator is repeated on their s
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -23,6 +24,8 @@ Integrand = Callable[[Tensor, Tensor], Tensor]
 # Past these, compiling a payoff with its derivatives takes minutes.
 MOST_NODES, MOST_COORDINATES = 16_000, 2_000
 
+SHADOWS: ContextVar[Shadows | None] = ContextVar("shadows", default=None)  # of the trace under way
+
 
 def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
     """Traces `integrand`. The values of the two example vectors leave no mark on the graph."""
@@ -36,8 +39,12 @@ def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
         contract, sample = contract.detach().clone(), sample.detach().clone()
         tracer.shadows.write(contract, numbered([x.cast(graph.bits) for x in parameters]))
         tracer.shadows.write(sample, numbered(coordinates))
-        with tracer:
-            result = integrand(contract, sample)
+        token = SHADOWS.set(tracer.shadows)
+        try:
+            with tracer:
+                result = integrand(contract, sample)
+        finally:
+            SHADOWS.reset(token)
         outputs = tracer.shadows.nodes(tracer.shadows.read(result))
     return Trace(graph, parameters, coordinates, outputs)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node
+from lrv_lightning.graph.nodes import COMPARISONS, COPIES, ON_SAMPLE, Node
 from lrv_lightning.kernels import polynomials
 
 TYPES = {32: "float", 64: "double"}
@@ -114,7 +114,7 @@ class Statements:
                 self._factors[node] = operand(0), operand(1)
             text = f"{operand(0)} {_OPERATORS[op]} {operand(1)}"
             return _Term(text, 1 if op in COMPARISONS else bits, False)
-        if op in ("neg", "cast", "detach"):
+        if op in ("neg", *COPIES):
             return _Term("-" * (op == "neg") + operand(0), bits, op != "neg")
         arguments = [operand(i, False) for i in range(len(node.inputs))]
         if op in ("min", "max") and node.inputs[1].op == "constant":

@@ -6,12 +6,12 @@ from functools import partial
 
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
-from lrv_lightning.kernels.c import calls, helpers
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed, network_of
+from lrv_lightning.kernels.c import calls, helpers, network
 from lrv_lightning.kernels.c.spelling import TYPES, Statements, literal
 from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
 
-_LANES = 32
+_LANES, _NETWORK = 32, "rule_coefficients"
 _LONG = 1000  # lines, beyond which gcc's first scheduler takes a minute
 _UNSCHEDULED = """\
 #ifdef IS_GCC
@@ -50,7 +50,7 @@ class Writer:
         """Of the contract alone. `names` are those of its parameters, as constants of C."""
         steps = Statements(needed(outputs), outputs, partial(_parameter, names), self._helpers)
         results = [f"out[{i}] = {steps.value(y, 64)};" for i, y in enumerate(outputs)]
-        self._add(name, comment, [*steps.per_contract, *results])
+        self._add(name, comment, [*self._given(outputs), *steps.per_contract, *results])
 
     def add_procedure(self, name: str, comment: str, procedure: calls.Procedure) -> None:
         self._add(name, comment, calls.body(procedure, self._helpers))
@@ -84,6 +84,7 @@ class Writer:
         ]
         lines = [
             "/* The work of the contract */",
+            *self._given(outputs),
             *steps.per_contract,
             "/* Each lane sums a block of samples, and blocks add up in double. */",
             f"double totals[{size}] = {{0}};",
@@ -106,6 +107,15 @@ class Writer:
             self.functions[name] = _UNSCHEDULED.format(self.functions[name])
         return None
 
+    def _given(self, outputs: Sequence[Node]) -> list[str]:
+        """Returns the lines that run the graph's network, if it has one."""
+        if not (found := network_of(needed(outputs))):
+            return []
+        if _NETWORK not in self.functions:
+            comment = "The coefficients of the exercise rule on each date."
+            self._add(_NETWORK, comment, network.body(found, numbers))
+        return [f"double given[{found.size}];", f"{_NETWORK}(p, given);"]
+
     def _add(self, name: str, comment: str, lines: Sequence[str]) -> None:
         unused = ["(void)p;"] * (not any("p[" in line for line in lines))
         body = "".join(f"    {line}\n" for line in (*unused, *lines))
@@ -123,6 +133,8 @@ def numbers(values: Iterable[float], bits: int = 64, indent: int = 4) -> str:
 
 
 def _parameter(names: Sequence[str], node: Node) -> str:
+    if node.op == "given":
+        return f"given[{int(node.value)}]"
     return f"p[{names[int(node.value)] if names else int(node.value)}]"
 
 

@@ -6,6 +6,8 @@ A function with no method here, or in a subclass, calls the C library lane by la
 import numpy as np
 from llvmlite import ir
 
+from lrv_lightning.graph.nodes import COPIES
+
 INT32 = ir.IntType(32)
 _COMPARE = {"less": "<", "less_equal": "<=", "equal": "=="}
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -74,7 +76,7 @@ class Arithmetic:
             )
         if op in _COMPARE:
             return self.compare(_COMPARE[op], *x)
-        if op in ("cast", "detach"):
+        if op in COPIES:
             return x[0]
         if op in _INTRINSICS:
             return self.intrinsic(_INTRINSICS[op], *x)

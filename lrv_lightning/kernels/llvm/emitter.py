@@ -5,11 +5,12 @@ tile at a time.
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 from itertools import chain
 
 from llvmlite import ir
 
-from lrv_lightning.graph.nodes import Node
+from lrv_lightning.graph.nodes import Node, needed
 from lrv_lightning.kernels.llvm.arithmetic import INT32, Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
 from lrv_lightning.kernels.llvm.processor import Processor
@@ -36,7 +37,9 @@ class Emitter(Scaffold):
     def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
         super().__init__(Job, processor)
         self.program, self.lanes, self._work = program, lanes, Work(program)
-        widths = Vectors(self.builder, lanes, processor)
+        self.network = self._work.network  # whose outputs follow each row's parameters
+        self.operations = len(needed([*program.means, *program.slopes]))  # of one sample
+        self.widths = widths = Vectors(self.builder, lanes, processor)
         self.vectors, self.wide = widths[bits], widths[64]
         self._values = Values(self, self._work, widths, bits)
 
@@ -72,19 +75,25 @@ class Emitter(Scaffold):
     def _given(self, row: ir.Value, leaf: Node) -> ir.Value:
         if leaf.op == "share":
             return self.builder.fdiv(DOUBLE(1), self.builder.sitofp(self.job["samples"], DOUBLE))
-        offset = self.offset(row, self.program.parameters, int(leaf.value))
-        return self.load("params", DOUBLE, offset)
+        count = self.program.parameters
+        width = count + (self.network.size if self.network else 0)
+        position = int(leaf.value) + (count if leaf.op == "given" else 0)
+        return self.load("params", DOUBLE, self.offset(row, width, position))
+
+    def _coordinates(self, row: ir.Value, tile: ir.Value) -> Callable[[ir.Value], ir.Value]:
+        """Returns what loads a tile's coordinate from its position."""
+        source = self.offset(row, self.job["tiles_between_rows"], tile)
+        start = self.offset(source, self.program.coordinates, 0)
+        return lambda i: self.load("points", self.vectors.type, self.builder.add(start, i))
 
     def _tile(self, row: ir.Value, tile: ir.Value) -> list[ir.Value]:
         """Stores each slope as soon as it is known, and gives the summands."""
-        source = self.offset(row, self.job["tiles_between_rows"], tile)
-        start, waiting = self.offset(source, self.program.coordinates, 0), defaultdict(list)
+        load, waiting = self._coordinates(row, tile), defaultdict(list)
         for position, slope in enumerate(self._work.slopes):
             waiting[slope].append(position)
 
         def coordinate(leaf: Node) -> ir.Value:
-            offset = self.builder.add(start, INT64(int(leaf.value)))
-            return self.load("points", self.vectors.type, offset)
+            return load(INT64(int(leaf.value)))
 
         def result(node: Node) -> ir.Value:
             return self.vectors.convert(self._values.vector(node, self.vectors.bits))

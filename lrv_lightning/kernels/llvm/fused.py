@@ -7,10 +7,10 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed, network_of
 from lrv_lightning.graph.passes.derivatives import gradient, jacobian
 from lrv_lightning.kernels import compiling, threads
-from lrv_lightning.kernels.kernel import Kernel, Linearization
+from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization
 from lrv_lightning.kernels.llvm.emitter import Emitter, Job
 from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
 from lrv_lightning.kernels.program import Program
@@ -33,6 +33,8 @@ class FusedKernel(Kernel):
         self.outputs = len(trace.outputs)
         varying = [node for node in needed(trace.outputs) if node.depends & ON_SAMPLE]
         self.may_jump = trace.may_jump
+        if network_of(needed(trace.outputs)):
+            self.effort = max(len(varying) / (PLAIN_OPERATIONS * len(trace.sample)), 1)
         self._lanes = _lanes(varying, self._processor.vector_bytes // dtype.itemsize)
         self._loops: dict[Callable[[Trace], Program], _Loop] = {}
         self._slopes = torch.empty(0, device="cpu")
@@ -42,6 +44,12 @@ class FusedKernel(Kernel):
 
     def each(self, params: Tensor, samples: Tensor) -> Tensor:
         return self._loop(_value)(params, self._pack(samples), samples.shape[1])
+
+    def outputs_of(self, params: Tensor, samples: Tensor) -> Tensor:
+        points, count = self._pack(samples), samples.shape[-2]
+        outputs = points.new_empty(len(params), self.outputs, points.shape[-3] * self._lanes)
+        self._loop(_outputs)(params, points, count, outputs)
+        return outputs[..., :count]
 
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
         points = self._pack(samples)
@@ -83,9 +91,11 @@ class FusedKernel(Kernel):
             return self._loops[write]
         with compiling.LOCK:  # derivatives add nodes to the one graph
             if write not in self._loops:
-                bits = 8 * self._dtype.itemsize
-                self._loops[write] = _Loop(write(self._trace), bits, self._lanes, self._processor)
+                self._loops[write] = _Loop(self._emitter(write(self._trace)))
         return self._loops[write]
+
+    def _emitter(self, program: Program) -> Emitter:
+        return Emitter(program, 8 * self._dtype.itemsize, self._lanes, self._processor)
 
 
 def _lanes(nodes: list[Node], width: int) -> int:
@@ -104,6 +114,10 @@ def _lanes(nodes: list[Node], width: int) -> int:
 
 def _value(trace: Trace) -> Program:
     return Program(len(trace.parameters), len(trace.sample), trace.outputs)
+
+
+def _outputs(trace: Trace) -> Program:
+    return replace(_value(trace), means=(), slopes=trace.outputs)
 
 
 def _jacobian(trace: Trace) -> Program:
@@ -128,10 +142,10 @@ def _pullback(trace: Trace) -> Program:
 class _Loop:
     """A compiled program and the way to call it."""
 
-    def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
-        self._program = program
-        self._code = _compile(Emitter(program, bits, lanes, processor).source(), processor)
-        self._work_per_tile = lanes * len(needed([*program.means, *program.slopes]))
+    def __init__(self, emitter: Emitter) -> None:
+        self._program, self._network = emitter.program, emitter.network
+        self._code = _compile(emitter.source(), emitter.processor)
+        self._work_per_tile = emitter.lanes * emitter.operations
 
     def __call__(
         self, params: Tensor, points: Tensor, samples: int, slopes: Tensor | None = None
@@ -142,6 +156,8 @@ class _Loop:
         if not fits or sets not in ([], [rows]):
             raise ValueError(f"shapes {params.shape} and {points.shape} do not fit this kernel")
         params = params.to("cpu", torch.float64).contiguous()
+        if self._network:
+            params = torch.cat([params, self._network(params)], 1)
         means = params.new_empty((rows, len(program.means)))
         if rows:
             units = tiles if program.sums_rows else rows

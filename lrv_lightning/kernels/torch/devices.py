@@ -1,20 +1,22 @@
 """Users' functions on any device, though they make and keep their constants on the CPU."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+Result = TypeVar("Result")
 
-def on_device(device: torch.device, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+
+def on_device(device: torch.device, function: Callable[..., Result]) -> Callable[..., Result]:
     """`function`, in which `torch.arange(12)` or a stored table can meet tensors of `device`."""
     if device == torch.get_default_device():
         return function
 
-    def placed(*arguments: Any) -> Tensor:
+    def placed(*arguments: Any) -> Result:
         with device, _Gathering(device):
             return function(*arguments)
 

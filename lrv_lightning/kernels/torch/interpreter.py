@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import COMPARISONS, Node, Trace, needed
+from lrv_lightning.graph.nodes import COMPARISONS, MARKS, Node, Trace, needed, network_of
 from lrv_lightning.graph.tracing.tracer import Integrand
 
 _TYPES = {32: torch.float32, 64: torch.float64}
@@ -14,7 +14,7 @@ _SPELLINGS: dict[str, Callable[..., Tensor]] = {
     "equal": torch.eq,
     "min": torch.minimum,
     "max": torch.maximum,
-    "cast": lambda x: x,
+    **dict.fromkeys(("cast", *MARKS), lambda x: x),
     "where": lambda flag, a, b: torch.where(flag != 0, a, b),
 }
 
@@ -22,10 +22,13 @@ _SPELLINGS: dict[str, Callable[..., Tensor]] = {
 def interpreter(trace: Trace) -> Integrand:
     """`(..., parameters)` and `(..., coordinates)` to `(..., outputs)`."""
     nodes = needed(trace.outputs)
+    network = network_of(nodes)
     last_use = {x: node for node in nodes for x in node.inputs if x not in trace.outputs}
 
     def integrand(contract: Tensor, sample: Tensor) -> Tensor:
         leaves = {"parameter": contract.unbind(-1), "sample": sample.unbind(-1)}
+        if network:
+            leaves["given"] = network(contract).unbind(-1)
         values: dict[Node, Tensor] = {}
         for node in nodes:
             if node.op == "constant":
@@ -52,7 +55,7 @@ class Evaluator:
 
     def __init__(self, params: Tensor, samples: Tensor) -> None:
         self._leaves = {"parameter": params.unbind(-1), "sample": samples.unbind(-1)}
-        self._values: dict[Node, Tensor] = {}
+        self._params, self._values = params, dict[Node, Tensor]()
 
     def __call__(self, wanted: Node) -> np.ndarray:
         pending = [wanted]
@@ -67,6 +70,8 @@ class Evaluator:
     def _computed(self, node: Node) -> Tensor:
         if node.op == "constant":
             return torch.full((), node.value, dtype=torch.float64, device="cpu")
+        if node.network and node.op not in self._leaves:
+            self._leaves[node.op] = node.network(self._params).unbind(-1)
         if node.op in self._leaves:
             return self._leaves[node.op][int(node.value)]
         return _apply(node, [self._values[x] for x in node.inputs])

@@ -58,7 +58,7 @@ class TorchKernel(Kernel):
             return explained()(without_discarded_nan(prepare(function), function))
 
         self._sums, self._own_sums = prepare(sums), prepare(vmap(one_contract))
-        self._slopes = derivative(slopes)
+        self._integrand, self._slopes = integrand, derivative(slopes)
         self._pullback = derivative(grad(weighted, argnums=1))
         self._sensitivities = derivative(vmap(jacrev(one_contract), in_dims=(0, None)))
 
@@ -70,6 +70,11 @@ class TorchKernel(Kernel):
         for rows, columns, (contracts, _) in self._chunks(params, samples[0]):
             result[rows] += self._own_sums(contracts, samples[rows, columns])
         return result / samples.shape[1]
+
+    def outputs_of(self, params: Tensor, samples: Tensor) -> Tensor:
+        own = 0 if samples.ndim == 3 else None
+        mapped = vmap(vmap(self._integrand, in_dims=(None, 0)), in_dims=(0, own))
+        return mapped(params.to(samples), samples).mT
 
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
         return self._mean(self._sensitivities, params, samples, self.outputs, params.shape[1])

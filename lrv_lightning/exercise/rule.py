@@ -1,0 +1,113 @@
+"""One exercise rule for a whole box of contracts.
+
+On each date the gain from stopping is linear in the standardised state and in some hinges of it.
+A network maps the contract and the date to those coefficients, once a contract.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.exercise.choice import Exercise
+from lrv_lightning.graph.network import Network
+from lrv_lightning.graph.tracing.marks import first_order_input, first_order_output, given
+
+_BEND = 0.02  # a hinge is `sqrt(u² + this)`, whose slope has no jump for a cloud to trip on
+
+
+class Shape(NamedTuple):
+    """A date's coefficients are those of each hinge, and then the weights of all the terms."""
+
+    features: int
+    hinges: int
+
+    @property
+    def of_hinges(self) -> int:
+        return self.hinges * (1 + self.features)
+
+    @property
+    def terms(self) -> int:
+        return 1 + self.features + self.hinges
+
+    def terms_of(self, coefficients: Tensor, features: Tensor) -> Tensor:
+        """Returns (..., terms, paths): 1, the `features` (..., features, paths), their hinges."""
+        affine = torch.cat([torch.ones_like(features[..., :1, :]), features], -2)
+        across = coefficients[..., : self.of_hinges].unflatten(-1, (self.hinges, -1)) @ affine
+        return torch.cat([affine, (across * across + _BEND).sqrt()], -2)
+
+    def weights_of(self, coefficients: Tensor) -> Tensor:
+        """Returns (..., heads, terms). The first head gives the gain from stopping."""
+        return coefficients[..., self.of_hinges :].unflatten(-1, (-1, self.terms))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """It turns what is known on each date but the last into features of mean 0 and deviation 1."""
+
+    mean: Tensor  # (dates - 1, features)
+    deviation: Tensor
+    is_money: Tensor  # (features,): 1 for those that are taken over the contract's scale
+    reads_values: bool  # the last feature is the value on that date
+
+    def __call__(self, values: Tensor, state: Tensor, scale: Tensor) -> Tensor:
+        """Returns (..., dates - 1, features, paths). `state` is (..., dates, n, paths)."""
+        known = torch.cat([state, values[..., None, :]], -2) if self.reads_values else state
+        mean, deviation, is_money = (
+            x.to(state)[..., None] for x in (self.mean, self.deviation, self.is_money)
+        )
+        unit = torch.where(is_money != 0, scale[..., None, None, None], 1)
+        return known[..., :-1, :, :] * (1 / (unit * deviation)) - mean / deviation
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """It is frozen, so a payoff under it is an ordinary one that jumps."""
+
+    network: Network
+    scaling: Scaling
+    hinges: int
+
+    def stops(self, contract: Tensor, exercise: Exercise) -> Tensor:
+        """Says for each date but the last whether to stop there, on one path."""
+        dates, features = self.scaling.mean.shape
+        if exercise.state.shape != (dates + 1, features - self.scaling.reads_values):
+            raise LrvError(
+                f"the exercise rule was learned for another shape of state than "
+                f"{tuple(exercise.state.shape)}: restore the payoff, or train again."
+            )
+        values, state = (first_order_input(x)[..., None] for x in (exercise.values, exercise.state))
+        known = self.scaling(values, state, scale_of(contract, self.network.money))
+        coefficients = given(self.network, contract).reshape(dates, -1).to(known.dtype)
+        shape = Shape(features, self.hinges)
+        gains = shape.weights_of(coefficients) @ shape.terms_of(coefficients, known)
+        return exercise.allowed[:-1] & (first_order_output(gains.reshape(dates)) > 0)
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        scaling = {name: x for name, x in vars(self.scaling).items() if isinstance(x, Tensor)}
+        return self.network.tensors | scaling
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """With `tensors`, this is all that is saved."""
+        money, reads_values = list(self.network.money), self.scaling.reads_values
+        return {"hinges": self.hinges, "money": money, "reads_values": reads_values}
+
+    @classmethod
+    def of(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "Rule":
+        weights = dict(tensors)
+        statistics = [weights.pop(name) for name in ("mean", "deviation", "is_money")]
+        mean, deviation, is_money = statistics
+        scaling = Scaling(mean, deviation, is_money, description["reads_values"])
+        return cls(
+            Network(**weights, money=tuple(description["money"])), scaling, description["hinges"]
+        )
+
+
+def scale_of(params: Tensor, money: tuple[int, ...]) -> Tensor:
+    """Returns the first amount of money in each contract, or 1 if its price does not scale."""
+    return params[..., money[0]] if money else torch.ones_like(params[..., 0])

@@ -1,0 +1,49 @@
+"""A small network of the contract, whose outputs an integrand may read as further parameters."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear, silu
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """It is a perceptron with two hidden layers, which runs once for each row of `first_bias`.
+
+    Its inputs are the contract's first parameters, after those in `money` have been divided by the
+    first of them. The outputs are flat: (rows, outputs of a row).
+    """
+
+    first: Tensor  # (hidden, parameters)
+    first_bias: Tensor  # (rows, hidden)
+    second: Tensor  # (hidden, hidden)
+    second_bias: Tensor  # (hidden,)
+    last: Tensor  # (outputs of a row, hidden)
+    last_bias: Tensor  # (rows, outputs of a row)
+    money: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return self.last_bias.numel()
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
+
+    def __call__(self, params: Tensor) -> Tensor:
+        """Maps (..., parameters) to (..., size), in the type of the weights."""
+        weights = {name: x.to(params.device) for name, x in self.tensors.items()}
+        inputs = params[..., : self.first.shape[1]].detach().to(self.first.dtype)
+        hidden = linear(relative_to_money(inputs, self.money), weights["first"])
+        hidden = silu(hidden[..., None, :] + weights["first_bias"])
+        hidden = silu(linear(hidden, weights["second"], weights["second_bias"]))
+        return (linear(hidden, weights["last"]) + weights["last_bias"]).flatten(-2)
+
+
+def relative_to_money(params: Tensor, money: tuple[int, ...]) -> Tensor:
+    """Returns contracts (..., parameters), with the columns `money` over the first of them."""
+    if not money:
+        return params
+    is_money = params.new_tensor([i in money for i in range(params.shape[-1])]) != 0
+    return torch.where(is_money, params / params[..., money[0], None], params)

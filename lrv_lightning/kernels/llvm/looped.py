@@ -1,0 +1,52 @@
+"""The kernel of a recurrence: values by a loop over its steps, and derivatives unrolled."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.caching import cached_property
+from lrv_lightning.graph.nodes import ON_SAMPLE, needed
+from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization
+from lrv_lightning.kernels.llvm.emitter import Emitter
+from lrv_lightning.kernels.llvm.fused import FusedKernel
+from lrv_lightning.kernels.llvm.stepping import SteppingEmitter
+from lrv_lightning.kernels.program import Program
+from lrv_lightning.kernels.recurrence import TracedRecurrence
+
+_SMALL_STATE = 2  # four vectors of so many numbers still fit in the registers
+
+
+class LoopedKernel(FusedKernel):
+    """`unrolled` makes the kernel of the same integrand, if a derivative is ever asked for."""
+
+    def __init__(
+        self, recurrence: TracedRecurrence, dtype: torch.dtype, unrolled: Callable[[], Kernel]
+    ) -> None:
+        super().__init__(recurrence.finish, dtype)
+        self._recurrence, self._make_unrolled = recurrence, unrolled
+        self.may_jump = True  # so that its Greeks are bumps, which need values alone
+        # A step waits for the one before, so several vectors run side by side.
+        vectors = 4 if recurrence.state_size <= _SMALL_STATE else 2
+        self._lanes = vectors * self._processor.vector_bytes // dtype.itemsize
+        operations = sum(bool(x.depends & ON_SAMPLE) for x in needed(recurrence.step.outputs))
+        self.effort = max(operations / (PLAIN_OPERATIONS * recurrence.columns), 1)
+
+    def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
+        return self._unrolled.linearize(params, samples)
+
+    def pullback(self, params: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
+        return self._unrolled.pullback(params, samples, weights)
+
+    def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
+        return self._unrolled.sensitivities(params, samples)
+
+    @cached_property
+    def _unrolled(self) -> Kernel:
+        return self._make_unrolled()
+
+    def _emitter(self, program: Program) -> Emitter:
+        recurrence, bits = self._recurrence, 8 * self._dtype.itemsize
+        program = replace(program, coordinates=recurrence.rows * recurrence.columns)
+        return SteppingEmitter(recurrence, program, bits, self._lanes, self._processor)

@@ -1,0 +1,48 @@
+"""An integrand in the form of a loop, whose step is traced once however long the path is."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lrv_lightning.graph.nodes import Trace
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """A state moves through some legs, step by step. Each step takes the next row of the sample.
+
+    `legs(contract)` is (legs, k). A row holds the leg's number of steps, which may be 0, and then
+    whatever else `step(contract, leg, index, state, noise)` needs. `start(contract)` gives the
+    first state, and `finish(contract, states)` the outputs from the state after each leg.
+    """
+
+    rows: int  # the most steps that all legs take together
+    columns: int  # the coordinates of one step
+    legs: Callable[[Tensor], Tensor]
+    start: Callable[[Tensor], Tensor]
+    step: Callable[[Tensor, Tensor, Tensor, Tensor, Tensor], Tensor]
+    finish: Callable[[Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class TracedRecurrence:
+    """These are the graphs of a recurrence."""
+
+    rows: int
+    columns: int
+    setup: Trace  # from the contract to the first state, and then the legs
+    step: Trace  # from the contract, a leg and an index, and from a state and noise, to a state
+    finish: Trace  # its sample is the states
+
+    @property
+    def state_size(self) -> int:
+        return len(self.step.outputs)
+
+    @property
+    def legs(self) -> int:
+        return len(self.finish.sample) // self.state_size
+
+    @property
+    def leg_size(self) -> int:
+        return (len(self.setup.outputs) - self.state_size) // self.legs

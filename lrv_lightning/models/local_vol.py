@@ -1,0 +1,123 @@
+"""Dupire's local volatility for an SSVI surface (Gatheral and Jacquier, 2014)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters
+from lrv_lightning.domain.correlation import correlate
+from lrv_lightning.domain.parameters import CORRELATION, NON_NEGATIVE, VOLATILITY
+from lrv_lightning.maths.functions import root
+from lrv_lightning.models.equity import Equity
+
+_SHORT_END = 0.004  # keeps the smile's curvature finite as the maturity tends to 0
+_EARLY = 0.05  # years: steps are equal in the root of the time plus this
+
+
+class LocalVol(Equity):
+    """Each asset's options are worth Black's formula at this total variance `w`:
+
+        theta = long_vol² t + (vol² - long_vol²) (1 - exp(-2 t)) / 2
+        phi   = eta / sqrt(theta (1 + theta) + 0.004)
+        w     = theta / 2 (1 + skew phi k + sqrt((phi k + skew)² + 1 - skew²))
+
+    Here `k = log(strike / forward)`, so the smile moves with the spot. A step is Platen's explicit
+    scheme of weak order 2 (Kloeden and Platen, 1992, section 15.1). `assets` and `tenors` are as
+    for `BlackScholes`.
+
+    >>> list(LocalVol().box)
+    ['spot', 'rate', 'dividend', 'vol', 'long_vol', 'skew', 'eta']
+    """
+
+    option = "local_vol"
+    of_an_asset = {
+        "vol": (0.15, 0.4),
+        "long_vol": (0.15, 0.4),
+        "skew": (-0.8, -0.2),
+        "eta": (0.3, 1.1),
+    }
+    meanings = {**Equity.meanings, "long_vol": VOLATILITY, "skew": CORRELATION, "eta": NON_NEGATIVE}
+    order, steps_per_year = 2, 24
+
+    def step(self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor) -> Tensor:
+        """All three volatilities are those of the step's middle, and give the drift as well."""
+        smile, root_dt, z = _Smile.at(p, time + dt / 2), root(dt), correlate(p, w)
+        variance = smile.local_variance(state)
+        vol, centre = root(variance), state - dt / 2 * variance
+        variance_up = smile.local_variance(centre + vol * root_dt)
+        variance_down = smile.local_variance(centre - vol * root_dt)
+        up, down = root(variance_up), root(variance_down)
+        drift = -dt / 8 * (2 * variance + variance_up + variance_down)
+        slope = root_dt / 4 * (2 * vol + up + down) - dt / 8 * (variance_up - variance_down)
+        return state + drift + slope * z + root_dt / 4 * (up - down) * (z * z - 1)
+
+    def daily_step(
+        self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor
+    ) -> Tensor:
+        """Takes Euler's step."""
+        variance = _Smile.at(p, time + dt / 2).local_variance(state)
+        return state - dt / 2 * variance + root(variance) * (root(dt) * correlate(p, w))
+
+    def volatility(self, p: Parameters, state: Tensor, time: Tensor) -> Tensor:
+        return root(_Smile.at(p, time).local_variance(state))
+
+    def knot(self, begin: Tensor, end: Tensor, share: Tensor) -> Tensor:
+        """Early steps are shorter, since the smile is steepest and changes fastest there."""
+        first, last = (begin + _EARLY).sqrt(), (end + _EARLY).sqrt()
+        middle = first + share * (last - first)
+        return begin + (end - begin) * share * (first + middle) / (first + last)
+
+    def fault(self, p: Parameters, horizon: float) -> tuple[int, str] | None:
+        """Seeks a negative density, on a grid of times and of `phi k`."""
+        times = horizon * torch.linspace(0, 1, 17, dtype=torch.float64, device="cpu") ** 2
+        x = torch.linspace(-4.5, 4.5, 121, dtype=torch.float64, device="cpu").sinh()
+        axes = [1] * p.vol.ndim
+        smile = _Smile.at(p, times.reshape(-1, 1, *axes))
+        _, density = smile.dupire_terms(x.reshape(-1, *axes))
+        has_arbitrage = (density <= 0).flatten(0, 1).any(0).reshape(len(p.vol), -1).any(1)
+        if not has_arbitrage.any():
+            return None
+        reason = (
+            "the surface has butterfly arbitrage, so its local variance is negative. Keep "
+            "eta * (1 + |skew|) at 2 or below, by narrowing eta or skew"
+        )
+        return int(has_arbitrage.byte().argmax()), reason
+
+
+class _Smile(NamedTuple):
+    """It holds what the surface is at one time."""
+
+    skew: Tensor
+    theta: Tensor
+    theta_rate: Tensor  # its derivative in time
+    phi: Tensor
+    elasticity: Tensor  # of phi in theta
+
+    @classmethod
+    def at(cls, p: Parameters, time: Tensor) -> "_Smile":
+        excess, decayed = p.vol**2 - p.long_vol**2, -torch.expm1(-2 * time)
+        theta = p.long_vol**2 * time + excess * decayed / 2
+        square = theta * (1 + theta) + _SHORT_END
+        elasticity = -theta * (1 + 2 * theta) / (2 * square)
+        return cls(p.skew, theta, p.vol**2 - excess * decayed, p.eta / square.sqrt(), elasticity)
+
+    def local_variance(self, k: Tensor) -> Tensor:
+        calendar, density = self.dupire_terms(self.phi * k)
+        return calendar / density
+
+    def dupire_terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns `dw/dt` and Gatheral's `g` at `x = phi k`, both times `4 r³`.
+
+        With `w = theta f` and `r` the root in it, `x f' = f (1 - 1 / r)` and
+        `f'² = f (f - c) / r²` for `c = 1 - skew²`. So one root serves for all the derivatives.
+        """
+        c, curvature = (1 - self.skew**2).clamp(min=1e-12), self.theta * self.phi**2
+        shifted = x + self.skew
+        square = shifted * shifted + c
+        r = square.sqrt()
+        f = r / 2 + (self.skew / 2 * x + 0.5)
+        rate = 4 * self.theta_rate
+        calendar = f * square * (rate * (1 + self.elasticity) * r - rate * self.elasticity)
+        wings = (f - c) * (curvature * self.theta / 4 * f + curvature)
+        return calendar, r * ((r + 1) ** 2 - wings) + curvature * c

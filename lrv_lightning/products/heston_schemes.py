@@ -1,0 +1,50 @@
+"""The schemes of `HestonCall` for the variance `dv = kappa (theta - v) dt + vol_of_vol sqrt(v) dW`.
+
+Each turns normals (steps,) into the integrals of `v dt` and of `sqrt(v) dW` up to maturity.
+"""
+
+import torch
+from torch import Tensor
+
+from lrv_lightning.domain import Parameters
+from lrv_lightning.maths.functions import root
+from lrv_lightning.models.heston import andersens_innovation
+
+
+def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
+    """Takes Andersen's steps, which are sound near zero."""
+    step, xi = p.maturity / len(w), p.vol_of_vol.clamp(min=1e-6)
+    kappa = p.kappa.clamp(min=1e-6)
+    reverted = -torch.expm1(-kappa * step)
+    span = reverted / kappa
+    pull, noise_size = (p.theta * reverted).clamp(min=1e-12), xi**2 * span
+    variance, starts, surprises = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
+    for noise in w:
+        mean = pull + (1 - reverted) * variance
+        spread = (noise_size * mean - noise_size * pull / 2) / mean**2
+        surprise = mean * andersens_innovation(spread, noise)
+        starts, surprises = starts + variance, surprises + surprise
+        variance = (mean + surprise).relu()
+    total = p.theta * (p.maturity - len(w) * span) + span * starts + step / 2 * surprises
+    return total, (1 + kappa * step / 2) / xi * surprises
+
+
+def milstein(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
+    """A Milstein shock between two half steps of exact mean reversion.
+
+    The root gives up the variance that the shock's second term adds, which makes the scheme of
+    weak order 2 while the variance keeps clear of zero. Where it does not, the bias is large.
+    """
+    step = p.maturity / len(w)
+    decay, kick = torch.exp(-p.kappa * step / 2), p.vol_of_vol * root(step)
+    variance, total, driven = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
+    for noise in w:
+        before = p.theta * (1 - decay) + decay * variance
+        shock = root(before - kick**2 / 8) * noise + kick / 4 * (noise * noise - 1)
+        after = before + kick * shock
+        total, driven = total + (before + after), driven + shock
+        variance = p.theta * (1 - decay) + decay * after
+    return total * (step / 2), driven * root(step)
+
+
+SCHEMES = {scheme.__name__: scheme for scheme in (quadratic_exponential, milstein)}

@@ -1,0 +1,193 @@
+"""The first stage of a run with early exercise: a LightningModule that learns the rule.
+
+All dates learn at once, by policy iteration. On each date the realised gain from stopping is the
+value there, less what the current rule gets by going on. A hedge, linear in the next normals, takes
+most of its noise away. The rule first regresses that gain, ever nearer to its own boundary, and
+then maximises the value itself.
+"""
+
+import math
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from lrv_lightning.errors import LrvError
+from lrv_lightning.exercise.rule import Rule, Scaling, Shape, scale_of
+from lrv_lightning.graph.network import Network, relative_to_money
+from lrv_lightning.sampling import seeds
+from lrv_lightning.stopping.choices import Table
+from lrv_lightning.stopping.paths import Paths, PathStream
+
+_HIDDEN, _RATE, _WARMUP = 48, 0.01, 20
+_FEWEST_HINGES, _MOST_HINGES = 4, 12
+_SHARE_OF_REGRESSION = 0.4  # of the steps
+_NEAR, _SOFT = (1.0, 0.03), (0.03, 0.01)  # from and to, in deviations of the payoff
+_PILOT_BATCHES = 8
+_CONSTANT = 1e-5  # of a quantity's size: with no more spread than this, it tells nothing
+
+
+class RuleLearner(LightningModule):
+    """It trains for `steps` on the batches of `stream`, and gives the `frozen` rule."""
+
+    def __init__(self, stream: PathStream, steps: int) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.steps, self.steps_done, self._sign = steps, 0, stream.choices.sign
+        self._money = tuple(stream.choices.product.money_columns)
+        pilot = [stream.batch(-1 - i) for i in range(_PILOT_BATCHES)]
+        self._calibrate(stream, pilot)
+
+        dates, features = self._scaling.mean.shape
+        self._shape = Shape(features, min(max(2 * features, _FEWEST_HINGES), _MOST_HINGES))
+        heads = 2 + pilot[0].shocks.shape[2]  # the rule, the mean gain, and a hedge in each normal
+        outputs = self._shape.of_hinges + heads * self._shape.terms
+        generator = seeds.generator("cpu", stream.seed, "rule weights")
+
+        def weights(*shape: int, size: float) -> nn.Parameter:
+            return nn.Parameter(size * torch.randn(shape, generator=generator, device="cpu"))
+
+        inputs = len(self._centre)
+        self.first, self.by_time = (
+            weights(_HIDDEN, inputs, size=inputs**-0.5),
+            weights(4, _HIDDEN, size=0.5),
+        )
+        self.by_date = weights(dates, _HIDDEN, size=0)
+        self.second, self.second_bias = (
+            weights(_HIDDEN, _HIDDEN, size=_HIDDEN**-0.5),
+            weights(_HIDDEN, size=0),
+        )
+        self.last, self.last_bias = weights(outputs, _HIDDEN, size=0.01), weights(outputs, size=0.7)
+        self.last_bias.data[self._shape.of_hinges :] = 0
+        self.to(pilot[0].params.device)
+        self._optimizer = torch.optim.Adam(self.parameters(), _RATE, betas=(0.9, 0.99))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self._optimizer
+
+    def training_step(self, batch: Paths, _: int) -> dict[str, Tensor]:
+        values, allowed, state = batch.table
+        scale, shape = scale_of(batch.params, self._money).float(), self._shape
+        features = self._scaling(values.float(), state.float(), scale)
+        coefficients = self._network()(batch.params).unflatten(1, (features.shape[1], -1))
+        heads = shape.weights_of(coefficients) @ shape.terms_of(coefficients, features)
+        score, mean_gain, hedge = heads[:, :, 0], heads[:, :, 1], heads[:, :, 2:]
+        hedged = (hedge * batch.shocks.float()).sum(2)
+
+        rewards = values.float() * (self._sign / (self._unit * scale))[:, None, None]
+        allowed = allowed[:, :-1]
+        going_on, total = _going_on(rewards, allowed & (score > 0), hedged.detach())
+        gain = rewards[:, :-1] - going_on + hedged
+        loss = (gain - mean_gain).square().mean() + self._rule_loss(score, gain.detach(), allowed)
+
+        self._optimizer.param_groups[0]["lr"] = self._rate
+        self._optimizer.zero_grad()
+        self.manual_backward(loss)
+        nn.utils.clip_grad_norm_(self.parameters(), 1)
+        optimizer: Any = self.optimizers()
+        optimizer.step()
+        self.steps_done += 1
+        price = (total.mean(1) * (self._sign * self._unit * scale)).mean()
+        return {"loss": loss.detach(), "price": price}
+
+    def frozen(self) -> Rule:
+        """Returns the rule as it stands, without the heads that only served its training."""
+        tensors = {name: x.detach().cpu().double() for name, x in self._network().tensors.items()}
+        kept = self._shape.of_hinges + self._shape.terms
+        tensors["last"], tensors["last_bias"] = (
+            tensors["last"][:kept],
+            tensors["last_bias"][:, :kept],
+        )
+        tensors = {name: x.contiguous() for name, x in tensors.items()}
+        return Rule(Network(**tensors, money=self._money), self._scaling, self._shape.hinges)
+
+    def _rule_loss(self, score: Tensor, gain: Tensor, allowed: Tensor) -> Tensor:
+        done = self.steps_done / self.steps
+        if done < _SHARE_OF_REGRESSION:
+            near = _between(_NEAR, done / _SHARE_OF_REGRESSION)
+            weights = allowed / (1 + (score.detach() / near) ** 2)
+            return (weights * (score - gain) ** 2).sum() / weights.sum().clamp(min=1)
+        soft = _between(_SOFT, (done - _SHARE_OF_REGRESSION) / (1 - _SHARE_OF_REGRESSION))
+        return -(allowed * gain * torch.sigmoid(score / soft)).mean()
+
+    @property
+    def _rate(self) -> float:
+        falling = (1 + math.cos(math.pi * self.steps_done / self.steps)) / 2
+        return _RATE * falling * min((self.steps_done + 1) / _WARMUP, 1)
+
+    def _network(self) -> Network:
+        """Its first layer takes the contracts as they are, and its biases stand for the dates."""
+        dates = len(self.by_date)
+        left = torch.arange(dates, 0, -1, device=self.device) / dates
+        times = torch.stack(
+            [torch.ones_like(left), 2 * left - 1, 2 * left.sqrt() - 1, 1 / (dates * left)], 1
+        )
+        first = self.first * self._inverse_spread.to(self.device)
+        first_bias = times @ self.by_time + self.by_date / 4 - first @ self._centre.to(self.device)
+        last, last_bias = self.last / _HIDDEN**0.5, self.last_bias.expand(dates, -1)
+        return Network(
+            first, first_bias, self.second, self.second_bias, last, last_bias, self._money
+        )
+
+    def _calibrate(self, stream: PathStream, pilot: list[Paths]) -> None:
+        """Measures the sizes of the contracts, of the features and of the payoff."""
+        choices, params = stream.choices, torch.cat([x.params for x in pilot])
+        table = Table(*map(torch.cat, zip(*(x.table for x in pilot), strict=True)))
+        if not (table.values.isfinite().all() and table.state.isfinite().all()):
+            raise LrvError(
+                f"the values or the state of {choices.product.title} are NaN or infinite on some "
+                "paths. Guard its logarithms, roots and divisions with .clamp(min=...)."
+            )
+        inputs, scale = relative_to_money(params, self._money), scale_of(params, self._money)
+        self._centre, spread = inputs.mean(0).float(), inputs.std(0)
+        self._inverse_spread = torch.where(_varies(inputs.mean(0), spread), 1 / spread, 0).float()
+        self._unit = float((table.values / scale[:, None, None]).std((0, 2)).max()) or 1.0
+
+        reads_values = choices.sign > 0 and choices.information.state_fixes_values
+        is_money = self._money_features(stream, pilot[0].params, reads_values)
+        ones = torch.ones(choices.dates - 1, len(is_money), dtype=torch.float64, device="cpu")
+        raw = Scaling(0 * ones, ones, is_money, reads_values)(
+            table.values.double(), table.state.double(), scale
+        )
+        mean, deviation = raw.mean((0, 3)).cpu(), raw.std((0, 3)).cpu()
+        deviation = torch.where(_varies(mean, deviation), deviation, mean.abs().clamp(min=1))
+        self._scaling = Scaling(mean, deviation, is_money, reads_values)
+
+    def _money_features(self, stream: PathStream, params: Tensor, reads_values: bool) -> Tensor:
+        """Finds the features that scale with the contract. The others must not change with it."""
+        choices, doubled = stream.choices, params.clone()
+        doubled[:, list(self._money)] *= 2
+        noise = params.new_empty(32, choices.coordinates, dtype=choices.backend.dtype)
+        noise.normal_(generator=seeds.generator(params.device, "money"))
+        before, after = (
+            choices.offered(x, noise).state.movedim(2, 0).flatten(1) for x in (params, doubled)
+        )
+        stays, doubles = (
+            torch.isclose(after, factor * before, 1e-3, 1e-6).double().mean(1) > 0.99
+            for factor in (1, 2)
+        )
+        if not (stays | doubles).all():
+            raise LrvError(
+                f"{choices.product.title} has scales_with, so each column of its state must scale "
+                "with the contract or not change: give spots, not their logarithms."
+            )
+        is_money = [*(~stays).tolist(), *([bool(self._money)] if reads_values else [])]
+        return torch.tensor(is_money, dtype=torch.float64, device="cpu")
+
+
+def _going_on(rewards: Tensor, stops: Tensor, hedged: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns what the rule gets after each date, less its later hedges, and then its total."""
+    value, found = rewards[:, -1], []
+    for date in reversed(range(stops.shape[1])):
+        found.append(value)
+        value = torch.where(stops[:, date], rewards[:, date], value - hedged[:, date])
+    return torch.stack(found[::-1], 1), value
+
+
+def _between(ends: tuple[float, float], share: float) -> float:
+    return float(ends[0] * (ends[1] / ends[0]) ** share)
+
+
+def _varies(mean: Tensor, deviation: Tensor) -> Tensor:
+    return deviation > _CONSTANT * mean.abs()

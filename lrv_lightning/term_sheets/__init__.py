@@ -1,0 +1,1 @@
+"""The terms of a structured note: their meaning, their file, and the schedule that they make."""
