@@ -9,7 +9,7 @@ ifneq ($(shell $(PYTHON) $(IDENTITY)),$(shell $(BIN)/python $(IDENTITY)))
 .PHONY: $(READY)
 endif
 
-.PHONY: run setup test test-all lint format tensorboard bench reproduce
+.PHONY: run setup test quick test-all lint format tensorboard bench reproduce
 
 run: $(READY)  ## train the headline pricer; ARGS="M=1024" changes it
 	$(BIN)/python -m lrv_lightning problem=worst_of_put proposal=mc M=4096 $(ARGS)
@@ -25,6 +25,9 @@ $(READY): pyproject.toml
 TESTS = not slow
 test: $(READY)  ## with cached bytecode, since tests start many processes
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "$(TESTS)" $(ARGS)
+
+quick: $(READY)  ## the tests of one package that train nothing, as in `make quick ROOM=graph`
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" --quick tests/$(ROOM) $(ARGS)
 
 test-all:  ## also the slow ones: several processes, launchers and the tutorial
 	$(MAKE) test TESTS=

@@ -155,7 +155,7 @@ def main() -> None:
     print(", ".join(f"{name} {value:.4f}" for name, value in smile.items()))
     print(
         f"Over the {len(misses)} of {len(quotes.k)} quotes that have some vega, the fit misses by "
-        f"{np.sqrt(np.mean(misses**2)):.2f} vol points (L2), and at most by {abs(misses).max():.2f}."
+        f"{np.sqrt(np.mean(misses**2)):.2f} vol points (L2), at most by {abs(misses).max():.2f}."
     )
     draw(quotes, smile, options.output)
     print(f"The fit and its residuals: {options.output}", flush=True)

@@ -14,9 +14,11 @@ from matplotlib.figure import Figure
 
 import lrv_lightning
 from lrv_lightning.cli import main
+from lrv_lightning.kernels.llvm import cache
 from lrv_lightning.models import LocalVol
 from lrv_lightning.problems import BermudanOption, Note
 from lrv_lightning.reports import run_page
+from lrv_lightning.training import run
 from tests import payoffs
 from tests.helpers import ROOT, fit
 from tests.path_payoffs import Vanilla
@@ -29,6 +31,26 @@ IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 if IS_WORKER:  # each has a core, and OpenMP's spinning threads would starve the others
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="skip each test that trains")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_training(request):
+    """Under `--quick`, a test is skipped as soon as it or its fixture would start a run."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--quick"):
+            patch.setattr(run, "with_rule", lambda *_: pytest.skip("it trains"))
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_cache(tmp_path_factory):
+    """The workers share one cache of compiled code, which starts empty."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ[cache.VARIABLE] = str((base.parent if IS_WORKER else base) / "kernels")
 
 
 @pytest.fixture(autouse=True)
@@ -58,13 +80,13 @@ def _one_picture(request, monkeypatch):
 def cli(capfd):
     """Runs the command in this process."""
 
-    def run(*arguments):
+    def command(*arguments):
         capfd.readouterr()
         status = main([str(argument) for argument in arguments])
         out, err = capfd.readouterr()
         return SimpleNamespace(status=status, out=out, err=err)
 
-    return run
+    return command
 
 
 WHOLE = {"test_size": None, "measure_greeks": True}
@@ -121,13 +143,13 @@ bermudan_run, note_run = map(shared_run, ("bermudan", "note"))
 def price_lines(cli, option_run):
     """Prices a CSV of these lines, by default as European options."""
 
-    def run(*lines, flags="", on=option_run):
+    def price(*lines, flags="", on=option_run):
         Path("book.csv").write_text("\n".join(lines))
         return cli(
             "price", on, "book.csv", *(shlex.split(flags) if isinstance(flags, str) else flags)
         )
 
-    return run
+    return price
 
 
 @pytest.fixture

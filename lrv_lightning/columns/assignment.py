@@ -139,7 +139,7 @@ class Assignment:
             if fits[rival] >= least and self._fit(exact, name) < _Fit.PLAUSIBLE:
                 raise self._ask(name, [rival, exact], "the name fits one, and the cells the other")
             return
-        is_needed = not (name in self._options.values or self._is_optional(name))
+        is_needed = not (name in self._options.values or self._product.may_omit(name))
         least = max([*fits.values(), _Fit.READABLE]) if is_needed else _Fit.PLAUSIBLE
         aliases = [i for i, fit in fits.items() if fit >= least]
         if len(aliases) > 1:
@@ -186,11 +186,6 @@ class Assignment:
             f"Give {' or '.join(remedies)}."
         )
 
-    def _is_optional(self, name: str) -> bool:
-        product, column = self._product, self._domain.names.index(name)
-        sets_the_scale = product.is_quoted_on_one_strike and name == product.scales_with[0]
-        return bool(self._domain.is_fixed[column]) and not sets_the_scale
-
     def _require_the_rest(self) -> None:
         missing: dict[str, str | None] = {}  # each with the header that may misspell it
         for name in (name for name in self._domain.names if name not in self.positions):
@@ -198,7 +193,7 @@ class Assignment:
                 self.constants[name] = self._options.values[name]
                 continue
             # A misspelt column must not pass for one that was left out.
-            spare, is_optional = (self.labels[i] for i in self.spare), self._is_optional(name)
+            spare, is_optional = (self.labels[i] for i in self.spare), self._product.may_omit(name)
             match = nearest(name, spare, cutoff=0.8 if is_optional else 0.45)
             if is_optional and not match:
                 self.constants[name] = self._domain.ranges[name][0]

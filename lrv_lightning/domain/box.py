@@ -13,7 +13,8 @@ from lrv_lightning.caching import cached_property
 from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.domain.parameters import ANY, YEARS, Meaning, Parameters, family, positions
 from lrv_lightning.errors import LrvError, choose
-from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels import Backend, Kernel
+from lrv_lightning.kernels.kernel import OneContract
 from lrv_lightning.kernels.torch.devices import on_device
 
 Ranges = Mapping[str, Sequence[float]]
@@ -157,14 +158,27 @@ class Domain:
 
     @cached_property
     def _compiled_membership(self) -> Callable[[Tensor], Tensor]:
-        return self.compile(self.is_member)
+        return self._compiled_membership_kernel.bind(_no_sample())
+
+    @cached_property
+    def _compiled_membership_kernel(self) -> Kernel:
+        return self._kernel(self.is_member)
 
     def compile(self, test: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """A test of one contract, for a batch. It is an integrand that ignores its sample."""
-        sample = torch.zeros(1, 1, dtype=torch.float64, device="cpu")
-        backend = Backend(dtype=torch.float64)
-        kernel = backend.kernel(lambda p, _: test(p).reshape(-1).double(), self.centre, sample[0])
-        return kernel.bind(sample)
+        return self._kernel(test).bind(_no_sample())
+
+    def membership_of_one(self) -> OneContract | None:
+        """Returns `contains` for one contract of plain numbers, if it compiles."""
+        return self._compiled_membership_kernel.bind_for_one(_no_sample())
+
+    def _kernel(self, test: Callable[[Tensor], Tensor]) -> Kernel:
+        backend, sample = Backend(dtype=torch.float64), _no_sample()[0]
+        return backend.kernel(lambda p, _: test(p).reshape(-1).double(), self.centre, sample)
+
+
+def _no_sample() -> Tensor:
+    return torch.zeros(1, 1, dtype=torch.float64, device="cpu")
 
 
 def _checked_change(key: str, ends: Any, meaning: Meaning | Discrete) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from lrv_lightning.sampling.design import FINISHES, Design, Finish, sobol_design
 from lrv_lightning.sampling.sobol import MOST_DIMENSIONS
 
 _SCRAMBLES = 4
-_LONGEST_ROTATED = 1024
+_LONGEST_ROTATED, _LONGEST_TRIED = 1024, 200
 _MATCHING_MUST_GAIN = 4  # in variance, since unlike the other finishes it leaves a small bias
 
 
@@ -47,6 +47,10 @@ def steadiest_design(
     estimator: Estimator, antithetic: bool | None, params: Tensor, *key: int | str
 ) -> Design:
     """The unbiased Sobol design that varies least between scrambles. It needs no true values."""
+    if estimator.kernels[0].effort > 1 and estimator.layout.terms[0].coordinates > _LONGEST_TRIED:
+        # Trials of such long paths take longer than they can save, and this design usually wins.
+        rotation = "components" if estimator.layout.noise_shapes[0][0] <= _LONGEST_ROTATED else None
+        return Design("sobol", rotation, "antithetic" if antithetic else "plain")
     plain: tuple[Finish, ...] = ("plain",)
     paired: tuple[Finish, ...] = ("antithetic", "matched")
     finishes = {None: plain + paired, True: paired, False: plain}[antithetic]

@@ -10,7 +10,7 @@ from lrv_lightning.sampling import seeds
 from lrv_lightning.truth.values import Truth, find_truth, has_formula, require_finite
 
 _TEST_RATIO = 128  # a simulated reference has this many times the samples
-_FINE_POINTS = 8192
+_DEAR_TEST_POINTS, _DEAR_ROUGH_POINTS = 8192, 2048
 HARD = "hard "  # the purpose of contracts that lie where the price is sharpest
 
 
@@ -39,7 +39,7 @@ class Examiner:
             params,
             formula,
             self.level,
-            ratio,
+            self._affordable(ratio, _DEAR_ROUGH_POINTS),
             self.seed,
             purpose,
             is_independent=False,
@@ -50,13 +50,14 @@ class Examiner:
         """On its edges a payoff may have no value."""
         estimator, params = self.estimator, self.contracts(count, f"{purpose}test", on_edges)
         key = self.seed, f"{purpose}reference"
-        ratio = _TEST_RATIO
-        product = estimator.product
-        if product.has_finer or product.exercise_rule:
-            # its paths are dear, so it starts small and is refined
-            ratio = min(max(_FINE_POINTS // estimator.M, 2), ratio)
+        ratio = self._affordable(_TEST_RATIO, _DEAR_TEST_POINTS)
         truth = find_truth(estimator, params, has_formula(estimator), self.level, ratio, *key)
         return truth if on_edges else self._finite(truth)
+
+    def _affordable(self, ratio: int, points: int) -> int:
+        """A truth of dear paths starts small, and is refined where that is needed."""
+        is_dear = self.estimator.product.has_dear_paths
+        return min(max(points // self.estimator.M, 2), ratio) if is_dear else ratio
 
     def _finite(self, truth: Truth) -> Truth:
         source = "the formula" if truth.kind == "exact" else "the payoff"

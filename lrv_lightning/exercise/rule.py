@@ -71,8 +71,8 @@ class Rule:
     scaling: Scaling
     hinges: int
 
-    def stops(self, contract: Tensor, exercise: Exercise) -> Tensor:
-        """Says for each date but the last whether to stop there, on one path."""
+    def wishes(self, contract: Tensor, exercise: Exercise) -> Tensor:
+        """Says for each date but the last whether it would stop there, if allowed to."""
         dates, features = self.scaling.mean.shape
         if exercise.state.shape != (dates + 1, features - self.scaling.reads_values):
             raise LrvError(
@@ -84,7 +84,7 @@ class Rule:
         coefficients = given(self.network, contract).reshape(dates, -1).to(known.dtype)
         shape = Shape(features, self.hinges)
         gains = shape.weights_of(coefficients) @ shape.terms_of(coefficients, known)
-        return exercise.allowed[:-1] & (first_order_output(gains.reshape(dates)) > 0)
+        return first_order_output(gains.reshape(dates)) > 0
 
     @property
     def tensors(self) -> dict[str, Tensor]:

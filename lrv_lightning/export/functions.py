@@ -25,7 +25,7 @@ _PROBES = {
     "landmarks": "A code of all decisions, and how much noise is left.",
     "wide_value": "The payoff's mean in double, which feels the tiniest bump.",
     "margins": "How far some decisions lie, and how fast they follow the spots.",
-    "spreads": "The mean and the mean square of the margins of some decisions.",
+    "spreads": "Of some decisions: the mean and mean square of the margin, and 1 for a kink.",
 }
 _WIDE = Backend(dtype=torch.float64)
 

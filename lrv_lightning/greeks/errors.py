@@ -28,7 +28,7 @@ _FORMULA_PRICES = 5  # for each test contract of the price
 _CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes
 _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
 _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
-_LEAST_RATIO = 2
+_LEAST_RATIO, _DEAR_POINTS = 2, 512
 _PROFILE_POINTS = 21
 
 
@@ -119,7 +119,8 @@ class _Oracle:
         self.test_size = self.checked_size = _TEST_CONTRACTS
         if isinstance(estimator, Cloud):
             estimator = Mean(product, estimator.M, estimator.backend)
-        true = estimator.target(target_size(estimator, _LEAST_RATIO), level)
+        size = target_size(estimator, _LEAST_RATIO)
+        true = estimator.target(min(size, _DEAR_POINTS) if product.has_dear_paths else size, level)
         self._scheme = true.discretisation or "the true payoff"
         design = simulation_design(true, test, False, seed, "greeks")
         self._simulation = Simulation(true, kinks, outputs, design, _REPLICATES)

@@ -68,7 +68,7 @@ class Kinks:
         if self._graph is None:
             return {}
         margins, each = len(some_decisions(self._graph)), 2 + len(self._product.gamma_names)
-        spreads = 2 * len(nearest_decisions(self._graph))
+        spreads = 3 * len(nearest_decisions(self._graph))
         return dict(zip(self.PROBES, (1, 2, 1, margins * each, spreads), strict=True))
 
     def probe(self, name: str, params: Tensor) -> Tensor:

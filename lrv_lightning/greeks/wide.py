@@ -20,6 +20,7 @@ _ORTHOGONAL = ((-2, -1, 0, 1, 2), (2, -1, -2, -1, 2), (-1, 2, 0, -2, 1), (1, -4,
 _SHRINKS = (1, 1 / 2, 1 / 4, 1 / 16)  # of the room on one side, tried in turn
 _PROBE = 1e-3  # of a parameter's range: the move that shows how fast the margins follow it
 _FAR = 1.5  # standard deviations, beyond which the distance to a decision sets the scale
+_NO_SPREAD = 2e-3  # of a margin: float32 leaves about a third of this where there is none
 _LEAST_SCALE, _MOST_SCALE = 2e-3, 1.0  # of a parameter's range
 
 
@@ -121,18 +122,22 @@ class WideBumps:
         if not self._method.knows_kinks:
             return _MOST_SCALE * ranges / 4
         probe = _PROBE * torch.where(is_up, ranges, -ranges)
-        (mean, spread), (next_mean, next_spread) = (
-            _mean_and_spread(run.call("spreads", x)) for x in (params, moved(params, column, probe))
+        (mean, spread, is_kink), (next_mean, next_spread, _) = (
+            _margins(run.call("spreads", x)) for x in (params, moved(params, column, probe))
         )
         change = ((next_mean - mean) ** 2 + (next_spread - spread) ** 2).sqrt()
         scales = spread.maximum(mean.abs() / _FAR) / change * probe.abs()
-        scale = torch.where(scales.isnan(), math.inf, scales).amin(1, keepdim=True)
+        # On a date that has passed, the worst of the assets is a kink that nothing depends on.
+        is_noisy = spread > _NO_SPREAD * mean.abs()
+        is_past = is_kink & ~is_noisy & is_noisy.any(1, keepdim=True)
+        scale = torch.where(scales.isnan() | is_past, math.inf, scales).amin(1, keepdim=True)
         return scale.clamp(_LEAST_SCALE * ranges, _MOST_SCALE * ranges)
 
 
-def _mean_and_spread(moments: Tensor) -> tuple[Tensor, Tensor]:
-    mean, square = moments.unflatten(1, (-1, 2)).unbind(2)
-    return mean, (square - mean**2).relu().sqrt()
+def _margins(moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the mean and the spread of each margin, and whether it is that of a kink."""
+    mean, square, is_kink = moments.unflatten(1, (-1, 3)).unbind(2)
+    return mean, (square - mean**2).relu().sqrt(), is_kink > 0.5
 
 
 def _derivatives(

@@ -1,13 +1,14 @@
 """What every backend computes: the mean of an integrand over samples, and its derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+OneContract = Callable[[Sequence[float]], list[float]]  # from its parameters to its means
 PLAIN_OPERATIONS = 3  # that a plain path spends on one coordinate
 
 
@@ -33,6 +34,10 @@ class Kernel(ABC):
     @abstractmethod
     def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
         """The function from `params` to means (batch, outputs) over these samples."""
+
+    def bind_for_one(self, samples: Tensor) -> OneContract | None:
+        """Returns a quicker `bind` for one contract of plain numbers, if this backend has one."""
+        return None
 
     @abstractmethod
     def each(self, params: Tensor, samples: Tensor) -> Tensor:

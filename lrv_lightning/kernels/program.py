@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed, network_of
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
 from lrv_lightning.graph.passes.factors import in_base_two, split_factor
 
 # Samples pass in tiles, side by side. Each lane sums a block of tiles in the samples' own width,
@@ -32,7 +32,6 @@ class Work:
         self.factors = [factor * factor.graph.share() for factor, _ in split]
         self.summands, self.slopes = varying[: len(split)], varying[len(split) :]
         nodes = needed([*self.factors, *varying])
-        self.network = network_of(nodes)
         self.is_long = len(nodes) > _LONG
         nodes = _depth_first([*self.factors, *varying]) if self.is_long else nodes
         nodes = [x for x in nodes if x.op not in ("constant", "sample")]

@@ -12,6 +12,8 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.maths.tables import as_tensor
 from lrv_lightning.models import Model
 
+_MOMENT = 1e-6  # years
+
 
 class Path:
     """It is one path of a model, on a payoff's dates. A part costs only if it is read.
@@ -77,7 +79,9 @@ class Path:
 
     def _bond(self, date: int, maturities: Tensor) -> Tensor:
         time = self._times[date]
-        return self._model.bond(self._p, self._states[date], time, maturities.maximum(time))
+        # A bond that matures on the date itself must not sit on the kink, where it has no Greeks.
+        maturities = maturities.maximum(time - _MOMENT)
+        return self._model.bond(self._p, self._states[date], time, maturities)
 
     def _extreme(self, side: str) -> Tensor:
         model, p = self._model, self._p

@@ -14,10 +14,11 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.greeks.derivatives import Greeks
-from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.payoff_checks.scaling import scaling_fault
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.opinion import SecondOpinion
+from lrv_lightning.pricing.single import SinglePricer
 from lrv_lightning.products import Product
 from lrv_lightning.screening.statuses import Screening
 from lrv_lightning.screening.verdicts import verdicts
@@ -71,6 +72,11 @@ class Model:
         return Greeks.of(
             self.estimator, self._learned, self.outputs, wide_bumps=self.saved.header.wide_bumps
         )
+
+    @cached_property
+    def single(self) -> SinglePricer:
+        with threads.limited():
+            return SinglePricer(self.estimator, self._learned)
 
     @cached_property
     def draws(self) -> Draws:

@@ -110,7 +110,6 @@ class Pricer:
         """What the run measured: `metrics.errors.l2` and the rest of `metrics.json`."""
         return self._model.saved.header.metrics
 
-    @threads.limited()
     def __call__(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
     ) -> Any:
@@ -121,6 +120,16 @@ class Pricer:
         for an invalid contract, for one that a column changes which is neither a parameter nor in
         `ignore`, and unless `extrapolate` for one far outside the box.
         """
+        if (
+            isinstance(ignore, tuple)
+            and not ignore
+            and (price := self._model.single(params)) is not None
+        ):
+            return price
+        with threads.limited():
+            return self._prices(params, extrapolate, ignore)
+
+    def _prices(self, params: Any, extrapolate: bool, ignore: Iterable[str]) -> Any:
         given, screening = self._screen(params, ignore, extrapolate)
         contracts, model = self._admit(given, screening, extrapolate), self._model
         function = model.greeks.differentiable if contracts.requires_grad else model.values

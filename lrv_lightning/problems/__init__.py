@@ -119,7 +119,9 @@ class Note(products.Note, PathProblem):
 
     @property
     def recipe(self) -> Recipe:  # type: ignore[override]
-        return replace(super().recipe, proposal="cloud", edge_share=0.125)
+        # Each date of an issuer's call would double the pieces.
+        options = {"rule": "moments" if self.sheet.call == "issuer" else "pieces"}
+        return replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
 
 
 _BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]

@@ -85,7 +85,7 @@ class Product(Component):
             # Only a plan that waits for its rule has none. It holds the trade to its end.
             if self.exercise_rule is None or len(result.values) == 1:
                 return result.values[-1]
-            return result.value_if(self.exercise_rule.stops(values_of(p), result))
+            return result.value_if(self.exercise_rule.wishes(values_of(p), result))
         if not isinstance(result, Tensor) or result.numel() != 1:
             found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
             method = "value" if hasattr(self, "simulation") else "payoff"
@@ -137,6 +137,11 @@ class Product(Component):
     @property
     def has_finer(self) -> bool:
         return self.finer() is not self
+
+    @property
+    def has_dear_paths(self) -> bool:
+        """Its true paths are on a fine grid or under an exercise rule."""
+        return self.has_finer or self.exercise_rule is not None
 
     @property
     def grid_in_words(self) -> str:
@@ -211,6 +216,11 @@ class Product(Component):
                 f"gammas names {discrete[0]}, which is a choice or a count: leave it out."
             )
         return [domain.names[i] for i in columns]
+
+    def may_omit(self, name: str) -> bool:
+        """Says whether the box fixes a parameter, other than a strike that only sets the scale."""
+        low, high = self.domain.ranges[name]
+        return low == high and not (self.is_quoted_on_one_strike and name == self.scales_with[0])
 
     def fill_unused(self, p: Parameters) -> dict[str, Tensor]:
         """Values for what some contracts have no use for, and so may leave blank."""

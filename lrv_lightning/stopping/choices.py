@@ -86,7 +86,7 @@ class Choices:
     def _taken(self, contract: Tensor, sample: Tensor) -> Tensor:
         exercise, rule = self.exercise(contract, sample), self.product.exercise_rule
         assert rule is not None
-        stops = rule.stops(contract, exercise)
+        stops = exercise.allowed[:-1] & rule.wishes(contract, exercise)
         return _flat(exercise, torch.cat([stops, stops.new_ones(1)])).to(sample.dtype)
 
     def _table(self, outputs: Tensor) -> Table:

@@ -12,26 +12,35 @@ from scripts.bench import (
     clouds,
     equal_error,
     errors,
+    exercise,
     exported,
     kernels,
     latency,
+    long_paths,
     machines,
+    models,
+    notes,
     pieces,
     scaling,
+    shared,
 )
 from scripts.bench.shared import FOLDER
 
-_ORDER = errors, clouds, pieces, machines, exported, scaling, latency, equal_error, kernels
+_ORDER = [notes, models, long_paths, exercise, errors, clouds, pieces, machines, exported]
+_ORDER += [scaling, latency, equal_error, kernels]
 PARTS = {part.__name__.rpartition(".")[2]: part for part in _ORDER}
 
 parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all by default")
-chosen = parser.parse_args().parts or PARTS
+parser.add_argument("--resume", action="store_true", help="keep the runs of an earlier call")
+options = parser.parse_args()
+chosen, shared.keeps_runs = options.parts or PARTS, options.resume
 if not set(chosen) <= set(PARTS):
     parser.error(f"choose from {', '.join(PARTS)}")
 
 # torch.compile's cache can serve code for another vector width, which gives wrong numbers.
 os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(FOLDER.resolve() / "compiled" / host().name)
+os.environ["LRV_LIGHTNING_CACHE"] = "off"  # so that every time counts its compiling
 
 versions = ", ".join(f"{x} {metadata.version(x)}" for x in ("torch", "llvmlite", "QuantLib"))
 print(

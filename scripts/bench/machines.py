@@ -17,7 +17,7 @@ from lrv_lightning import machine
 from lrv_lightning.estimators import Cloud
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.kernels import Backend, threads
-from lrv_lightning.kernels.llvm import fused
+from lrv_lightning.kernels.llvm import loop
 from lrv_lightning.reports.evidence import read_metrics
 from lrv_lightning.sampling.design import Design
 from scripts.bench.shared import FOLDER, command, contracts, run, seconds
@@ -114,7 +114,7 @@ def _long_path() -> Iterator[tuple[str, str]]:
 
 def _compiling() -> Iterator[tuple[str, str]]:
     def compile_all(dates: int) -> None:
-        fused._compile.cache_clear()
+        loop._place_for.cache_clear()
         kind = type("Path", (DownAndOut,), {"noise_shape": (dates,)})
         cloud = Cloud(kind(), 16, Backend(), basis=[[dates**-0.5] * dates])
         params, samples = contracts(kind, 1), Sampler(cloud, Design(), "bench").samples()

@@ -1,5 +1,6 @@
 """What the benchmarks share: the clock, and the runs."""
 
+import json
 import pkgutil
 import re
 import statistics
@@ -22,6 +23,7 @@ from lrv_lightning.sampling import seeds
 NAMES = ("european_call", "worst_of_put", "barrier_put", "heston_call")
 FOLDER = Path("outputs/bench")
 _TURN_SECONDS = 0.1
+keeps_runs = False  # of an earlier call, with the times that they took then
 
 # A process inherits its parent's peak, so a small one starts the command and reports on it.
 _MEASURE = (
@@ -74,7 +76,13 @@ def run(problem: str, *overrides: str) -> Run:
     own = pkgutil.resolve_name(problem) if "." in problem else None
     chosen = ["problem=lorenz", f"problem._target_={problem}"] if own else [f"problem={problem}"]
     folder = FOLDER / re.sub(r"\W+", "_", " ".join([problem, *overrides]))
-    usage = command(*chosen, *overrides, "device=cpu", "overwrite=true", f"hydra.run.dir={folder}")
+    record = folder / "usage.json"
+    if not (keeps_runs and record.exists()):
+        usage = command(
+            *chosen, *overrides, "device=cpu", "overwrite=true", f"hydra.run.dir={folder}"
+        )
+        record.write_text(json.dumps(usage))
+    usage = json.loads(record.read_text())
     return Run(lrv_lightning.load(folder, own), folder, *usage)
 
 

@@ -15,7 +15,7 @@ from lrv_lightning.kernels import Backend
 from lrv_lightning.models import BlackScholes, Heston, HullWhite, LocalVol, Model
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.truth.values import SimulatedTruth
-from scripts.shared import quantlib
+from scripts.shared import quantlib, quantlib_trades
 from tests.helpers import draw, generator, rms, row, vanilla
 from tests.path_payoffs import DownAndIn, Vanilla, by_name, each_row, ssvi_price
 
@@ -32,12 +32,10 @@ def mean(problem, params, points=2**13):
     return truth.values[:, 0].numpy(), truth.error
 
 
-def heston_price(kind, spot, maturity, strike, rate, dividend, v0, kappa, theta, vol_of_vol, rho):
-    """QuantLib counts whole days, so time is rescaled to make the maturity one year."""
-    asset, t = spot * np.exp(-dividend * maturity), maturity
-    model = v0 * t, kappa * t, theta * t, vol_of_vol * t, rho
-    call = quantlib.heston_call(asset, 1, rate * t, *model, strike)
-    return call if kind == 1 else call - asset + strike * np.exp(-rate * t)
+def heston_price(kind, **p):
+    call, t = quantlib_trades.heston_call(**p), p["maturity"]
+    forward = p["spot"] * np.exp(-p["dividend"] * t) - p["strike"] * np.exp(-p["rate"] * t)
+    return call if kind == 1 else call - forward
 
 
 class Forward(PathProblem):

@@ -50,7 +50,7 @@ def test_a_model_of_ones_own_is_found_by_name_and_must_not_change(monkeypatch, t
     monkeypatch.setattr(Sabr, "spot", lambda self, p, state, time: p.spot * (1 + state[0]))
     with pytest.raises(lrv_lightning.LrvError, match="has changed"):
         lrv_lightning.load(tmp_path, Call)
-    monkeypatch.setattr(Sabr, "__name__", "Other")
+    monkeypatch.setattr(Sabr, "stored_name", lambda: "Other")
     with pytest.raises(lrv_lightning.LrvError, match="a model of your own, 'Sabr'"):
         lrv_lightning.load(tmp_path, Call)
 

@@ -190,3 +190,17 @@ def test_a_pricer_runs_in_a_process_pool(worst_of, method):
     expected = [worst_of(book) for book in books]
     with multiprocessing.get_context(method).Pool(2) as pool:
         assert np.array_equal(pool.map_async(worst_of, books).get(120), expected)
+
+
+def test_one_plain_contract_gets_the_same_answers_as_any_other(option_run):
+    pricer = lrv_lightning.load(option_run)
+    contract = CALL | {"kind": "put", "dividend": 0.0}
+    in_a_table = pricer({name: [value] for name, value in contract.items()})
+    row = [-1.0, *(float(contract[name]) for name in pricer.parameter_names[1:])]
+    for given in (contract, row, np.array(row), np.array([row])):
+        assert np.array_equal(pricer._model.single(given), in_a_table)
+    no_strike = {name: value for name, value in contract.items() if name != "strike"}
+    others = [{"vol": -0.2}, {"vol": np.nan}, {"kind": 0}, {"kind": "x"}, {"barrier": 80}]
+    for given in (no_strike, *(contract | change for change in others)):
+        with pytest.raises(lrv_lightning.LrvError):
+            pricer(given)

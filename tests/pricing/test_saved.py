@@ -17,7 +17,13 @@ FIXTURES = Path(__file__).parents[1] / "fixtures" / "format_1"
 PRICER = FIXTURES / "worst_of_put-mc.safetensors"
 PRICES = json.loads((FIXTURES / "prices.json").read_text())
 CLOUDS = json.loads((FIXTURES.with_name("format_2") / "prices.json").read_text())
-PIECES = json.loads((FIXTURES.with_name("format_3") / "answers.json").read_text())
+ANSWERS = {
+    f"{release}/{name}": stored
+    for release in ("format_3", "format_4")
+    for name, stored in json.loads(
+        (FIXTURES.with_name(release) / "answers.json").read_text()
+    ).items()
+}
 
 
 def edited(**changes):
@@ -44,12 +50,9 @@ def test_format_2_opens_and_gives_its_prices(name):
     assert pricer.widths.shape == pricer.weights.shape == pricer.samples.shape[:1]
 
 
-@pytest.mark.parametrize("name", PIECES)
-def test_format_3_opens_and_gives_its_prices_and_greeks(name):
-    pricer, stored = (
-        lrv_lightning.load(FIXTURES.with_name("format_3") / f"{name}.safetensors"),
-        PIECES[name],
-    )
+@pytest.mark.parametrize("name", ANSWERS)
+def test_formats_3_and_4_open_and_give_their_prices_and_greeks(name):
+    pricer, stored = lrv_lightning.load(FIXTURES.parent / f"{name}.safetensors"), ANSWERS[name]
     assert pricer(stored["params"]) == pytest.approx(stored["prices"], rel=1e-5, abs=2e-5)
     greeks = pricer.greeks(stored["params"])
     for greek, values in stored["greeks"].items():
@@ -62,6 +65,12 @@ def test_a_checkpoint_of_clouds_resumes(cli, release):
     assert cli("resume=run").status == 0
     run = lrv_lightning.load("run").metrics
     assert run.proposal == "cloud" and run.errors.l2 < run.initial_errors.l2 / 2
+
+
+def test_a_checkpoint_of_an_exercise_rule_resumes(cli):
+    shutil.copytree(FIXTURES.with_name("format_4") / "run", "run")
+    assert cli("resume=run").status == 0
+    assert lrv_lightning.load("run").metrics.exercise_gap.mean < 0.05
 
 
 def test_the_documented_format_is_enough_to_price():

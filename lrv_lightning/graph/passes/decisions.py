@@ -20,7 +20,7 @@ from lrv_lightning.graph.passes.derivatives import tangents
 
 KINKS = ("min", "max", "abs")
 _ROOTS = ("sqrt", "pow")
-_MOST_MARGINS, _FIRST = 24, 4
+_MOST_MARGINS, _MOST_SPREADS, _FIRST = 24, 80, 4
 
 
 def decisions(trace: Trace, kinds: Iterable[str] = JUMPS) -> list[Node]:
@@ -69,14 +69,17 @@ def margin_moments(trace: Trace, columns: Sequence[int]) -> Trace:
 
 
 def margin_spreads(trace: Trace) -> Trace:
-    """For each of `nearest_decisions` in turn: its margin, and the square of that."""
-    margins = [margin(x) for x in nearest_decisions(trace) if x.inputs] or [trace.graph.zero]
-    return replace(trace, outputs=[y for x in margins for y in (x, x * x)])
+    """Returns for each of `nearest_decisions` its margin, that squared, and 1 if it is a kink."""
+    outputs = []
+    for decision in nearest_decisions(trace):
+        x = margin(decision) if decision.inputs else decision
+        outputs += [x, x * x, trace.graph.constant(decision.op in KINKS)]
+    return replace(trace, outputs=outputs)
 
 
 def some_decisions(trace: Trace) -> list[Node]:
     """Returns some decisions, evenly from the last to the first, or a zero if there is none."""
-    return _some(decisions(trace, (*JUMPS, *KINKS)) or [trace.graph.zero])
+    return _some(decisions(trace, (*JUMPS, *KINKS)) or [trace.graph.zero], _MOST_MARGINS)
 
 
 def nearest_decisions(trace: Trace) -> list[Node]:
@@ -92,11 +95,13 @@ def nearest_decisions(trace: Trace) -> list[Node]:
     steady = [x for x in decisions(trace, (*JUMPS, *KINKS)) if jumping.isdisjoint(x.inputs)]
     soonest = sorted(steady, key=lambda x: reads[x].bit_count())
     jumps, kinks = ([x for x in soonest if x.op in ops][:_FIRST] for ops in (JUMPS, KINKS))
-    return list(dict.fromkeys([*_some(steady or [trace.graph.zero]), *jumps, *kinks]))
+    return list(
+        dict.fromkeys([*_some(steady or [trace.graph.zero], _MOST_SPREADS), *jumps, *kinks])
+    )
 
 
-def _some(nodes: list[Node]) -> list[Node]:
-    return nodes[:: -math.ceil(len(nodes) / _MOST_MARGINS)]
+def _some(nodes: list[Node], most: int) -> list[Node]:
+    return nodes[:: -math.ceil(len(nodes) / most)]
 
 
 def _all_decisions(trace: Trace) -> list[Node]:

@@ -10,7 +10,7 @@ from itertools import chain
 
 from llvmlite import ir
 
-from lrv_lightning.graph.nodes import Node, needed
+from lrv_lightning.graph.nodes import Node, needed, network_of
 from lrv_lightning.kernels.llvm.arithmetic import INT32, Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
 from lrv_lightning.kernels.llvm.processor import Processor
@@ -37,8 +37,8 @@ class Emitter(Scaffold):
     def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
         super().__init__(Job, processor)
         self.program, self.lanes, self._work = program, lanes, Work(program)
-        self.network = self._work.network  # whose outputs follow each row's parameters
-        self.operations = len(needed([*program.means, *program.slopes]))  # of one sample
+        # A network's outputs follow each row's parameters.
+        self.network = network_of(needed([*program.means, *program.slopes]))
         self.widths = widths = Vectors(self.builder, lanes, processor)
         self.vectors, self.wide = widths[bits], widths[64]
         self._values = Values(self, self._work, widths, bits)

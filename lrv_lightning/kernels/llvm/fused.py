@@ -1,26 +1,25 @@
 """The CPU backend: the integrand traced, and compiled into one vectorised, threaded loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed, network_of
 from lrv_lightning.graph.passes.derivatives import gradient, jacobian
-from lrv_lightning.kernels import compiling, threads
-from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization
-from lrv_lightning.kernels.llvm.emitter import Emitter, Job
-from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
+from lrv_lightning.kernels import compiling
+from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization, OneContract
+from lrv_lightning.kernels.llvm.emitter import Emitter
+from lrv_lightning.kernels.llvm.keys import key_of
+from lrv_lightning.kernels.llvm.loop import Loop
+from lrv_lightning.kernels.llvm.processor import Processor, host
 from lrv_lightning.kernels.program import Program
 
 _SHORT, _LONG = 64, 500  # operations a sample
 _CHAIN_WIDTH = 3  # operations that can run at once, on average
 _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next ones are read
-_WORK_PER_THREAD = 2_000_000  # scalar operations that repay waking a thread
-
-_compile = lru_cache(maxsize=256)(MachineCode)
 
 
 class FusedKernel(Kernel):
@@ -36,11 +35,16 @@ class FusedKernel(Kernel):
         if network_of(needed(trace.outputs)):
             self.effort = max(len(varying) / (PLAIN_OPERATIONS * len(trace.sample)), 1)
         self._lanes = _lanes(varying, self._processor.vector_bytes // dtype.itemsize)
-        self._loops: dict[Callable[[Trace], Program], _Loop] = {}
+        self._loops: dict[Callable[[Trace], Program], Loop] = {}
         self._slopes = torch.empty(0, device="cpu")
 
     def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
         return self._bind(self._loop(_value), samples)
+
+    def bind_for_one(self, samples: Tensor) -> OneContract | None:
+        if len(samples) > self._samples_in_cache(samples):  # `bind` then adds in another order
+            return None
+        return self._loop(_value).for_one(self._pack(samples), len(samples))
 
     def each(self, params: Tensor, samples: Tensor) -> Tensor:
         return self._loop(_value)(params, self._pack(samples), samples.shape[1])
@@ -69,14 +73,17 @@ class FusedKernel(Kernel):
         means = self._bind(self._loop(_sensitivities), samples)(params)
         return means.unflatten(1, (self.outputs, params.shape[1]))
 
-    def _bind(self, loop: "_Loop", samples: Tensor) -> Callable[[Tensor], Tensor]:
-        tile_bytes = self._lanes * samples.shape[1] * self._dtype.itemsize
-        size = max(_CACHE_BYTES // tile_bytes, 8) * self._lanes
+    def _bind(self, loop: Loop, samples: Tensor) -> Callable[[Tensor], Tensor]:
+        size = self._samples_in_cache(samples)
         parts = [(self._pack(part), len(part)) for part in samples.split(size)]
         if len(parts) == 1:
             return lambda params: loop(params, *parts[0])
         total = len(samples)
         return lambda params: sum(loop(params, *part) * (part[1] / total) for part in parts)  # type: ignore[return-value]
+
+    def _samples_in_cache(self, samples: Tensor) -> int:
+        tile_bytes = self._lanes * samples.shape[1] * self._dtype.itemsize
+        return max(_CACHE_BYTES // tile_bytes, 8) * self._lanes
 
     def _pack(self, samples: Tensor) -> Tensor:
         """(..., samples, coordinates) as (..., tiles, coordinates, lanes)."""
@@ -86,16 +93,25 @@ class FusedKernel(Kernel):
             samples = torch.cat([samples, last.expand(*last.shape[:-2], padding, -1)], -2)
         return samples.unflatten(-2, (-1, self._lanes)).mT.contiguous()
 
-    def _loop(self, write: Callable[[Trace], Program]) -> "_Loop":
+    def _loop(self, write: Callable[[Trace], Program]) -> Loop:
         if write in self._loops:
             return self._loops[write]
         with compiling.LOCK:  # derivatives add nodes to the one graph
             if write not in self._loops:
-                self._loops[write] = _Loop(self._emitter(write(self._trace)))
+                self._loops[write] = self._compiled(write(self._trace))
         return self._loops[write]
 
-    def _emitter(self, program: Program) -> Emitter:
-        return Emitter(program, 8 * self._dtype.itemsize, self._lanes, self._processor)
+    def _compiled(self, program: Program) -> Loop:
+        emitter = partial(Emitter, program, *self._target)
+        return Loop(program, self._key(program), emitter, self._processor, self._lanes)
+
+    @property
+    def _target(self) -> tuple[int, int, Processor]:
+        return 8 * self._dtype.itemsize, self._lanes, self._processor
+
+    def _key(self, program: Program, *graphs: Sequence[Node]) -> str:
+        sizes = program.parameters, program.coordinates, len(program.means), program.sums_rows
+        return key_of([[*program.means, *program.slopes], *graphs], sizes, self._target)
 
 
 def _lanes(nodes: list[Node], width: int) -> int:
@@ -137,34 +153,3 @@ def _pullback(trace: Trace) -> Program:
     ]
     slopes = gradient(seeds, trace.sample)
     return Program(count + len(seeds), len(trace.sample), (), slopes, sums_rows=True)
-
-
-class _Loop:
-    """A compiled program and the way to call it."""
-
-    def __init__(self, emitter: Emitter) -> None:
-        self._program, self._network = emitter.program, emitter.network
-        self._code = _compile(emitter.source(), emitter.processor)
-        self._work_per_tile = emitter.lanes * emitter.operations
-
-    def __call__(
-        self, params: Tensor, points: Tensor, samples: int, slopes: Tensor | None = None
-    ) -> Tensor:
-        program = self._program
-        rows, (*sets, tiles, coordinates, _) = params.shape[0], points.shape
-        fits = params.shape == (rows, program.parameters) and coordinates == program.coordinates
-        if not fits or sets not in ([], [rows]):
-            raise ValueError(f"shapes {params.shape} and {points.shape} do not fit this kernel")
-        params = params.to("cpu", torch.float64).contiguous()
-        if self._network:
-            params = torch.cat([params, self._network(params)], 1)
-        means = params.new_empty((rows, len(program.means)))
-        if rows:
-            units = tiles if program.sums_rows else rows
-            useful = 1 + rows * tiles * self._work_per_tile // _WORK_PER_THREAD
-            team = min(threads.count(), units, useful)
-            share = -(-units // (team * (1 if program.sums_rows else 16)))
-            buffers = [0 if x is None else x.data_ptr() for x in (params, points, means, slopes)]
-            job = Job(0, share, units, rows, tiles, samples, tiles if sets else 0, *buffers)
-            self._code.run(job, team, params, points, means, slopes)
-        return means

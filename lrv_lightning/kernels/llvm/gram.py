@@ -13,7 +13,9 @@ from torch import Tensor
 
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic
-from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host
+from lrv_lightning.kernels.llvm.cache import cached
+from lrv_lightning.kernels.llvm.keys import key_of
+from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host, object_code
 from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold, job_type
 
 _BLOCK_BYTES = 4096  # of each row at a time, so that all rows stay in the cache
@@ -46,7 +48,10 @@ def gram(matrix: Tensor) -> Tensor:
 
 @cache
 def _compile(bits: int, processor: Processor) -> MachineCode:
-    return MachineCode(_Emitter(bits, processor).source(), processor)
+    def compile() -> bytes:
+        return object_code(_Emitter(bits, processor).source(), processor)
+
+    return MachineCode(cached(key_of([], "gram", bits, processor), compile), processor)
 
 
 class _Emitter(Scaffold):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from torch import Tensor
 from lrv_lightning.caching import cached_property
 from lrv_lightning.graph.nodes import ON_SAMPLE, needed
 from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization
-from lrv_lightning.kernels.llvm.emitter import Emitter
 from lrv_lightning.kernels.llvm.fused import FusedKernel
+from lrv_lightning.kernels.llvm.loop import Loop
 from lrv_lightning.kernels.llvm.stepping import SteppingEmitter
 from lrv_lightning.kernels.program import Program
 from lrv_lightning.kernels.recurrence import TracedRecurrence
@@ -30,8 +31,8 @@ class LoopedKernel(FusedKernel):
         # A step waits for the one before, so several vectors run side by side.
         vectors = 4 if recurrence.state_size <= _SMALL_STATE else 2
         self._lanes = vectors * self._processor.vector_bytes // dtype.itemsize
-        operations = sum(bool(x.depends & ON_SAMPLE) for x in needed(recurrence.step.outputs))
-        self.effort = max(operations / (PLAIN_OPERATIONS * recurrence.columns), 1)
+        self._operations = sum(bool(x.depends & ON_SAMPLE) for x in needed(recurrence.step.outputs))
+        self.effort = max(self._operations / (PLAIN_OPERATIONS * recurrence.columns), 1)
 
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
         return self._unrolled.linearize(params, samples)
@@ -46,7 +47,15 @@ class LoopedKernel(FusedKernel):
     def _unrolled(self) -> Kernel:
         return self._make_unrolled()
 
-    def _emitter(self, program: Program) -> Emitter:
-        recurrence, bits = self._recurrence, 8 * self._dtype.itemsize
+    def _compiled(self, program: Program) -> Loop:
+        recurrence, (setup, step) = (
+            self._recurrence,
+            (self._recurrence.setup, self._recurrence.step),
+        )
         program = replace(program, coordinates=recurrence.rows * recurrence.columns)
-        return SteppingEmitter(recurrence, program, bits, self._lanes, self._processor)
+        key = self._key(
+            program, setup.outputs, step.outputs, step.parameters, step.sample, self._trace.sample
+        )
+        emitter = partial(SteppingEmitter, recurrence, program, *self._target)
+        steps = recurrence.rows * self._operations
+        return Loop(program, key, emitter, self._processor, self._lanes, steps)

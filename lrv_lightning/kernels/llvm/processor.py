@@ -47,15 +47,21 @@ def host() -> Processor:
     return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
-class MachineCode:
-    """The function `run(job)` of an LLVM module, compiled. It lives as long as this object."""
+def object_code(source: str, processor: Processor) -> bytes:
+    """Compiles an LLVM module."""
+    with compiling.LOCK:
+        # In LLVM's global context. The garbage collector could free any other before its code.
+        return bytes(processor.machine().emit_object(llvm.parse_assembly(source)))
 
-    def __init__(self, source: str, processor: Processor) -> None:
+
+class MachineCode:
+    """The function `run(job)` of some object code, loaded. It lives as long as this object."""
+
+    def __init__(self, code: bytes, processor: Processor) -> None:
         with compiling.LOCK:
             _find_libm()
-            # In LLVM's global context. The garbage collector could free any other before its code.
-            module = llvm.parse_assembly(source)
-            self._engine = llvm.create_mcjit_compiler(module, processor.machine())
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), processor.machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address(ENTRY)
         self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)

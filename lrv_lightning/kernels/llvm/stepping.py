@@ -39,7 +39,6 @@ class SteppingEmitter(Emitter):
         uses += [(x, bits) for x in self._next_state]
         tabulated = (x for x in uses if not x[0].depends & ON_SAMPLE and x[0].op != "constant")
         self._tabulated = list(dict.fromkeys(tabulated))  # each with the bits in which it is used
-        self.operations += recurrence.rows * len(self._per_sample)
 
         self._setup = self._array(DOUBLE, len(recurrence.setup.outputs))
         self._table = self._array(DOUBLE, recurrence.rows * len(self._tabulated))

@@ -22,6 +22,8 @@ class _Indexing(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in (torch.take, Tensor.take) and len(args) == 2:  # `vmap` has no rule for it
             func, args = Tensor.__getitem__, (args[0].flatten(), args[1])
+        if func is torch.column_stack and len(args) == 1:  # nor has it for this
+            return torch.cat([x.reshape(-1, 1) if x.ndim < 2 else x for x in args[0]], 1)
         if func is not Tensor.__getitem__:
             return func(*args, **kwargs or {})
         table, key = args

@@ -1,0 +1,50 @@
+"""An autocallable under each equity model against Sobol points, and vanillas against QuantLib."""
+
+from functools import partial
+
+import numpy as np
+
+from lrv_lightning.sampling import seeds
+from scripts.bench import fine_sobol
+from scripts.bench.shared import race, run
+from scripts.shared import markdown, quantlib_trades
+
+_TRADES, _CONTRACTS = "scripts.bench.trades", 256
+_VANILLAS = {
+    "call, Heston": ("Call", "heston", quantlib_trades.heston_call),
+    "3 into 3 year swaption, Hull-White": ("Swaption", "hull_white", quantlib_trades.swaption),
+}
+
+
+def report() -> str:
+    rows = [
+        [model, *fine_sobol.columns(run(f"{_TRADES}.Autocallable", f"model={model}", "M=512"))]
+        for model in ("black_scholes", "local_vol", "heston")
+    ]
+    headers = [
+        "",
+        "L2 error against QuantLib",
+        "as reported",
+        "µs a price",
+        "QuantLib's time / ours",
+    ]
+    return (
+        f"The autocallable has eight quarters on one asset, at M=512. {fine_sobol.METHOD}\n\n"
+        + markdown.table(["", *fine_sobol.HEADERS], rows)
+        + "\nAt M=256, beside QuantLib's formulas from Python. It has no SSVI surface.\n\n"
+        + markdown.table(headers, [[title, *_vanilla(*case)] for title, case in _VANILLAS.items()])
+    )
+
+
+def _vanilla(trade: str, model: str, formula) -> list[str]:
+    pricer = run(f"{_TRADES}.{trade}", f"model={model}", "M=256").pricer
+    book = pricer._model.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
+    contracts = [dict(zip(pricer.parameter_names, row, strict=True)) for row in book.tolist()]
+
+    def theirs() -> np.ndarray:
+        return np.array([formula(**contract) for contract in contracts])
+
+    error = np.sqrt(np.mean((pricer(book) - theirs()) ** 2))
+    ours, rival = race([partial(pricer, np.tile(book, (16, 1))), theirs], 3)
+    figures = 1e6 * ours / (16 * _CONTRACTS), 16 * rival / ours
+    return [*map(markdown.error, (error, pricer.metrics.errors.l2)), *map(markdown.figure, figures)]
