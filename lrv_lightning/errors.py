@@ -8,7 +8,13 @@ Option = TypeVar("Option")
 
 
 class LrvError(ValueError):
-    """Bad input or a failed run. The message names the cause and the remedy."""
+    """It reports bad input or a failed run. The message names the cause and the remedy.
+
+    >>> from lrv_lightning import load
+    >>> load("nowhere")
+    Traceback (most recent call last):
+    lrv_lightning.errors.LrvError: there is no run at nowhere: give a run's folder or ...
+    """
 
 
 class AccuracyWarning(UserWarning):

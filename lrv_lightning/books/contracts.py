@@ -11,7 +11,7 @@ import torch
 from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book, Namer, Source, is_text
 from lrv_lightning.books.date_columns import Moments
-from lrv_lightning.books.fields import Values
+from lrv_lightning.books.fields import Readings
 from lrv_lightning.books.numbers import currencies
 from lrv_lightning.books.survey import Survey
 from lrv_lightning.books.totals import Totals
@@ -84,7 +84,7 @@ class Reader:
         )
         return Chunk(book, params, reduce(lambda first, later: later | first, found), fixings)
 
-    def _other_date(self, name: str, read: Values, today: Moments | None) -> dict[int, str]:
+    def _other_date(self, name: str, read: Readings, today: Moments | None) -> dict[int, str]:
         """Finds the rows whose column contradicts a date of the term sheet."""
         known = self._survey.known_dates[name].read(len(read.values), today).values
         date = self._product.known_dates[name]
@@ -94,7 +94,7 @@ class Reader:
         differs = ~(abs(read.values - known) < _DAY) & ~np.isnan(read.values)
         return dict.fromkeys(np.flatnonzero(differs).tolist(), reason)
 
-    def _totals(self, book: Book, read: Mapping[str, Values], totals: Totals) -> dict[int, str]:
+    def _totals(self, book: Book, read: Mapping[str, Readings], totals: Totals) -> dict[int, str]:
         survey, faults = self._survey, {}
         numbers = [read[name].numbers for name in survey.fields]
         choices = [read[name].values for name, field in survey.fields.items() if field.code]
@@ -122,7 +122,7 @@ class Reader:
         return reasons(label, texts, index, objections, survey.column_options.ignoring(label))
 
 
-def _unread(product: Product, params: np.ndarray, name: str, read: Values) -> dict[int, str]:
+def _unread(product: Product, params: np.ndarray, name: str, read: Readings) -> dict[int, str]:
     """A cell may stay unread where the contract has no use for it.
 
     A count that is not allowed may be the reason for a blank, so that is named first.

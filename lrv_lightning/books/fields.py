@@ -21,7 +21,7 @@ NO_AS_OF = "is a date: give the day of the valuation, as in --as-of 2026-12-21"
 
 
 @dataclass(frozen=True)
-class Values:
+class Readings:
     numbers: np.ndarray  # the cells that are numbers, as typed
     values: np.ndarray  # of the parameter, NaN where a cell gives none
     faults: dict[int, str]  # why not
@@ -79,7 +79,7 @@ class Field:
     def is_numeric(self) -> bool:
         return not self._unread[self._mark]
 
-    def read(self, book: Book, today: Moments | None) -> Values:
+    def read(self, book: Book, today: Moments | None) -> Readings:
         column, numbers = book.columns[self.position], read_numbers(book, self.position, self._mark)
         values, rows = numbers.copy(), self._wordy(numbers)
         if self.unit:
@@ -101,7 +101,7 @@ class Field:
         reasons = {i: self._fault(texts[i], today is not None) for i in np.unique(index[is_unread])}
         for row, i in zip(rows[is_unread].tolist(), index[is_unread].tolist(), strict=True):
             faults.setdefault(row, reasons[i])
-        return Values(numbers, values, faults)
+        return Readings(numbers, values, faults)
 
     def sample(self, book: Book) -> np.ndarray:
         """Its values as far as can be told at once, without blanks. Any date counts as a year."""

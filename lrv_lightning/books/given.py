@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from lrv_lightning.books.book import Book, Dialect
 from lrv_lightning.books.date_columns import Moments
-from lrv_lightning.books.fields import Field, Values
+from lrv_lightning.books.fields import Field, Readings
 from lrv_lightning.books.numbers import Marks
 from lrv_lightning.errors import LrvError
 from lrv_lightning.products import Product
@@ -52,7 +52,7 @@ class Given:
             raise LrvError(f"--set {self._name}={self._text} is not allowed: {fault}.")
         return float(found.values[0])
 
-    def read(self, rows: int, today: Moments | None) -> Values:
+    def read(self, rows: int, today: Moments | None) -> Readings:
         return self._field.read(self._column(rows), today)
 
     def _column(self, rows: int) -> Book:

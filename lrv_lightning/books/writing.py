@@ -99,8 +99,8 @@ def _write_text(chunks: Iterator[Book], dialect: Dialect, file: IO[bytes]) -> No
     for number, chunk in enumerate(chunks):
         if number == 0:
             header = dialect.delimiter.join(_cells(pa.array(chunk.headers), dialect).to_pylist())
-            top = [f"sep={dialect.delimiter}"] * dialect.has_sep_line + [header]
-            put(["\ufeff" * dialect.has_bom + top[0], *top[1:]])
+            top = [f"sep={dialect.delimiter}", header] if dialect.has_sep_line else [header]
+            put([f"\ufeff{top[0]}", *top[1:]] if dialect.has_bom else top)
         if len(chunk):
             cells = [_cells(x, dialect, i in chunk.numbers) for i, x in enumerate(chunk.columns)]
             put(pc.binary_join_element_wise(*cells, dialect.delimiter).to_pylist())

@@ -8,6 +8,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+import numpy.ma  # now, since a child that was forked during its lazy import would hang
 import torch
 from torch import Tensor
 

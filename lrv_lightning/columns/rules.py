@@ -230,7 +230,7 @@ class Flags(Features):
         return (otherwise or None) if has_it else None
 
 
-class Terms(Features):
+class StatedFeatures(Features):
     """A cell must name features, and only those that the product is known to have."""
 
     def objection(self, cell: object) -> str | None:

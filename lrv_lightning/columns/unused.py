@@ -113,6 +113,6 @@ _RULES: dict[Reading, type[rules.WordRule]] = {
     Reading.FLAG: rules.Flags,
     Reading.EVENT: rules.Events,
     Reading.STATUS: rules.Statuses,
-    Reading.TERM: rules.Terms,
+    Reading.TERM: rules.StatedFeatures,
     Reading.PERIOD: rules.Periods,
 }

@@ -25,7 +25,14 @@ def correlated_assets(names: Container[str]) -> int:
 
 
 def correlate(p: Parameters, w: Tensor) -> Tensor:
-    """Independent normals (..., assets) as ones with the correlations of `p`, even perfect ones."""
+    """Returns independent normals `w` (..., assets) with the correlations `rho12`, ... of `p`.
+
+    The correlations may be perfect.
+
+    >>> p = Parameters(torch.tensor([0.6]), {"rho12": 0})  # as a payoff gets it
+    >>> correlate(p, torch.ones(2))
+    tensor([1.0000, 1.4000])
+    """
     return w if correlated_assets(p) == 1 else w @ correlation_factor(p).T
 
 

@@ -60,7 +60,12 @@ class Discrete(Sequence[float]):
 
 
 class Whole(Discrete):
-    """The whole numbers from `low` to `high`, both included."""
+    """It stands in a box for the whole numbers from `low` to `high`, both included.
+
+    >>> box = {"spot": (90, 110), "dates_left": Whole(1, 8)}
+    >>> box["dates_left"].allows(2.5)
+    False
+    """
 
     def __init__(self, low: int, high: int) -> None:
         if not all(_is_number(x) and x % 1 == 0 for x in (low, high)) or low > high:
@@ -84,7 +89,12 @@ class Whole(Discrete):
 
 
 class OneOf(Discrete):
-    """One of some numbers, which may have names: `OneOf(call=1, put=-1)`, `OneOf(1, 4, 12)`."""
+    """It stands in a box for one of some numbers. Those given by keyword have names in a book too.
+
+    >>> box = {"kind": OneOf(call=1, put=-1), "payments_a_year": OneOf(1, 4, 12)}
+    >>> box["kind"].named("Put")
+    -1.0
+    """
 
     def __init__(self, /, *values: float, **named: float) -> None:
         given = [*values, *named.values()]

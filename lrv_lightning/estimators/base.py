@@ -14,10 +14,20 @@ from lrv_lightning.products.base import Product
 
 
 class Estimator(Component):
-    """`combine` of the sum of the means of `terms`: the paper's `Psi(p, theta)`.
+    """Its value is `combine` of the summed means of its `terms`: the paper's `Psi(p, theta)`.
 
-    A subclass states the maths, in the first four methods. Arguments that its constructor adds are
-    its settings, kept under the same names.
+    A subclass states the maths, in the first four methods, and goes to `fit` as its `proposal`.
+    Arguments that its constructor adds are its settings, kept under the same names.
+
+    >>> class Mirrored(Estimator):
+    ...     def terms(self):
+    ...         def pair(p, w):
+    ...             return (self.product.payoff(p, w) + self.product.payoff(p, -w)) / 2
+    ...
+    ...         return [Term(pair, self.product.noise_shape, self.M, evaluations=2)]
+    >>> from lrv_lightning.problems import EuropeanCall
+    >>> Mirrored(EuropeanCall(), 64, Backend()).layout.evaluations
+    128
     """
 
     common_arguments = ("product", "M", "backend")

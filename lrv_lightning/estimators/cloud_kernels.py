@@ -8,12 +8,19 @@ from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.directions import Basis, checked_basis, find_basis
 from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, Untraceable, needed, rebuilt
+from lrv_lightning.graph.nodes import (
+    ON_SAMPLE,
+    Node,
+    Trace,
+    Untraceable,
+    rewritten,
+    topological_order,
+)
 from lrv_lightning.graph.passes.derivatives import differentiated
 from lrv_lightning.graph.pieces.rule import Integrated, integrated, prepared_for_pieces
 from lrv_lightning.graph.smoothing.clouds import clouded, is_unsmoothable, prepared
 from lrv_lightning.kernels import Kernel
-from lrv_lightning.kernels.rehearsal import place
+from lrv_lightning.kernels.dry_run import place
 from lrv_lightning.kernels.torch.interpreter import Evaluator
 from lrv_lightning.products.base import Product
 from lrv_lightning.sampling import seeds
@@ -82,7 +89,7 @@ class CloudKernels:
         """Returns a fresh graph of one cloud's work."""
         self._check_size(len(self.basis))
         if self._rule == PIECES:
-            return rebuilt(self._integrated.trace, Node.on)
+            return rewritten(self._integrated.trace, Node.on)
         return clouded(self._plain, self.basis)
 
     @cached_property
@@ -94,7 +101,7 @@ class CloudKernels:
             raise NoClouds.because(self._product, f"{reason}{place(reason)}") from None
         except RecursionError:
             raise NoClouds.because(self._product, "its caps are nested too deeply") from None
-        if any(map(is_unsmoothable, needed(graph.outputs))):
+        if any(map(is_unsmoothable, topological_order(graph.outputs))):
             raise NoClouds.because(self._product, "it tests two simulated values with ==")
         return graph
 
@@ -111,10 +118,12 @@ class CloudKernels:
         )
 
     def _check_size(self, directions: int) -> None:
-        if (most := _MOST_OPERATIONS // len(needed(self._plain.outputs))) < directions:
+        if (most := _MOST_OPERATIONS // len(topological_order(self._plain.outputs))) < directions:
             raise NoClouds.because(self._product, f"it is too long for over {most} directions")
 
 
 def _work(trace: Trace) -> int:
-    nodes = [x for x in needed(trace.outputs) if x.depends & ON_SAMPLE and x.op != "cast"]
+    nodes = [
+        x for x in topological_order(trace.outputs) if x.depends & ON_SAMPLE and x.op != "cast"
+    ]
     return 1 + sum(_FUNCTION_COST if x.op in ("exp", "log", "erf", "erfc") else 1 for x in nodes)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError
-from lrv_lightning.graph.nodes import Node, Trace, rebuilt
+from lrv_lightning.graph.nodes import Node, Trace, rewritten
 from lrv_lightning.graph.passes.decisions import decisions, margin
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.torch.interpreter import interpreter
@@ -54,7 +54,7 @@ def checked_basis(basis: Basis, count: int | None, size: int) -> list[list[float
 
 def find_basis(trace: Trace, product: Product, count: int | None) -> Basis:
     """`count` orthonormal rows, or else as few as cross every jump."""
-    trace, size = rebuilt(trace, Node.on), math.prod(product.noise_shape)
+    trace, size = rewritten(trace, Node.on), math.prod(product.noise_shape)
     margins = [margin(x) for x in decisions(trace)]
     small = _SMALL_NOISE_WITH_JUMPS if margins else _SMALL_NOISE
     if count == size or (count is None and size <= small):

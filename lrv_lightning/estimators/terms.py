@@ -27,7 +27,13 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Term:
-    """The mean of `integrand(p, w)` over `count` samples `w`, each of this `shape`."""
+    """It is the mean of `integrand(p, w)` over `count` samples `w`, each of this `shape`.
+
+    The integrand gets one contract and one sample, and returns a number or a vector.
+
+    >>> Term(lambda p, w: (p.spot + w.sum()).relu(), shape=(12,), count=256).coordinates
+    12
+    """
 
     integrand: Callable[[Parameters, Tensor], Tensor]
     shape: tuple[int, ...]

@@ -64,7 +64,7 @@ class Scaling:
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class ExerciseRule:
     """It is frozen, so a payoff under it is an ordinary one that jumps."""
 
     network: Network
@@ -98,7 +98,7 @@ class Rule:
         return {"hinges": self.hinges, "money": money, "reads_values": reads_values}
 
     @classmethod
-    def of(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "Rule":
+    def of(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "ExerciseRule":
         weights = dict(tensors)
         statistics = [weights.pop(name) for name in ("mean", "deviation", "is_money")]
         mean, deviation, is_money = statistics

@@ -13,7 +13,7 @@ from lrv_lightning.graph.nodes import Untraceable
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import numbers
-from lrv_lightning.kernels.rehearsal import place
+from lrv_lightning.kernels.dry_run import place
 from lrv_lightning.payoff_checks.backends import mismatching_contract
 from lrv_lightning.screening.verdicts import Verdict
 

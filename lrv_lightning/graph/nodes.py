@@ -20,6 +20,10 @@ JUMPS = (*COMPARISONS, "floor", "round", "trunc", "fmod")
 # These pass a value on as it is. They bound a part of the graph that clouds take to first order.
 FIRST_ORDER_INPUT, FIRST_ORDER_OUTPUT = MARKS = ("first_order_input", "first_order_output")
 COPIES = ("cast", "detach", *MARKS)
+_ARITHMETIC = "add sub mul div neg abs min max where pow sqrt"
+_FUNCTIONS = "exp expm1 log log1p log2 log10 erf erfc sigmoid tanh sin cos atan"
+_OF_BACK_ENDS = "exp2 fma scale exponent mantissa"  # made after all derivatives, so they have none
+OPERATIONS = frozenset((*JUMPS, *COPIES, *f"{_ARITHMETIC} {_FUNCTIONS} {_OF_BACK_ENDS}".split()))
 
 
 class Untraceable(Exception):
@@ -137,6 +141,8 @@ class Graph:
             self._exact_bits = before
 
     def apply(self, op: str, *operands: Scalar) -> Node:
+        if op not in OPERATIONS:
+            raise ValueError(f"{op!r} is none of the graph's operations")
         inputs = tuple(x if isinstance(x, Node) else self.constant(x) for x in operands)
         if op in ("add", "mul") and inputs[0].index > inputs[1].index:
             inputs = inputs[::-1]
@@ -185,11 +191,11 @@ class Trace:
         """Whether the slopes of samples could miss a part of their mean's derivative."""
         return any(
             node.op == "detach" or (node.op in JUMPS and node.depends & ON_SAMPLE)
-            for node in needed(self.outputs)
+            for node in topological_order(self.outputs)
         )
 
 
-def needed(outputs: Iterable[Node], up_to: str | None = None) -> list[Node]:
+def topological_order(outputs: Iterable[Node], up_to: str | None = None) -> list[Node]:
     """Returns the nodes that `outputs` are computed from, inputs first.
 
     The search does not go behind a node whose operation is `up_to`.
@@ -210,26 +216,26 @@ def network_of(nodes: Iterable[Node]) -> Network | None:
 
 def first_order_nodes(trace: Trace) -> set[Node]:
     """Returns the operations that lie between the marks of a first-order part."""
-    outputs = [node for node in needed(trace.outputs) if node.op == FIRST_ORDER_OUTPUT]
-    inside = needed(outputs, up_to=FIRST_ORDER_INPUT)
+    outputs = [node for node in topological_order(trace.outputs) if node.op == FIRST_ORDER_OUTPUT]
+    inside = topological_order(outputs, up_to=FIRST_ORDER_INPUT)
     return {node for node in inside if node.inputs and node.op != FIRST_ORDER_INPUT}
 
 
 def coordinates_read(outputs: Iterable[Node]) -> dict[Node, int]:
     """Returns for each needed node a mask, whose bit `i` says that it reads coordinate `i`."""
     masks: dict[Node, int] = {}
-    for node in needed(outputs):
+    for node in topological_order(outputs):
         masks[node] = 1 << int(node.value) if node.op == "sample" else 0
         for x in node.inputs:
             masks[node] |= masks[x]
     return masks
 
 
-def rebuilt(trace: Trace, rule: Callable[..., Node], bits: int | None = None) -> Trace:
+def rewritten(trace: Trace, rule: Callable[..., Node], bits: int | None = None) -> Trace:
     """A new graph, with `rule(node, *its new inputs)` in place of each operation."""
     graph, new = Graph(bits or trace.graph.bits), dict[Node, Node]()
     parts = trace.parameters, trace.sample, trace.outputs
-    for node in needed(node for part in parts for node in part):
+    for node in topological_order(node for part in parts for node in part):
         new[node] = rule(node, *(new[x] for x in node.inputs)) if node.inputs else graph.adopt(node)
     return Trace(graph, *([new[node] for node in part] for part in parts))
 

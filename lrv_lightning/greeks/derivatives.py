@@ -87,7 +87,7 @@ class Greeks:
 
     def differentiable(self, params: Tensor) -> Tensor:
         """Returns the values, with `slopes` as their gradient."""
-        return _Values.apply(self.values, self.slopes, params)
+        return _DifferentiablePrices.apply(self.values, self.slopes, params)
 
     @cached_property
     def runner(self) -> BatchRunner:
@@ -106,7 +106,7 @@ def _exact(estimator: Estimator, samples: Tensor, method: Method, params: Tensor
     return estimator.combine(kernel.bind(samples)(params))[:, None]
 
 
-class _Values(torch.autograd.Function):
+class _DifferentiablePrices(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Function, slopes: Any, params: Tensor) -> Tensor:
         ctx.slopes = slopes

@@ -12,7 +12,7 @@ from lrv_lightning.domain import Domain
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.graph.nodes import Node, Trace, Untraceable, rebuilt
+from lrv_lightning.graph.nodes import Node, Trace, Untraceable, rewritten
 from lrv_lightning.graph.passes.decisions import (
     landmarks,
     margin_moments,
@@ -95,8 +95,8 @@ class Kinks:
             "region": (lambda x: regions(widened(x)), 1),
             "landmarks": (lambda x: landmarks(widened(x)), 1),
             "wide_value": (widened, max(_PROBES, 4 * len(self._graph.sample))),
-            "spreads": (lambda x: margin_spreads(rebuilt(x, Node.on)), _RANGE_PROBES),
-            "margins": (lambda x: margin_moments(rebuilt(x, Node.on), spots), _RANGE_PROBES),
+            "spreads": (lambda x: margin_spreads(rewritten(x, Node.on)), _RANGE_PROBES),
+            "margins": (lambda x: margin_moments(rewritten(x, Node.on), spots), _RANGE_PROBES),
         }
         make, count = makers[name]
         graph = make(self._graph)

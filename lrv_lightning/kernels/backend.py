@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError, first_line, unknown
-from lrv_lightning.graph.nodes import Trace, Untraceable, needed
-from lrv_lightning.graph.passes.growths import in_logarithms
+from lrv_lightning.graph.nodes import Trace, Untraceable, topological_order
+from lrv_lightning.graph.passes.log_extremes import in_logarithms
 from lrv_lightning.graph.passes.precision import loosened
 from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels import compiling
+from lrv_lightning.kernels.dry_run import dry_run, explained, place
 from lrv_lightning.kernels.kernel import Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.llvm.looped import LoopedKernel
 from lrv_lightning.kernels.recurrence import Recurrence, TracedRecurrence
-from lrv_lightning.kernels.rehearsal import explained, place, rehearse
 from lrv_lightning.kernels.torch.devices import on_device
 from lrv_lightning.kernels.torch.indexing import with_computed_indices
 from lrv_lightning.kernels.torch.interpreter import interpreter
@@ -88,7 +88,7 @@ class Backend:
             except Untraceable as reason:
                 self.give_up_fusing(f"{reason}{place(reason)}")
         guarded = _guarded(integrand, self.device)
-        outputs = rehearse(guarded, *(x.to(self.device, self.dtype) for x in (contract, sample)))
+        outputs = dry_run(guarded, *(x.to(self.device, self.dtype) for x in (contract, sample)))
         return TorchKernel(guarded, outputs, compiled=self.device.type == "cuda")
 
     def looped(self, recurrence: Recurrence, integrand: Integrand, contract: Tensor) -> Kernel:
@@ -129,14 +129,14 @@ class Backend:
         guarded = _guarded(integrand, torch.device("cpu"))
         examples = [x.to("cpu", self.dtype) for x in (contract, sample)]
         with compiling.LOCK:  # tracing imports parts of PyTorch, and an import holds a lock
-            rehearse(guarded, *examples)
+            dry_run(guarded, *examples)
             return loosened(in_logarithms(trace(guarded, *examples)))
 
     def run(self, graph: Trace) -> Kernel:
         """The kernel of a graph, which becomes its own."""
         if self.fuses:
             return FusedKernel(graph, self.dtype)
-        compiled, operations = self.device.type == "cuda", len(needed(graph.outputs))
+        compiled, operations = self.device.type == "cuda", len(topological_order(graph.outputs))
         return TorchKernel(interpreter(graph), len(graph.outputs), compiled, operations)
 
     @property

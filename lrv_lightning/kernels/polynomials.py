@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from lrv_lightning.graph.nodes import Graph, Node, needed
+from lrv_lightning.graph.nodes import Graph, Node, topological_order
 
 ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))  # of the least mantissa
 
@@ -29,7 +29,7 @@ def definition(name: str, scale_saturates: bool = False) -> list[Node]:
     with graph.exactly(32):
         if name == "exp2" and not scale_saturates:  # these ends' bits spell 0 and infinity
             x = x.apply("max", -127).apply("min", 128)
-        return needed([_FUNCTIONS[name](x)])
+        return topological_order([_FUNCTIONS[name](x)])
 
 
 def _exp2(power: Node) -> Node:

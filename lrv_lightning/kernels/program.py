@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, topological_order
 from lrv_lightning.graph.passes.factors import in_base_two, split_factor
 
 # Samples pass in tiles, side by side. Each lane sums a block of tiles in the samples' own width,
@@ -31,7 +31,7 @@ class Work:
         varying = in_base_two([*(rest for _, rest in split), *program.slopes])
         self.factors = [factor * factor.graph.share() for factor, _ in split]
         self.summands, self.slopes = varying[: len(split)], varying[len(split) :]
-        nodes = needed([*self.factors, *varying])
+        nodes = topological_order([*self.factors, *varying])
         self.is_long = len(nodes) > _LONG
         nodes = _depth_first([*self.factors, *varying]) if self.is_long else nodes
         nodes = [x for x in nodes if x.op not in ("constant", "sample")]

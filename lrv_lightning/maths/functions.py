@@ -19,7 +19,11 @@ def normal_cdf(x: Tensor) -> Tensor:
 
 
 def uniform(w: Tensor) -> Tensor:
-    """Standard normals as uniforms. They never round up to 1."""
+    """Returns standard normals `w`, of any shape, as uniforms. They never round up to 1.
+
+    >>> uniform(torch.tensor([-1.0, 0.0]))
+    tensor([0.1587, 0.5000])
+    """
     return normal_cdf(w) * (1 - torch.finfo(w.dtype).eps / 2)
 
 

@@ -11,10 +11,13 @@ from lrv_lightning.graph.nodes import Untraceable
 
 
 def interpolate(x: Any, xs: Any, ys: Any) -> Tensor:
-    """The line through the points `(xs, ys)` at `x`, flat beyond the ends. `xs` must rise.
+    """Returns the line through the points `(xs, ys)` at `x`, flat beyond the ends. `xs` must rise.
 
     `x` has any shape, `xs` is (n,) and `ys` (n, ...). Each may be a list, an array or a tensor,
     and may depend on the contract. For a surface, interpolate a row of its table first.
+
+    >>> interpolate(torch.tensor([0.5, 1.5, 9.0]), [1, 2], [0.02, 0.03])
+    tensor([0.0200, 0.0250, 0.0300])
     """
     x = torch.as_tensor(x)
     x = x if x.is_floating_point() else x.float()

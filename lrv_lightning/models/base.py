@@ -107,9 +107,9 @@ class Model(Component):
         """Returns the time after this share of the steps from `begin` to `end`."""
         return begin + share * (end - begin)
 
-    def fault(self, p: Parameters, horizon: float) -> tuple[int, str] | None:
-        """Returns a row of a batch that the model cannot price up to `horizon`, with the reason."""
-        return None
+    def faults(self, p: Parameters, horizons: Tensor) -> dict[str, Tensor]:
+        """Returns by reason which rows of a batch it cannot price up to their `horizons`."""
+        return {}
 
     def _lacks(self, method: str) -> LrvError:
         return LrvError(f"the model {type(self).__name__} needs a method {method}.")

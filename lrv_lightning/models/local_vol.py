@@ -68,21 +68,17 @@ class LocalVol(Equity):
         middle = first + share * (last - first)
         return begin + (end - begin) * share * (first + middle) / (first + last)
 
-    def fault(self, p: Parameters, horizon: float) -> tuple[int, str] | None:
+    def faults(self, p: Parameters, horizons: Tensor) -> dict[str, Tensor]:
         """Seeks a negative density, on a grid of times and of `phi k`."""
-        times = horizon * torch.linspace(0, 1, 17, dtype=torch.float64, device="cpu") ** 2
-        x = torch.linspace(-4.5, 4.5, 121, dtype=torch.float64, device="cpu").sinh()
-        axes = [1] * p.vol.ndim
-        smile = _Smile.at(p, times.reshape(-1, 1, *axes))
-        _, density = smile.dupire_terms(x.reshape(-1, *axes))
-        has_arbitrage = (density <= 0).flatten(0, 1).any(0).reshape(len(p.vol), -1).any(1)
-        if not has_arbitrage.any():
-            return None
+        horizons, axes = horizons if self.assets == 1 else horizons[:, None], [1] * p.vol.ndim
+        times = torch.linspace(0, 1, 17).to(horizons).reshape(-1, 1, *axes) ** 2 * horizons
+        x = torch.linspace(-4.5, 4.5, 121).to(horizons).sinh().reshape(-1, *axes)
+        _, density = _Smile.at(p, times).dupire_terms(x)
         reason = (
-            "the surface has butterfly arbitrage, so its local variance is negative. Keep "
-            "eta * (1 + |skew|) at 2 or below, by narrowing eta or skew"
+            "the surface has butterfly arbitrage, so its local variance is negative: keep "
+            "eta * (1 + |skew|) at 2 or below"
         )
-        return int(has_arbitrage.byte().argmax()), reason
+        return {reason: (density <= 0).flatten(0, 1).any(0).reshape(len(horizons), -1).any(1)}
 
 
 class _Smile(NamedTuple):

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from lrv_lightning.domain import Domain, Parameters
 from lrv_lightning.errors import LrvError
-from lrv_lightning.kernels.rehearsal import explained
+from lrv_lightning.kernels.dry_run import explained
 from lrv_lightning.kernels.torch.indexing import with_computed_indices
 from lrv_lightning.models import Model
 from lrv_lightning.paths.grid import Grid
 from lrv_lightning.paths.path import Path
 
-_CONTRACTS, _MODEL_CONTRACTS = 512, 128
+_CONTRACTS, _AT_ONCE = 512, 128
 _ROUNDING = 1e-6  # years
 
 
@@ -27,18 +27,34 @@ def surveyed(
 ) -> Grid:
     """Returns the grid, with no steps yet. It is a function of the box alone, on any machine."""
     params = _spread_over(domain)
-    with explained():
-        mapped = with_computed_indices(lambda x: dates(domain.view(x.clone())))
-        times = torch.vmap(mapped)(params.float()).double()
+    times = times_of(domain, dates, params)
     _require_rising(title, domain, params, times)
     ends = times.relu()
-    horizon = float(ends.max())
-    if fault := model.fault(domain.view(params[:_MODEL_CONTRACTS]), horizon):
-        raise LrvError(f"at {domain.describe(params[fault[0]])}, {fault[1]} in problem.domain.")
+    for row, reason in faults(domain, model, params[:_AT_ONCE], times[:_AT_ONCE]).items():
+        raise LrvError(f"problem.domain holds {domain.describe(params[row])}, where {reason}.")
     longest = ends.diff(prepend=ends.new_zeros(len(ends), 1)).amax(0)
     extremes = _extremes_read(model, domain.view(params[-1].float()), ends[-1].float(), value)
     most_passed = int((times[:, :-1] <= 0).sum(1).max()) if (times < 0).any() else 0
-    return Grid(tuple(longest.tolist()), horizon, extremes, most_passed)
+    return Grid(tuple(longest.tolist()), float(ends.max()), extremes, most_passed)
+
+
+def times_of(domain: Domain, dates: Callable[[Parameters], Tensor], params: Tensor) -> Tensor:
+    """Returns the dates (batch, dates) of these contracts."""
+    with explained():
+        mapped = with_computed_indices(lambda x: dates(domain.view(x.clone())))
+        return torch.vmap(mapped)(params.float()).double()
+
+
+def faults(domain: Domain, model: Model, params: Tensor, times: Tensor) -> dict[int, str]:
+    """Words the rows whose dates fall, or that the model cannot price up to their last date."""
+    is_falling = (times.diff() < -_ROUNDING).any(1)
+    found = dict.fromkeys(is_falling.nonzero()[:, 0].tolist(), "the dates must rise")
+    for rows in torch.arange(len(params), device="cpu").split(_AT_ONCE):
+        for reason, is_faulty in model.faults(
+            domain.view(params[rows]), times[rows, -1].relu()
+        ).items():
+            found |= dict.fromkeys(rows[is_faulty].tolist(), reason)
+    return found
 
 
 def _spread_over(domain: Domain) -> Tensor:

@@ -29,10 +29,18 @@ def load(
     backend: str = "auto",
     dtype: torch.dtype | None = None,
 ) -> Pricer:
-    """The pricer in a run's folder, or in a file.
+    """Returns the pricer that a run saved. Nothing that the file names is ever imported.
 
-    Nothing that the file names is imported, so a `problem` or `proposal` of your own is passed
-    here as its class. `dtype=torch.float64` prices in double precision, more slowly.
+    Args:
+        run: A run's folder, or its `pricer.safetensors`.
+        problem: The class of a problem of your own.
+        proposal: The class of an estimator of your own.
+        device: `"cpu"`, `"cuda"` or `"cuda:1"`.
+        backend: `"fused"`, `"torch"`, or `"auto"` for the first wherever it can run.
+        dtype: `torch.float64` prices in double precision, more slowly.
+
+    >>> load("outputs/call").parameter_names
+    ['spot', 'maturity', 'rate', 'vol', 'strike']
     """
     return Pricer(load_model(run, problem, proposal, device, backend, dtype))
 
@@ -53,7 +61,10 @@ def load_model(
     header = saved.header
     product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
     estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
-    product = build(product_class, {**product_class.former_settings, **header.problem.settings})
+    settings = {**product_class.former_settings, **header.problem.settings}
+    if "model" in product_class.inherited_settings:
+        settings["domain"] = header.box
+    product = build(product_class, settings)
     if list(product.domain.names) != list(header.box):
         raise LrvError(
             f"{path} was trained on the parameters {listing(header.box)}, but {product.title} has "

@@ -26,7 +26,15 @@ log = logging.getLogger(__name__)
 
 
 class OutsideBoxWarning(UserWarning):
-    """Some contracts lie outside the trained box, where the measured errors do not apply."""
+    """Some contracts lie outside the trained box, where the measured errors do not apply.
+
+    >>> from lrv_lightning import load
+    >>> pricer = load("outputs/call")
+    >>> with warnings.catch_warnings(action="error", category=OutsideBoxWarning):
+    ...     pricer({"spot": 100, "maturity": 1, "rate": 0.05, "vol": 0.6, "strike": 100})
+    Traceback (most recent call last):
+    lrv_lightning.pricing.pricer.OutsideBoxWarning: the measured errors do not apply to ...
+    """
 
 
 @dataclass(frozen=True)
@@ -44,10 +52,23 @@ class Check:
 
 
 class Pricer:
-    """Prices contracts on learned points. Get one from `load` or `fit`.
+    """It prices contracts on learned points. Get one from `load` or `fit`.
 
-    It is safe to share between threads, and it pickles. It works on our own threads, since OpenMP
-    would end the process if the system refused it one.
+    Each method takes contracts as an array or tensor (n, parameters) in the order of
+    `parameter_names`, as a table, or as a mapping whose values broadcast. Results have one entry
+    for each contract, in that shape. A pricer is safe to share between threads, and it pickles.
+
+    >>> from lrv_lightning import load
+    >>> pricer = load("outputs/call")
+    >>> call = {"spot": 100, "maturity": 1, "rate": 0.05, "vol": 0.2, "strike": 100}
+    >>> pricer(call | {"strike": [95, 100]}).round(2)
+    array([13.35, 10.45])
+    >>> pricer.greeks(call)["d_spot"].round(2)
+    array([0.64])
+    >>> pricer.check(call).reference.round(4)
+    array([10.4506])
+    >>> pricer.status(call | {"vol": [0.2, 0.6]})
+    ['ok', 'outside: vol 0.6 is not in 0.01..0.5']
     """
 
     def __init__(self, model: Model) -> None:
@@ -67,7 +88,7 @@ class Pricer:
         }
         lines = [
             f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}",
-            "box" + f", at any scale of {listing(scaled)}" * bool(scaled) + ":",
+            f"box, at any scale of {listing(scaled)}:" if scaled else "box:",
             *(f"  {name:{width}}  {words}" for name, words in ranges.items()),
             "measured errors:",
             *(f"  {name}: L2 {x.l2:.1e}, max {x.linf:.1e}" for name, x in errors.items() if x),
@@ -78,27 +99,28 @@ class Pricer:
 
     @property
     def parameter_names(self) -> list[str]:
+        """These are the names of an array's columns, in order."""
         return list(self._model.product.domain.names)
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
-        """The ranges that were trained."""
+        """It has the range that was trained, for each parameter."""
         return dict(self._model.product.domain.ranges)
 
     @property
     def samples(self) -> Tensor:
-        """A copy of the learned tensor. For clouds, of their centres: (M, *noise_shape)."""
+        """It is a copy of the learned tensor; for clouds, of their centres (M, *noise_shape)."""
         return self._model.saved.samples.clone()
 
     @property
     def widths(self) -> Tensor | None:
-        """Of the clouds (M,), in standard deviations. Other proposals have none."""
+        """These are the clouds' widths (M,), in standard deviations. Other proposals have none."""
         widths = self._model.saved.widths
         return None if widths is None else widths.clone()
 
     @property
     def weights(self) -> Tensor | None:
-        """Of the clouds (M,), which sum to 1. Other proposals have none."""
+        """These are the clouds' weights (M,), which sum to 1. Other proposals have none."""
         saved = self._model.saved
         if saved.widths is None:
             return None
@@ -107,18 +129,18 @@ class Pricer:
 
     @property
     def metrics(self) -> Metrics:
-        """What the run measured: `metrics.errors.l2` and the rest of `metrics.json`."""
+        """It holds what the run measured: `metrics.errors.l2` and the rest of `metrics.json`."""
         return self._model.saved.header.metrics
 
     def __call__(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
     ) -> Any:
-        """Prices (n,), from an array or tensor (n, parameters) or from a mapping or a table.
+        """Returns the prices: for tensors a tensor that is differentiable once, and else NumPy.
 
-        A mapping's values broadcast in any number of dimensions, and prices have that shape.
-        Tensors in give a tensor out, differentiable in them; anything else gives NumPy. Raises
-        for an invalid contract, for one that a column changes which is neither a parameter nor in
-        `ignore`, and unless `extrapolate` for one far outside the box.
+        Args:
+            params: The contracts. An invalid one raises `LrvError`, and one outside the box warns.
+            extrapolate: Whether to price a contract that lies over three box widths out.
+            ignore: Columns to set aside, though they seem to describe another contract.
         """
         if (
             isinstance(ignore, tuple)
@@ -139,9 +161,10 @@ class Pricer:
     def greeks(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
     ) -> dict[str, Any]:
-        """`d_<name>` for every parameter and `d2_<spot>` for every spot, each (n,).
+        """Returns `d_<name>` for every continuous parameter, and `d2_<spot>` for every spot.
 
-        One that does not exist, as on a jump, is NaN.
+        Each has the shape of the prices, and is NaN where it does not exist, as on a jump. The
+        arguments are those of a call.
         """
         given, screening = self._screen(params, ignore, extrapolate)
         contracts = self._admit(given, screening, extrapolate).detach()
@@ -152,7 +175,10 @@ class Pricer:
 
     @threads.limited()
     def check(self, params: Any, *, ignore: Iterable[str] = (), greeks: bool = False) -> Check:
-        """A second opinion on valid contracts, in the box or not: by formula, or by simulation."""
+        """Returns a second opinion by formula or simulation, without the learned points.
+
+        It takes any valid contract, in the box or not. With `greeks`, it has those too.
+        """
         given, screening = self._screen(params, ignore, extrapolate=True)
         contracts = self._admit(given, screening, extrapolate=True, warn=False).detach()
         opinion = self._model.opinion(contracts, contracts.new_tensor(screening.scales))
@@ -175,7 +201,7 @@ class Pricer:
 
     @threads.limited()
     def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:
-        """For each contract `ok`, `outside: ...` or `invalid: ...`. It prices none."""
+        """Returns `ok`, `outside: ...` or `invalid: ...` for each contract, and prices none."""
         given, screening = self._screen(params, ignore)
         statuses = [screening.status(row, "extrapolate=True") for row in range(len(given.params))]
         return np.array(statuses, object).reshape(given.shape).tolist()
@@ -235,7 +261,7 @@ def _like(given: Contracts, values: Tensor, what: str = "") -> np.ndarray | Tens
     if what and not np.isfinite(array).all():
         row = given.place(int(np.isfinite(array).all(1).argmin()))
         raise LrvError(f"no {what} for row {row}: the payoff overflows there. Check its units.")
-    params, shape = given.params, given.shape + values.shape[1:] * (values.shape[1] > 1)
+    params, shape = given.params, given.shape + (values.shape[1:] if values.shape[1] > 1 else ())
     if isinstance(params, np.ndarray):
         return array.reshape(shape)
     return values.reshape(shape).to(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrv_lightning.errors import AccuracyWarning, LrvError
 from lrv_lightning.estimators import Mean
-from lrv_lightning.graph.nodes import Node, Untraceable, rebuilt
+from lrv_lightning.graph.nodes import Node, Untraceable, rewritten
 from lrv_lightning.graph.passes.precision import free
 from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels import Backend, Kernel
@@ -88,7 +88,7 @@ def _changes_its_arguments(model: Model) -> bool:
 class _Careless(Backend):
     def kernel(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Kernel:
         traced = trace(integrand, contract.to(self.dtype), sample.to(self.dtype))
-        return FusedKernel(rebuilt(traced, _carelessly), self.dtype)
+        return FusedKernel(rewritten(traced, _carelessly), self.dtype)
 
 
 def _carelessly(node: Node, x: Node, *others: Node) -> Node:

@@ -74,6 +74,8 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
             if is_learned[row]
             else _source(bool(by_formula[row]), error[row])
         )
+        if model.product.exercise_rule:
+            statuses[row] += ", under an exercise rule whose loss there is not known"
     for row in np.flatnonzero(labels == UNRESOLVED).tolist():
         statuses[row] += "; a simulation cannot resolve it, so train on a box that holds it"
     overflows = is_learned & ~np.isfinite(columns["price"]).all(1)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Cloud, Estimator
-from lrv_lightning.exercise.rule import Rule
+from lrv_lightning.exercise.rule import ExerciseRule
 from lrv_lightning.files import write_whole
 from lrv_lightning.metrics import Metrics, Record
 
@@ -78,7 +78,7 @@ class Header(Record):
             if isinstance(choice, dict):
                 return " or ".join(name for name, x in choice.items() if low <= x <= high)
             span = f"fixed at {low:g}" if low == high else f"{low:g} to {high:g}"
-            return span + ", whole" * bool(choice and low < high)
+            return f"{span}, whole" if choice and low < high else span
 
         return {name: words(*ends, self.choices.get(name)) for name, ends in self.box.items()}
 
@@ -90,7 +90,7 @@ class Saved:
     log_weights: Tensor | None = None
     widths: Tensor | None = None  # only clouds have these two
     is_sealed: bool = True  # False if it comes from a file whose header has no checksum
-    rule: Rule | None = None
+    rule: ExerciseRule | None = None
 
     @classmethod
     def of(cls, header: Header, estimator: Estimator, learned: Tensor) -> "Saved":
@@ -177,12 +177,12 @@ def read(path: Path) -> Saved:
     return Saved(header, **tensors, is_sealed=is_sealed, rule=_rule(path, header, stored))
 
 
-def _rule(path: Path, header: Header, stored: dict[str, Tensor]) -> Rule | None:
+def _rule(path: Path, header: Header, stored: dict[str, Tensor]) -> ExerciseRule | None:
     if header.rule is None:
         return None
     tensors = {x.removeprefix(_RULE): y.clone() for x, y in stored.items() if x.startswith(_RULE)}
     try:
-        return Rule.of(header.rule, tensors)
+        return ExerciseRule.of(header.rule, tensors)
     except (KeyError, TypeError):
         raise damaged(path, "its exercise rule is incomplete") from None
 

@@ -18,10 +18,26 @@ def _gauss_newton(lr: float, damping: float, momentum: float, **others: Any) -> 
 
 # The paper's four problems train on its uniform draws, so that our errors compare with its tables.
 class EuropeanCall(products.EuropeanCall, Problem):
+    """It is the paper's call under Black-Scholes.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> EuropeanCall().noise_shape
+    (1,)
+    """
+
     recipe = Recipe(steps=3000, batch_size=256, edge_share=0, tuning=_gauss_newton(0.3, 0.01, 0.9))
 
 
 class WorstOfPut(products.WorstOfPut, Problem):
+    """It is the paper's put on the worst of several `assets`.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> WorstOfPut(assets=2).noise_shape
+    (2,)
+    """
+
     recipe = Recipe(
         M=4096,
         steps=lambda M: 5000 if M < 4096 else 3000,  # many points start close, and a step is dear
@@ -32,6 +48,14 @@ class WorstOfPut(products.WorstOfPut, Problem):
 
 
 class BarrierPut(products.BarrierPut, Problem):
+    """It is the paper's knock-in put on the mean of three assets.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> BarrierPut().noise_shape
+    (10, 3)
+    """
+
     recipe = Recipe(
         steps=8000,
         edge_share=0,
@@ -44,6 +68,14 @@ class BarrierPut(products.BarrierPut, Problem):
 
 
 class Lorenz(products.Lorenz, Problem):
+    """It is the paper's second moment of the stochastic Lorenz equation.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> Lorenz().noise_shape
+    (25, 3)
+    """
+
     recipe = Recipe(
         M=256,
         steps=1000,
@@ -56,40 +88,112 @@ class Lorenz(products.Lorenz, Problem):
 
 
 class OrnsteinUhlenbeck(products.OrnsteinUhlenbeck, Problem):
+    """It is the second moment of an Ornstein-Uhlenbeck process of some `dimension`.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> OrnsteinUhlenbeck(dimension=3).noise_shape
+    (3,)
+    """
+
     recipe = Recipe(M=256, steps=500, tuning=_gauss_newton(0.3, 0.01, 0.9))
 
 
 class SemilinearHeat(products.SemilinearHeat, Problem):
+    """It is a semilinear heat `equation` of some `dimension`, for `proposal=mlp`.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> SemilinearHeat(dimension=3).noise_shape
+    (3,)
+    """
+
     recipe = Recipe(proposal="mlp", use_formula=False)
 
 
 class SemilinearBlackScholes(products.SemilinearBlackScholes, Problem):
+    """It is a semilinear Black-Scholes `equation` of some `dimension`, for `proposal=mlp`.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> SemilinearBlackScholes(dimension=3).noise_shape
+    (3,)
+    """
+
     recipe = Recipe(proposal="mlp")
 
 
 class AsianCall(products.AsianCall, Problem):
+    """It is a call on the mean of some equally spaced `fixings`.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> AsianCall(fixings=6).noise_shape
+    (6,)
+    """
+
     recipe = Recipe()
 
 
 class HestonCall(products.HestonCall, Problem):
+    """It is a call under Heston's model, on some `time_steps` of a `scheme`.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> HestonCall(time_steps=8).noise_shape
+    (8,)
+    """
+
     @property
     def recipe(self) -> Recipe:  # type: ignore[override]
         return Recipe() if self.scheme == "milstein" else Recipe(M=128)
 
 
 class Autocallable(products.Autocallable, Problem):
+    """It is a worst-of autocallable note on three assets and four dates.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> Autocallable().noise_shape
+    (4, 3)
+    """
+
     recipe = Recipe(target_ratio=16)
 
 
 class EuropeanOption(products.EuropeanOption, Problem):
+    """It is a call or a put under Black-Scholes, on a box as wide as a listed chain.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> EuropeanOption().noise_shape
+    (1,)
+    """
+
     recipe = Recipe(proposal="cloud", options={"weighted": True}, M=256, steps=4000)
 
 
 class AsianOption(products.AsianOption, Problem):
+    """It is an Asian call or put of up to so many `fixings`, at any day of its life.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> AsianOption(fixings=23).noise_shape
+    (23,)
+    """
+
     recipe = Recipe(proposal="cloud")
 
 
 class Phoenix(products.Phoenix, Problem):
+    """It is a quarterly worst-of phoenix note on three assets, at any day of its life.
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> Phoenix().noise_shape
+    (8, 3)
+    """
+
     recipe = Recipe(
         proposal="cloud",
         steps=1800,
@@ -100,12 +204,28 @@ class Phoenix(products.Phoenix, Problem):
 
 
 class BermudanOption(products.BermudanOption, PathProblem):
+    """It is a call or put with `exercise_dates`, on the best or worst `underlying` of a `model`.
+
+    `docs/exercise.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> BermudanOption(exercise_dates=9).noise_shape
+    (9, 1)
+    """
+
     @property
     def recipe(self) -> Recipe:  # type: ignore[override]
         return replace(super().recipe, proposal="cloud")
 
 
 class BermudanSwaption(products.BermudanSwaption, PathProblem):
+    """It is a payer's or receiver's swaption with yearly `exercise_dates`, under Hull-White.
+
+    `docs/exercise.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> BermudanSwaption(exercise_dates=9).noise_shape
+    (9, 1)
+    """
+
     recipe = Recipe(proposal="cloud")
 
 

@@ -64,7 +64,21 @@ class Stream:
 
 
 class Problem(Product, LightningDataModule):
-    """Subclass this with a `box`, a `noise_shape` and a `payoff` to train a product of your own."""
+    """Subclass this with a `box`, a `noise_shape` and a `payoff` to train a product of your own.
+
+    The price is the mean of `payoff(p, w)` over standard normals `w` of `noise_shape`. The payoff
+    gets one contract `p`, whose attributes are the names of the box, and returns one discounted
+    number or an `Exercise`. The constructor's `domain` changes ranges of the box.
+
+    >>> class Digital(Problem):
+    ...     box = {"spot": (90, 110), "vol": (0.1, 0.4)}
+    ...     noise_shape = (1,)
+    ...
+    ...     def payoff(self, p, w):
+    ...         return p.spot * torch.exp(p.vol * w[0] - p.vol**2 / 2) > 100
+    >>> Digital(domain={"vol": 0.2}).domain.ranges
+    {'spot': (90.0, 110.0), 'vol': (0.2, 0.2)}
+    """
 
     recipe = Recipe()
     _stream: Iterable[object] | None = None

@@ -16,7 +16,7 @@ from lrv_lightning.domain.correlation import correlated_assets, is_correlation_m
 from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, Meaning, family, values_of
 from lrv_lightning.errors import LrvError
 from lrv_lightning.exercise.choice import Exercise
-from lrv_lightning.exercise.rule import Rule
+from lrv_lightning.exercise.rule import ExerciseRule
 from lrv_lightning.kernels.recurrence import Recurrence
 from lrv_lightning.maths.functions import root
 
@@ -44,7 +44,9 @@ class Product(Component):
     terms_in_words = ""  # its terms in words, which a run prints
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
-    exercise_rule: Rule | None = None  # a run learns it, if the payoff returns an `Exercise`
+    exercise_rule: ExerciseRule | None = (
+        None  # a run learns it, if the payoff returns an `Exercise`
+    )
     formula = "its formula"  # what `exact` is, in words
     dtype: torch.dtype = torch.float32  # of the samples, and of the work done for each
 
@@ -88,7 +90,7 @@ class Product(Component):
             return result.value_if(self.exercise_rule.wishes(values_of(p), result))
         if not isinstance(result, Tensor) or result.numel() != 1:
             found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
-            method = "value" if hasattr(self, "simulation") else "payoff"
+            method = "value" if "model" in self.inherited_settings else "payoff"
             raise LrvError(
                 f"{type(self).__name__}.{method} returned {found}, not a tensor of one number. It "
                 "prices one sample: reduce over steps or assets with .mean() or [-1]."
@@ -119,7 +121,7 @@ class Product(Component):
             finer.set_domain(self.domain.ranges)
         return finer.unsmoothed().with_exercise_rule(self.exercise_rule)
 
-    def with_exercise_rule(self, rule: Rule | None) -> Self:
+    def with_exercise_rule(self, rule: ExerciseRule | None) -> Self:
         if rule is self.exercise_rule:
             return self
         other = copy.copy(self)
@@ -237,6 +239,10 @@ class Product(Component):
         """Returns terms that are no parameters, for a batch. A column must not contradict them."""
         return {}
 
+    def refusals(self, params: Tensor) -> dict[int, str]:
+        """Words the rows outside the box that have no price, though each parameter is valid."""
+        return {}
+
     def remedy_for(self, name: str, p: Parameters) -> str:
         """Returns the remedy, if there is one, for a contract whose `name` is not allowed."""
         return ""
@@ -266,18 +272,20 @@ def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
     settings = kind.revived(restored(dict(settings)))
     inherited = settings.keys() & set(kind.inherited_settings)
     apart = settings.keys() & {*kind.former_settings, *inherited} - set(kind.setting_names())
-    if any(x.kind == x.VAR_KEYWORD for x in inspect.signature(kind).parameters.values()):
+    arguments = inspect.signature(kind).parameters
+    if any(x.kind == x.VAR_KEYWORD for x in arguments.values()):
         apart -= inherited
+    # A path's box is checked as it is built, and the declared one alone need not be sound.
+    takes_domain = kind.inherited_settings and "domain" in arguments and not apart
+    later = apart if takes_domain else {"domain", *apart}
     try:
-        product = kind(
-            **{key: value for key, value in settings.items() if key not in ("domain", *apart)}
-        )
+        product = kind(**{key: value for key, value in settings.items() if key not in later})
     except TypeError as error:
         raise LrvError(f"cannot build {kind.__name__}: {error}. Check its settings.") from error
     if not hasattr(product, "domain"):
         raise LrvError(f"{kind.__name__}.__init__ must end with super().__init__(domain).")
     for key in apart:
         setattr(product, key, settings[key])
-    if settings.get("domain") or apart & inherited:
+    if (settings.get("domain") and not takes_domain) or apart & inherited:
         product.set_domain(settings.get("domain"))
     return product

@@ -111,10 +111,8 @@ class Note(PathProduct):
         before_end = p.maturity.new_tensor(self.sheet.years_before_the_end)
         date = (p.maturity[:, None] <= before_end).sum(1).clamp(max=len(before_end) - 1)
         left = 10 ** u[:, 0] / 365
-        trigger = torch.vmap(lambda row: self._triggers(self.domain.view(row)))(_rows(self, p))
-        levels = torch.stack(
-            [trigger.gather(1, date[:, None])[:, 0], p.coupon_barrier, p.barrier], 1
-        )
+        trigger = self._triggers(p).gather(1, date[:, None])[:, 0]
+        levels = torch.stack([trigger, p.coupon_barrier, p.barrier], 1)
         # A level that this note lacks is 0, and is never the one drawn.
         chosen = (u[:, 1:4] * (levels > 0)).argmax(1, keepdim=True)
         near = levels.gather(1, chosen) * torch.exp(0.8 * left.sqrt() * (u[:, 4] - 0.5))[:, None]
@@ -153,8 +151,9 @@ class Note(PathProduct):
         """Returns one for each date, and 0 where there is none."""
         first, calls = self.sheet.first_call, len(self.sheet.call_dates)
         if self.sheet.call != "trigger":
-            return p.maturity.new_zeros(len(self.sheet.dates))
-        triggers = p.trigger - p.step_down * torch.arange(calls)
+            return p.maturity.new_zeros(*p.maturity.shape, len(self.sheet.dates))
+        triggers = p.trigger if self.sheet.listed_triggers else p.trigger[..., None]
+        triggers = triggers - p.step_down[..., None] * torch.arange(calls)
         return torch.nn.functional.pad(triggers, (first - 1, 1))
 
     def _has(self, term: str) -> bool:
@@ -163,10 +162,6 @@ class Note(PathProduct):
 
 def _worst(levels: Tensor) -> Tensor:
     return levels.amin(1) if levels.ndim > 1 else levels
-
-
-def _rows(note: Note, p: Parameters) -> Tensor:
-    return torch.stack([p[name] for name in note.domain.names], 1)
 
 
 def _numbers(terms: Terms) -> dict[str, float]:

@@ -19,8 +19,8 @@ from lrv_lightning.models import BlackScholes, Model
 from lrv_lightning.models.base import stored_model
 from lrv_lightning.paths.grid import Grid
 from lrv_lightning.paths.path import Path
-from lrv_lightning.paths.simulation import Simulation
-from lrv_lightning.paths.survey import surveyed
+from lrv_lightning.paths.scheme import Scheme
+from lrv_lightning.paths.survey import faults, surveyed, times_of
 from lrv_lightning.products.base import Product
 
 _LONGEST_UNROLLED = 512  # coordinates
@@ -59,8 +59,8 @@ class PathProduct(Product):
         raise LrvError(f"{type(self).__name__} needs a method value(self, p, path).")
 
     def payoff(self, p: Parameters, w: Tensor) -> Any:
-        simulation = self.simulation
-        return self.value(copy.copy(p), simulation.path(p, simulation.unrolled(p, w)))
+        scheme = self.scheme
+        return self.value(copy.copy(p), scheme.path(p, scheme.unrolled(p, w)))
 
     def set_domain(self, domain: Ranges | None) -> None:
         self.box = _joined(self._checked_model(), self._own_box, type(self).__name__)
@@ -84,8 +84,8 @@ class PathProduct(Product):
         return not (self.is_built_in and self.model.is_built_in)
 
     @property
-    def simulation(self) -> Simulation:
-        return Simulation(self.model, self.grid, self._dates)
+    def scheme(self) -> Scheme:
+        return Scheme(self.model, self.grid, self._dates)
 
     @property
     def grid_in_words(self) -> str:
@@ -100,6 +100,10 @@ class PathProduct(Product):
         other.time_steps = count
         other._use(self.grid)
         return other
+
+    def refusals(self, params: Tensor) -> dict[int, str]:
+        times = times_of(self.domain, self._dates, params)
+        return faults(self.domain, self.model, params, times)
 
     def in_calendar_order(self) -> Self:
         other = copy.copy(self)
@@ -121,22 +125,22 @@ class PathProduct(Product):
         return self._on(self.grid.halved()), self.model.order
 
     def as_recurrence(self, domain: Domain) -> Recurrence | None:
-        simulation, (rows, columns) = self.simulation, self.noise_shape
+        scheme, (rows, columns) = self.scheme, self.noise_shape
         is_rewritten = type(self).payoff is not PathProduct.payoff
         if is_rewritten or not (self.is_fine or rows * columns > _LONGEST_UNROLLED):
             return None
 
         def finish(contract: Tensor, states: Tensor) -> Tensor:
             p = domain.view(contract)
-            result = self.value(copy.copy(p), simulation.path(p, states))
+            result = self.value(copy.copy(p), scheme.path(p, states))
             return self.as_number(p, result).reshape(1).to(states.dtype)
 
         return Recurrence(
             rows,
             columns,
-            legs=lambda contract: simulation.legs(domain.view(contract)),
-            start=lambda contract: simulation.start(domain.view(contract)),
-            step=lambda contract, *rest: simulation.step(domain.view(contract), *rest),
+            legs=lambda contract: scheme.legs(domain.view(contract)),
+            start=lambda contract: scheme.start(domain.view(contract)),
+            step=lambda contract, *rest: scheme.step(domain.view(contract), *rest),
             finish=finish,
         )
 
@@ -144,14 +148,14 @@ class PathProduct(Product):
         self.grid = grid.with_steps(1 if self.model.is_exact else self.time_steps or 1)
         if self.is_fine:
             self.grid = replace(self.grid, is_daily=False).fine(self.model)
-        self.noise_shape = self.simulation.noise_shape
+        self.noise_shape = self.scheme.noise_shape
 
     def _on(self, grid: Grid) -> Self:
         if grid == self.grid:
             return self
         other = copy.copy(self)
         other.grid, other.is_fine = grid, True
-        other.noise_shape = other.simulation.noise_shape
+        other.noise_shape = other.scheme.noise_shape
         return other
 
     def _dates(self, p: Parameters) -> Tensor:

@@ -90,9 +90,9 @@ def choice_notes(metrics: Metrics) -> list[str]:
 def _beside_sobol(metrics: Metrics) -> str:
     if metrics.kept_sobol:
         return "The clouds were worse than as many untrained Sobol points, so those are kept."
-    kept = "Training made the points worse, so those of its start are kept. " * bool(
-        metrics.kept_start
-    )
+    kept = ""
+    if metrics.kept_start:
+        kept = "Training made the points worse, so those of its start are kept. "
     if not beats_sobol(metrics):
         return f"{kept}Training did not beat the best untrained Sobol set of equal cost."
     return f"{kept}The L2 error is {gain(metrics):.1f} times below the best untrained Sobol set's."
@@ -129,7 +129,7 @@ def greek_rows(metrics: Metrics) -> list[tuple[str, ...]]:
     bumps = metrics.greek_bumps or {}
     rows = [
         (
-            name + " *" * (name in reference.limited),
+            f"{name} *" if name in reference.limited else name,
             *(f"{x:.1e}" for x in (*dict(errors).values(), reference.sizes[name])),
             f"{reference.errors[name]:.1e}",
             f"{bumps[name]:g}" if name in bumps else "none",
@@ -148,7 +148,7 @@ def greek_notes(metrics: Metrics) -> list[str]:
     limited = "* The reference's own error is larger than this figure, which is therefore unsure."
     return [
         f"Reference of the Greeks: {reference.description}.",
-        *[limited][: len(reference.limited)],
+        *([limited] if reference.limited else []),
         *_roughness(metrics),
     ]
 
@@ -159,7 +159,7 @@ def _roughness(metrics: Metrics) -> list[str]:
 
 def greek_accuracy(metrics: Metrics) -> str:
     rows = greek_rows(metrics)
-    return "\n".join([table(rows)] * bool(rows) + greek_notes(metrics))
+    return "\n".join([table(rows), *greek_notes(metrics)] if rows else greek_notes(metrics))
 
 
 def _spot_greeks(metrics: Metrics) -> list[str]:
@@ -170,7 +170,7 @@ def _spot_greeks(metrics: Metrics) -> list[str]:
         return []
     figures = (
         f"{name} {errors[name].l2:.1e}"
-        + " (limited by its reference)" * (name in reference.limited)
+        + (" (limited by its reference)" if name in reference.limited else "")
         for name in (f"d_{spot}", f"d2_{spot}")
     )
     return [f"L2 error of {', of '.join(figures)}. The report has every Greek."]
@@ -232,4 +232,4 @@ def sweep_rows(jobs: Sequence[Job]) -> list[tuple[str, ...]]:
 def sweep_summary(jobs: Sequence[Job]) -> str:
     rows = sweep_rows(jobs)
     troubles = [f"Job {job.name} {job.trouble}" for job in jobs if job.trouble]
-    return "\n".join([table([SWEEP_HEADERS, *rows], words=2)] * bool(rows) + troubles)
+    return "\n".join([table([SWEEP_HEADERS, *rows], words=2), *troubles] if rows else troubles)

@@ -1,14 +1,18 @@
 """Standard normal points from Sobol sequences."""
 
 import math
+from functools import cache, partial
+from importlib import metadata
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
+from lrv_lightning.kernels import compiling
+from lrv_lightning.kernels.llvm.cache import cached
 
 MOST_DIMENSIONS = 21_201  # of SciPy's direction numbers
-_BITS = 30
+_BITS, _FEW = 30, 16
 
 
 class SobolSet:
@@ -25,17 +29,15 @@ class SobolSet:
                 f"one sample has {dimensions:,} coordinates, and Sobol points end at "
                 f"{MOST_DIMENSIONS:,}: use init=random reference=mc."
             )
-        from scipy.stats import qmc  # it takes a second, and a price alone never needs it
-
         seed = None if generator is None else int(_integers((), generator))
-        engine = qmc.Sobol(dimensions, scramble=seed is not None, bits=_BITS, rng=seed)
-        if seed is None:  # SciPy counts in Gray code, which leaves a worse last point
-            points = torch.from_numpy(engine.random_base2(count.bit_length()))
-            order = torch.arange(len(points), device="cpu")
-            points = points[(order ^ (order >> 1)).argsort()[1 : count + 1]]
-        else:  # the first is drawn alone, as SciPy warns of counts that are no power of two
-            points = torch.cat([torch.from_numpy(engine.random(n)) for n in (1, count - 1)])
-        self._digits = points.mul_(2**_BITS).to(device, torch.int32)
+        make = partial(_digits, count, dimensions, seed)
+        if count > _FEW:
+            digits = make()
+        else:  # Greeks probe the payoff on so few, and need not wait for SciPy's import
+            key = f"sobol-{count}-{dimensions}-{seed}-{_scipy_version()}"
+            stored = bytearray(cached(key, lambda: make().numpy().tobytes()))
+            digits = torch.frombuffer(stored, dtype=torch.int32).reshape(count, dimensions)
+        self._digits = digits.to(device)
 
     def normals(self, dtype: torch.dtype, generator: torch.Generator | None) -> Tensor:
         """(count, dimensions). A generator shifts the digits anew, so that means are unbiased."""
@@ -46,6 +48,26 @@ class SobolSet:
         bits = _BITS if dtype == torch.float64 else 23
         cells = (digits >> (_BITS - bits)).to(dtype)
         return cells.mul_(2.0 ** (1 - bits)).add_(2.0**-bits - 1).erfinv_().mul_(math.sqrt(2))
+
+
+def _digits(count: int, dimensions: int, seed: int | None) -> Tensor:
+    with compiling.LOCK:  # a child that was forked during an import would wait for it for ever
+        from scipy.stats import qmc  # it takes a second, and a price alone never needs it
+
+    engine = qmc.Sobol(dimensions, scramble=seed is not None, bits=_BITS, rng=seed)
+    if seed is None:  # SciPy counts in Gray code, which leaves a worse last point
+        points = torch.from_numpy(engine.random_base2(count.bit_length()))
+        order = torch.arange(len(points), device="cpu")
+        points = points[(order ^ (order >> 1)).argsort()[1 : count + 1]]
+    else:  # the first is drawn alone, as SciPy warns of counts that are no power of two
+        points = torch.cat([torch.from_numpy(engine.random(n)) for n in (1, count - 1)])
+    return points.mul_(2**_BITS).to(torch.int32)
+
+
+@cache
+def _scipy_version() -> str:
+    with compiling.LOCK:
+        return metadata.version("scipy")
 
 
 def _integers(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

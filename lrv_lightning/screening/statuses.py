@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lrv_lightning.caching import cached_property
 from lrv_lightning.products import Product
-from lrv_lightning.screening.verdicts import MOST_WIDTHS, Placing, Verdict
+from lrv_lightning.screening.verdicts import MOST_WIDTHS, Placing, Verdict, other_terms
 
 _NAMED = 3
 
@@ -38,6 +38,10 @@ class Screening:
             found, as_typed, self.scales[rows] = judge(torch.from_numpy(params[rows])).numpy().T
             is_doubtful = (found != as_typed).any() and not holds_at_any_scale()
             self.verdicts[rows] = as_typed if is_doubtful else found
+        outside = np.flatnonzero((self.verdicts > Verdict.OK) & (self.verdicts < Verdict.INVALID))
+        if len(outside):
+            for row, reason in product.refusals(torch.from_numpy(params[outside])).items():
+                faults.setdefault(int(outside[row]), reason)
         if faults:
             self.verdicts[list(faults)] = Verdict.INVALID
 
@@ -135,10 +139,9 @@ class Screening:
 def _other_terms(product: Product, params: np.ndarray) -> dict[int, str]:
     """Words the rows that contradict a term which the box fixes. They are of another trade."""
     domain, faults = product.domain, dict[int, str]()
-    for name in product.fixed_terms:
-        column, (term, high) = params[:, domain.names.index(name)], domain.ranges[name]
-        differs = (term == high) & (abs(column - term) > 1e-6 * abs(term))
-        for row in np.flatnonzero(differs).tolist():
+    for name, differs in other_terms(product, torch.from_numpy(params)).items():
+        column, term = params[:, domain.names.index(name)], domain.ranges[name][0]
+        for row in np.flatnonzero(differs.numpy()).tolist():
             faults.setdefault(
                 row,
                 f"{name} is {column[row]:.10g}, and this pricer's term sheet has {term:g}; train "

@@ -47,14 +47,23 @@ class Placing:
 
 
 def verdicts(product: Product, contract: Tensor) -> Tensor:
-    """Of one contract: if the learned price holds at any scale, and if not; then its scale."""
+    """Returns one contract's verdict at its best scale, its verdict as typed, and that scale."""
     placing, domain = Placing.of(product, contract), product.domain
     is_valid = domain.allows(contract).all() & domain.meets_constraints(contract)
+    for differs in other_terms(product, contract).values():
+        is_valid = is_valid & ~differs
     farthest = placing.widths_out.amax()
     is_outside = torch.stack([farthest, farthest + placing.widths_out_as_typed.amax()]) > 0
     found = torch.where(farthest > MOST_WIDTHS, int(Verdict.FAR_OUTSIDE), is_outside.double())
     found = torch.where(is_valid, found, int(Verdict.INVALID))
     return torch.cat([found, 1 / placing.shrinking[None]])
+
+
+def other_terms(product: Product, params: Tensor) -> dict[str, Tensor]:
+    """Says for each term that the box fixes which contracts (..., parameters) contradict it."""
+    ranges, p = product.domain.ranges, product.domain.view(params)
+    fixed = {name: ranges[name][0] for name in product.fixed_terms if product.may_omit(name)}
+    return {name: (p[name] - term).abs() > _ROUNDING * abs(term) for name, term in fixed.items()}
 
 
 def _distance(domain: Domain, params: Tensor) -> Tensor:

@@ -13,13 +13,13 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.exercise.choice import Exercise
 from lrv_lightning.graph.nodes import Untraceable
 from lrv_lightning.kernels import Backend, Kernel
-from lrv_lightning.kernels.rehearsal import place
+from lrv_lightning.kernels.dry_run import place
 from lrv_lightning.kernels.torch.devices import on_device
 from lrv_lightning.products import Product
 from lrv_lightning.stopping.information import Information, information_of
 
 
-class Table(NamedTuple):
+class Offers(NamedTuple):
     values: Tensor  # (batch, dates, paths)
     allowed: Tensor  # (batch, dates, paths); under a rule, whether it stops there
     state: Tensor  # (batch, dates, n, paths)
@@ -63,11 +63,11 @@ class Choices:
             ) from None
         return information_of(self.product, graph, self.dates)
 
-    def offered(self, params: Tensor, samples: Tensor) -> Table:
+    def offered(self, params: Tensor, samples: Tensor) -> Offers:
         """Returns what the payoff offers. `samples` are (paths, coordinates), or a batch."""
         return self._table(self._offered_kernel.outputs_of(params, samples))
 
-    def taken(self, params: Tensor, samples: Tensor) -> Table:
+    def taken(self, params: Tensor, samples: Tensor) -> Offers:
         """Does as `offered`, but `allowed` says where the product's rule stops."""
         return self._table(self._taken_kernel.outputs_of(params, samples))
 
@@ -89,9 +89,9 @@ class Choices:
         stops = exercise.allowed[:-1] & rule.wishes(contract, exercise)
         return _flat(exercise, torch.cat([stops, stops.new_ones(1)])).to(sample.dtype)
 
-    def _table(self, outputs: Tensor) -> Table:
+    def _table(self, outputs: Tensor) -> Offers:
         values, flags, state = outputs.tensor_split([self.dates, 2 * self.dates], 1)
-        return Table(values, flags != 0, state.unflatten(1, (self.dates, -1)))
+        return Offers(values, flags != 0, state.unflatten(1, (self.dates, -1)))
 
 
 def _flat(exercise: Exercise, flags: Tensor) -> Tensor:

@@ -14,10 +14,10 @@ from lightning import LightningModule
 from torch import Tensor, nn
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.exercise.rule import Rule, Scaling, Shape, scale_of
+from lrv_lightning.exercise.rule import ExerciseRule, Scaling, Shape, scale_of
 from lrv_lightning.graph.network import Network, relative_to_money
 from lrv_lightning.sampling import seeds
-from lrv_lightning.stopping.choices import Table
+from lrv_lightning.stopping.choices import Offers
 from lrv_lightning.stopping.paths import Paths, PathStream
 
 _HIDDEN, _RATE, _WARMUP = 48, 0.01, 20
@@ -91,7 +91,7 @@ class RuleLearner(LightningModule):
         price = (total.mean(1) * (self._sign * self._unit * scale)).mean()
         return {"loss": loss.detach(), "price": price}
 
-    def frozen(self) -> Rule:
+    def frozen(self) -> ExerciseRule:
         """Returns the rule as it stands, without the heads that only served its training."""
         tensors = {name: x.detach().cpu().double() for name, x in self._network().tensors.items()}
         kept = self._shape.of_hinges + self._shape.terms
@@ -100,7 +100,9 @@ class RuleLearner(LightningModule):
             tensors["last_bias"][:, :kept],
         )
         tensors = {name: x.contiguous() for name, x in tensors.items()}
-        return Rule(Network(**tensors, money=self._money), self._scaling, self._shape.hinges)
+        return ExerciseRule(
+            Network(**tensors, money=self._money), self._scaling, self._shape.hinges
+        )
 
     def _rule_loss(self, score: Tensor, gain: Tensor, allowed: Tensor) -> Tensor:
         done = self.steps_done / self.steps
@@ -133,7 +135,7 @@ class RuleLearner(LightningModule):
     def _calibrate(self, stream: PathStream, pilot: list[Paths]) -> None:
         """Measures the sizes of the contracts, of the features and of the payoff."""
         choices, params = stream.choices, torch.cat([x.params for x in pilot])
-        table = Table(*map(torch.cat, zip(*(x.table for x in pilot), strict=True)))
+        table = Offers(*map(torch.cat, zip(*(x.table for x in pilot), strict=True)))
         if not (table.values.isfinite().all() and table.state.isfinite().all()):
             raise LrvError(
                 f"the values or the state of {choices.product.title} are NaN or infinite on some "

@@ -11,7 +11,7 @@ from torch import Tensor
 from lrv_lightning.domain import Draws
 from lrv_lightning.kernels import threads
 from lrv_lightning.sampling import seeds
-from lrv_lightning.stopping.choices import Choices, Table
+from lrv_lightning.stopping.choices import Choices, Offers
 
 CONTRACTS, PATHS = 64, 128
 _EDGES = 8
@@ -20,7 +20,7 @@ _MOST_NORMALS = 1 << 19  # of a batch; beyond this, contracts share their paths
 
 class Paths(NamedTuple):
     params: Tensor  # (batch, parameters)
-    table: Table
+    table: Offers
     shocks: Tensor  # (batch, dates - 1, columns, paths): the normals from each date to the next
 
 
@@ -45,14 +45,14 @@ class PathStream:
             table = choices.offered(params, noise)
         else:
             parts = map(choices.offered, params.chunk(sets), noise)
-            table = Table(*map(torch.cat, zip(*parts, strict=True)))
+            table = Offers(*map(torch.cat, zip(*parts, strict=True)))
         shocks = self._shocks(noise).repeat_interleave(CONTRACTS // sets, 0)
         # A payoff may have no value on a face of the box.
         is_finite = (table.values.sum((1, 2)) + table.state.sum((1, 2, 3))).isfinite()
         is_kept = is_finite | (torch.arange(CONTRACTS, device=params.device) >= _EDGES)
         if is_kept.all():
             return Paths(params, table, shocks)
-        return Paths(params[is_kept], Table(*(x[is_kept] for x in table)), shocks[is_kept])
+        return Paths(params[is_kept], Offers(*(x[is_kept] for x in table)), shocks[is_kept])
 
     def __iter__(self) -> Iterator[Paths]:
         is_fused = self.choices.backend.fuses

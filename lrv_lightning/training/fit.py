@@ -33,11 +33,21 @@ def fit(
     overwrite: bool = False,
     **settings: Any,
 ) -> Pricer:
-    """Trains a problem, given as an object, a class or a built-in's name, and returns its pricer.
+    """Trains a problem, and returns its pricer with measured errors.
 
-    `settings` are the command line's keys. A group takes a name, or a mapping of its keys:
-    `optimizer="adam"` or `optimizer={"name": "adam", "lr": 0.005}`. With a `folder`, the run
-    writes there what the command line would; without one it writes nothing.
+    Args:
+        problem: A problem, its class, or the name of a built-in one.
+        M: The number of learned points. By default the problem's recipe gives it.
+        proposal: A name such as `"cloud"`, a mapping of its keys, or an `Estimator` class.
+        folder: Where to write what the command line would. Without one it writes nothing.
+        overwrite: Whether to replace a run that is in that folder.
+        **settings: The command line's keys. A group takes a name, or a mapping of its keys, as in
+            `optimizer={"name": "adam", "lr": 0.005}`.
+
+    >>> brief = {"steps": 100, "test_size": 256, "trainer": {"progress": False}}
+    >>> pricer = fit("european_call", M=64, measure_greeks=False, **brief)
+    >>> pricer.metrics.errors.l2 < 0.01
+    True
     """
     if ranks.torchrun_team():
         raise LrvError("under torchrun, use the command line; fit takes trainer={'devices': 2}.")

@@ -72,7 +72,7 @@ def train(
 
 
 def follow(plan: Plan, progress: Progress, team: ranks.Team) -> None:
-    """As any other rank."""
+    """Trains as a rank other than the first, which neither watches nor writes."""
     plan = _on_own_device(plan, team)
     _steps(plan, find_start(plan.examiner, plan.settings), None, progress, team)
 

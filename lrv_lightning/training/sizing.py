@@ -108,7 +108,7 @@ class Sizing:
     def _obstacle(self, own: Sequence[Trial], candidate: Candidate, needed: float) -> str:
         last = own[-1]
         if min(last.l2 / _NEAR_FLOOR, self.tolerance / _FLOOR) < self.rounding:
-            remedy = ": try dtype=float64" * (self.dtype == "float32")
+            remedy = ": try dtype=float64" if self.dtype == "float32" else ""
             return f"it is at or below the floor that {self.dtype}'s rounding sets{remedy}"
         if _rate(own) < _LEAST_RATE and candidate.discretisation:
             return (

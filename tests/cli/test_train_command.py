@@ -126,7 +126,7 @@ def test_help_fits_a_screen():
 
 def test_the_yaml_defaults_are_those_of_fit():
     config = yaml.safe_load((ROOT / "configs" / "config.yaml").read_text())
-    for key in ("defaults", "hydra", "resume", "overwrite"):
+    for key in ("defaults", "hydra", "model", "resume", "overwrite"):
         del config[key]
     assert Settings.check(config) == Settings()
     assert {x.stem for x in (ROOT / "configs" / "optimizer").iterdir()} == {"auto", *OPTIMIZERS}

@@ -65,7 +65,8 @@ def contracts(product):
 
 def assert_same(pricer, product, compiled):
     rows = contracts(product)
-    expected = [["ok", "outside", "invalid"].index(x.split(":")[0]) for x in pricer.status(rows)]
+    statuses = ["outside" if "arbitrage" in x else x.split(":")[0] for x in pricer.status(rows)]
+    expected = [["ok", "outside", "invalid"].index(status) for status in statuses]
     is_ok = np.array(expected) == 0
     prices, greeks = pricer(rows[is_ok]), np.stack(list(pricer.greeks(rows[is_ok]).values()), 1)
     assert compiled.x_self_test() == 0

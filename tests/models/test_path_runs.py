@@ -11,7 +11,7 @@ from examples.sabr import Call, Sabr
 from tests.helpers import ROOT, draw, fit, rms
 from tests.path_payoffs import Vanilla, each_row, ssvi_price
 
-BRIEF = ["M=16", "steps=4", "test_size=8", "measure_greeks=false", "trainer.progress=false"]
+BRIEF = ["M=16", "steps=4", "test_size=8", "measure_greeks=false", "reference.samples=64"]
 
 
 def test_the_points_learn_the_coarse_grids_bias_away_and_the_error_says_so(smile_run):
@@ -31,7 +31,12 @@ def test_the_points_learn_the_coarse_grids_bias_away_and_the_error_says_so(smile
 
 def test_the_model_is_a_group_of_the_command_line(cli):
     own = ["problem=lorenz", "problem._target_=tests.path_payoffs.Vanilla", "proposal=mc"]
-    chosen = ["model=heston", "model.tenors=[1,2]", "problem.time_steps=2"]
+    chosen = [
+        "model=heston",
+        "model.tenors=[1,2]",
+        "problem.time_steps=1",
+        "problem.domain.maturity=[0.5,1]",
+    ]
     assert cli(*own, *chosen, *BRIEF, "hydra.run.dir=run").status == 0
     assert {"zero2", "v0"} <= lrv_lightning.load("run", Vanilla).box.keys()
     Path("run/metrics.json").unlink()
@@ -64,3 +69,10 @@ def test_the_example_finds_a_known_smile_again(tmp_path):
     own = example["read_quotes"](ROOT / "examples" / "smile.csv")
     example["draw"](own, example["fit"](own), tmp_path / "smile.png")
     assert (tmp_path / "smile.png").stat().st_size > 5000
+
+
+def test_a_row_beyond_the_box_whose_smile_has_arbitrage_is_invalid(smile_run):
+    contract = {"kind": "put", "spot": 100, "strike": 90, "maturity": 1, "rate": 0, "dividend": 0}
+    contract |= {"vol": 0.2, "long_vol": 0.2, "skew": -0.7, "eta": [1.15, 3]}
+    sound, unsound = lrv_lightning.load(smile_run, Vanilla).status(contract)
+    assert sound.startswith("outside") and unsound.startswith("invalid: the surface has butterfly")

@@ -10,7 +10,7 @@ import torch
 from scipy.stats import norm
 
 from lrv_lightning import LrvError, OutsideBoxWarning
-from lrv_lightning.graph.nodes import rebuilt
+from lrv_lightning.graph.nodes import rewritten
 from lrv_lightning.graph.passes.precision import free
 from lrv_lightning.graph.tracing import operators
 from lrv_lightning.kernels import backend
@@ -62,7 +62,7 @@ def test_a_payoff_may_change_its_sample_in_place(settings):
 @pytest.mark.parametrize("kind", [payoffs.HalvedByADip, payoffs.MonthlyStrip])
 def test_a_careless_compiler_would_be_caught(kind, monkeypatch, caplog):
     """The first fails on most contracts, and the second only at round numbers."""
-    monkeypatch.setattr(backend, "loosened", lambda trace: rebuilt(trace, free))
+    monkeypatch.setattr(backend, "loosened", lambda trace: rewritten(trace, free))
     assert plan(kind()).estimator.compiled.backend_name == "torch"
     assert len(caplog.records) == 1 and "differs from eager PyTorch at spot" in caplog.text
     with pytest.raises(LrvError, match=r"backend=fused: the fused kernel of .* differs"):

@@ -124,8 +124,8 @@ def test_pricing_imports_neither_lightning_nor_hydra():
 def test_any_changed_byte_is_refused_in_one_line():
     lrv_lightning.load(FIXTURES / "european_call-mc.safetensors").save("sound")
     sound = Path("sound").read_bytes()
-    version = re.search(rb'"format_version":"(3)', sound).start(1)
-    changes = [(i, 1 << i % 8) for i in range(len(sound))] + [(version, 1), (version, 2)]
+    version = re.search(rb'"format_version":"(4)', sound).start(1)
+    changes = [(i, 1 << i % 8) for i in range(len(sound))] + [(version, 5), (version, 6)]
     for position, bit in changes:
         content = bytearray(sound)
         content[position] ^= bit

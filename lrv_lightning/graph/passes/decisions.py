@@ -14,7 +14,7 @@ from lrv_lightning.graph.nodes import (
     Trace,
     coordinates_read,
     first_order_nodes,
-    needed,
+    topological_order,
 )
 from lrv_lightning.graph.passes.derivatives import tangents
 
@@ -26,7 +26,7 @@ _MOST_MARGINS, _MOST_SPREADS, _FIRST = 24, 80, 4
 def decisions(trace: Trace, kinds: Iterable[str] = JUMPS) -> list[Node]:
     """Returns those that depend on the sample, but for the inner ones of a model's step."""
     inner = first_order_nodes(trace)
-    found = (x for x in needed(trace.outputs) if x.op in kinds and x.depends & ON_SAMPLE)
+    found = (x for x in topological_order(trace.outputs) if x.op in kinds and x.depends & ON_SAMPLE)
     return [x for x in found if x not in inner]
 
 
@@ -50,7 +50,7 @@ def regions(trace: Trace) -> Trace:
 
 def landmarks(trace: Trace) -> Trace:
     """The `code` of all decisions, and how strongly the sample enters: 0 if it is all certain."""
-    nodes = needed(trace.outputs)
+    nodes = topological_order(trace.outputs)
     seeds = {x: _weight(i) for i, x in enumerate(trace.sample)}
     speeds = dict(zip(nodes, tangents(nodes, seeds), strict=True))
     linear = {x for x in nodes if not (x.depends & ON_REGION or speeds[x].depends & ON_SAMPLE)}
@@ -89,7 +89,7 @@ def nearest_decisions(trace: Trace) -> list[Node]:
     may run backwards, so the next date's are known by reading the fewest coordinates.
     """
     jumping, reads = set[Node](), coordinates_read(trace.outputs)
-    for node in needed(trace.outputs):
+    for node in topological_order(trace.outputs):
         if node.depends & ON_SAMPLE and (node.op in JUMPS or jumping.intersection(node.inputs)):
             jumping.add(node)
     steady = [x for x in decisions(trace, (*JUMPS, *KINKS)) if jumping.isdisjoint(x.inputs)]
@@ -105,7 +105,7 @@ def _some(nodes: list[Node], most: int) -> list[Node]:
 
 
 def _all_decisions(trace: Trace) -> list[Node]:
-    return [x for x in needed(trace.outputs) if x.op in (*JUMPS, *KINKS, *_ROOTS)]
+    return [x for x in topological_order(trace.outputs) if x.op in (*JUMPS, *KINKS, *_ROOTS)]
 
 
 def _branch(node: Node) -> Node:

@@ -4,7 +4,15 @@ import math
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from lrv_lightning.graph.nodes import COMPARISONS, MARKS, Node, Scalar, Trace, needed, rebuilt
+from lrv_lightning.graph.nodes import (
+    COMPARISONS,
+    MARKS,
+    Node,
+    Scalar,
+    Trace,
+    rewritten,
+    topological_order,
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> li
 
     for output, weight in seeds:
         add(output, _Adjoint(zero + weight))
-    for node in reversed(needed(adjoints)):
+    for node in reversed(topological_order(adjoints)):
         if (adjoint := adjoints.get(node)) is None:
             continue
         if node.op == "where":
@@ -64,7 +72,7 @@ def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node
     """How fast each output moves when each node of `seeds` moves at its own speed."""
     zero = outputs[0].graph.zero
     speeds = {node: zero + speed for node, speed in seeds.items()}
-    for node in needed(outputs):
+    for node in topological_order(outputs):
         moves = [speeds.get(x, zero) for x in node.inputs]
         if node not in speeds and any(move is not zero for move in moves):
             speeds[node] = tangent(node.op, node, node.inputs, moves)
@@ -88,7 +96,7 @@ def tangent(op: str, value: Node, inputs: Sequence[Node], moves: Sequence[Node])
 
 def differentiated(trace: Trace, twice: Sequence[int], never: Container[int] = ()) -> Trace:
     """In place of the first output: its slope in each parameter, then its curvature in `twice`."""
-    trace = rebuilt(trace, Node.on)
+    trace = rewritten(trace, Node.on)
     value, *others = trace.outputs
     seeds = [{trace.parameters[column]: 1.0} for column in twice]
     curvatures = [tangents(tangents([value], seed), seed)[0] for seed in seeds]

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, topological_order
 
 _SCALABLE = ("add", "sub", "neg", "min", "max")  # c op(a, b) = op(c a, c b), for c > 0
 _DEEPEST = 32
@@ -29,7 +29,7 @@ def product(a: Node, b: Node) -> Node:
 
 def in_base_two(outputs: Sequence[Node]) -> list[Node]:
     """The same values, with `exp(x)` as `exp2(x / ln 2)` where coefficients can take the factor."""
-    nodes, new = needed(outputs), dict[Node, Node]()
+    nodes, new = topological_order(outputs), dict[Node, Node]()
     uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
 
     def scaled(node: Node, depth: int = 0) -> Node | None:

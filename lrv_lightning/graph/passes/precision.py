@@ -13,17 +13,17 @@ from lrv_lightning.graph.nodes import (
     ON_SAMPLE,
     Node,
     Trace,
-    needed,
-    rebuilt,
+    rewritten,
+    topological_order,
 )
 
 _SHORT_BITS = 16  # a constant with a longer mantissa is some other number, rounded
 
 
 def loosened(trace: Trace) -> Trace:
-    decisions = [x for x in needed(trace.outputs) if x.op in JUMPS or _meets_a_grid(x)]
-    kept = set(needed(decisions, up_to=FIRST_ORDER_OUTPUT))
-    return rebuilt(trace, lambda node, *x: node.on(*x) if node in kept else free(node, *x))
+    decisions = [x for x in topological_order(trace.outputs) if x.op in JUMPS or _meets_a_grid(x)]
+    kept = set(topological_order(decisions, up_to=FIRST_ORDER_OUTPUT))
+    return rewritten(trace, lambda node, *x: node.on(*x) if node in kept else free(node, *x))
 
 
 def widened(trace: Trace) -> Trace:
@@ -33,7 +33,7 @@ def widened(trace: Trace) -> Trace:
         with x.graph.exactly(64):
             return x if node.op in ("cast", "detach") else x.apply(node.op, *others)
 
-    return rebuilt(trace, wide, 64)
+    return rewritten(trace, wide, 64)
 
 
 def free(node: Node, x: Node, *others: Node) -> Node:

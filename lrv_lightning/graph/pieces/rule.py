@@ -13,8 +13,8 @@ from lrv_lightning.graph.nodes import (
     Node,
     Trace,
     first_order_nodes,
-    needed,
-    rebuilt,
+    rewritten,
+    topological_order,
 )
 from lrv_lightning.graph.passes.decisions import KINKS
 from lrv_lightning.graph.passes.wholes import FLAG, Bounds
@@ -41,13 +41,16 @@ def prepared_for_pieces(trace: Trace) -> Trace:
 def integrated(trace: Trace, direction: Sequence[float], trial: Trial) -> Integrated:
     """Averages a prepared trace along `direction`. `trial` evaluates nodes of the new graph."""
     width = Graph(trace.graph.bits).sample(len(trace.sample))
-    rule = _Rule(trace, direction, width, trial)
+    rule = _PiecewiseRules(trace, direction, width, trial)
     first_order = first_order_nodes(trace)
     values = rule.outputs(smoothed=first_order)
     approximated = reduce(or_, (x.approximated for x in values))
     # A kink whose moments are needed anyway is not split as well, which would only add terms.
-    fallen = [x for x in needed(trace.outputs) if approximated & _bit(x)]
-    if kinks := {x for x in needed(fallen, FIRST_ORDER_INPUT) if x.op in KINKS} - first_order:
+    fallen = [x for x in topological_order(trace.outputs) if approximated & _bit(x)]
+    if (
+        kinks := {x for x in topological_order(fallen, FIRST_ORDER_INPUT) if x.op in KINKS}
+        - first_order
+    ):
         values = rule.outputs(smoothed=kinks | first_order)
     outputs = [integrals.mean(value, width) for value in values]
     return Integrated(with_width(trace, width, outputs), not approximated)
@@ -67,7 +70,7 @@ def _by_first_hit(trace: Trace) -> Trace:
         (seen, hit), (date, earlier) = test.inputs, inputs[1:]
         return node.on(seen, earlier, node.on(hit, date, earlier))
 
-    return rebuilt(trace, rewrite)
+    return rewritten(trace, rewrite)
 
 
 def _bit(node: Node) -> int:
@@ -75,7 +78,7 @@ def _bit(node: Node) -> int:
     return 2 << node.index
 
 
-class _Rule:
+class _PiecewiseRules:
     """Each method for an operation returns its piecewise value, or None to fall back."""
 
     def __init__(self, trace: Trace, direction: Sequence[float], width: Node, trial: Trial) -> None:
@@ -86,7 +89,7 @@ class _Rule:
         """Returns the value of each output. The nodes in `smoothed` are taken by their moments."""
         self._values: dict[Node, Piecewise] = {}
         self._solving = Solving(self._algebra, self._values, self._approximation, self._trial)
-        for node in needed(self._trace.outputs):
+        for node in topological_order(self._trace.outputs):
             try:
                 value = None if node in smoothed and not self._is_level(node) else self._value(node)
             except (TooManyTerms, RecursionError):
@@ -294,17 +297,17 @@ def _piece_by_piece(
 
 
 _OPERATIONS: dict[Callable[..., Piecewise | None], str] = {
-    _Rule.same: " ".join(COPIES),
-    _Rule.neg: "neg",
-    _Rule.add: "add sub",
-    _Rule.mul: "mul",
-    _Rule.div: "div",
-    _Rule.exp: "exp expm1",
-    _Rule.log: "log",
-    _Rule.power: "pow sqrt",
-    _Rule.less: "less less_equal",
-    _Rule.where: "where",
-    _Rule.abs: "abs",
-    _Rule.extreme: "min max",
+    _PiecewiseRules.same: " ".join(COPIES),
+    _PiecewiseRules.neg: "neg",
+    _PiecewiseRules.add: "add sub",
+    _PiecewiseRules.mul: "mul",
+    _PiecewiseRules.div: "div",
+    _PiecewiseRules.exp: "exp expm1",
+    _PiecewiseRules.log: "log",
+    _PiecewiseRules.power: "pow sqrt",
+    _PiecewiseRules.less: "less less_equal",
+    _PiecewiseRules.where: "where",
+    _PiecewiseRules.abs: "abs",
+    _PiecewiseRules.extreme: "min max",
 }
 _RULES = {op: rule for rule, ops in _OPERATIONS.items() for op in ops.split()}

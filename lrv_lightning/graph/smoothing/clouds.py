@@ -19,14 +19,14 @@ from lrv_lightning.graph.nodes import (
     Scalar,
     Trace,
     first_order_nodes,
-    needed,
+    topological_order,
 )
 from lrv_lightning.graph.passes.derivatives import tangent, tangents
 from lrv_lightning.graph.passes.factors import product
-from lrv_lightning.graph.passes.growths import in_logarithms
-from lrv_lightning.graph.smoothing.atoms import off_atoms
+from lrv_lightning.graph.passes.log_extremes import in_logarithms
 from lrv_lightning.graph.smoothing.conditions import merged
 from lrv_lightning.graph.smoothing.counts import between_counts
+from lrv_lightning.graph.smoothing.point_masses import off_point_masses
 
 _REACH = math.sqrt(7)  # of the biweight kernel, in standard deviations
 _TINY = 1e-12
@@ -54,7 +54,7 @@ def prepared(trace: Trace) -> Trace:
 
 def without_ties(trace: Trace) -> Trace:
     """Returns the same function, with no decision whose two sides have a chance of being equal."""
-    return merged(off_atoms(between_counts(trace)))
+    return merged(off_point_masses(between_counts(trace)))
 
 
 def is_unsmoothable(node: Node) -> bool:
@@ -82,9 +82,9 @@ def moments_of(
     trace: Trace, directions: Sequence[Sequence[float]], width: Node
 ) -> dict[Node, Moments]:
     """Returns the moments of every node of `trace`, as nodes of the graph of `width`."""
-    graph, rules = width.graph, _Rules(width, len(directions))
+    graph, rules = width.graph, _MomentRules(width, len(directions))
     clouds, first_order = dict[Node, Moments](), first_order_nodes(trace)
-    for node in needed(trace.outputs):
+    for node in topological_order(trace.outputs):
         inputs = [clouds[x] for x in node.inputs]
         if node.op == "sample" and node.value < len(directions[0]):
             slopes = tuple(graph.constant(row[int(node.value)]) for row in directions)
@@ -114,7 +114,7 @@ def _ramp(x: Node) -> tuple[Node, Node]:
     return x * ((square * (3 / 16) - 5 / 8) * square + 15 / 16) + 0.5, rest * rest * (15 / 16)
 
 
-class _Rules:
+class _MomentRules:
     """Each takes the traced node, and the clouds of its inputs."""
 
     def __init__(self, width: Node, directions: int) -> None:
@@ -190,7 +190,7 @@ class _Rules:
         return Moments(mean, _combined((is_sharp.where(0, density * inverse), gap)))
 
     def equal(self, node: Node, a: Moments, b: Moments) -> Moments:
-        """It has no chance, unless the slopes vanish."""
+        """Takes equality at the centre, since it has no chance unless the slopes vanish."""
         return self.point(node.on(a.mean, b.mean))
 
     def extreme(self, node: Node, a: Moments, b: Moments) -> Moments:
@@ -298,19 +298,19 @@ def _or_else(branch: Moments, other: Moments) -> Moments:
 
 
 _OPERATIONS: dict[Callable[..., Moments], str] = {
-    _Rules.linear: "add sub neg cast",
-    _Rules.mul: "mul",
-    _Rules.div: "div",
-    _Rules.exp: "exp expm1",
-    _Rules.power: "pow sqrt",
-    _Rules.logarithm: "log log1p log2 log10",
-    _Rules.bounded: "erf erfc sigmoid tanh sin cos atan",
-    _Rules.less: "less less_equal",
-    _Rules.equal: "equal",
-    _Rules.extreme: "min max",
-    _Rules.abs: "abs",
-    _Rules.where: "where",
-    _Rules.stairs: "floor round trunc",
-    _Rules.fmod: "fmod",
+    _MomentRules.linear: "add sub neg cast",
+    _MomentRules.mul: "mul",
+    _MomentRules.div: "div",
+    _MomentRules.exp: "exp expm1",
+    _MomentRules.power: "pow sqrt",
+    _MomentRules.logarithm: "log log1p log2 log10",
+    _MomentRules.bounded: "erf erfc sigmoid tanh sin cos atan",
+    _MomentRules.less: "less less_equal",
+    _MomentRules.equal: "equal",
+    _MomentRules.extreme: "min max",
+    _MomentRules.abs: "abs",
+    _MomentRules.where: "where",
+    _MomentRules.stairs: "floor round trunc",
+    _MomentRules.fmod: "fmod",
 }
 _RULES = {op: rule for rule, ops in _OPERATIONS.items() for op in ops.split()}

@@ -8,7 +8,7 @@ can cancel to 0, which is taken to do so without rounding.
 from dataclasses import dataclass, field
 from functools import reduce
 
-from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rebuilt
+from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rewritten
 from lrv_lightning.graph.smoothing.sums import Sum, Ties, expanded, sides
 
 _Kind = tuple[str, int, int]  # the comparison, and whether each side depends on the sample
@@ -34,7 +34,7 @@ class _All:
 
 
 def merged(trace: Trace) -> Trace:
-    return rebuilt(trace, _Merging().rewrite)
+    return rewritten(trace, _Merging().rewrite)
 
 
 class _Merging:
@@ -113,7 +113,9 @@ class _Merging:
             choice, multiple, arms = cases
             first, second = (self._case_by_case(node, arm, zero) for arm in arms)
             if choice.op in ("where", "mul"):
-                flag = choice.inputs[choice.op == "mul" and choice.inputs[0] not in self._flags]
+                flag = choice.inputs[0]
+                if choice.op == "mul" and flag not in self._flags:
+                    flag = choice.inputs[1]
                 parts = flag, first, second
             elif (choice.op == "max") == (multiple > 0):
                 parts = first, second, zero
@@ -124,7 +126,7 @@ class _Merging:
 
     def _arms(self, node: Node) -> tuple[Node, ...]:
         if node.op == "mul" and any(gates := [x in self._flags for x in node.inputs]):
-            return node.inputs[gates[0]], node.graph.zero
+            return node.inputs[1 if gates[0] else 0], node.graph.zero
         return node.inputs[-2:] if node.op in ("min", "max", "where") else ()
 
     def _where(self, flag: Node, then: Node, otherwise: Node) -> Node:

@@ -7,7 +7,7 @@ which is right only where no value lies. Each decision stays exactly the one tha
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rebuilt
+from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rewritten
 from lrv_lightning.graph.passes.wholes import FLAG, RANGES, Range, whole_range
 
 
@@ -25,7 +25,7 @@ class _Count:
 
 
 def between_counts(trace: Trace) -> Trace:
-    return rebuilt(trace, _Counting().rewrite)
+    return rewritten(trace, _Counting().rewrite)
 
 
 class _Counting:

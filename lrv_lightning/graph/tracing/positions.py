@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lrv_lightning.graph.nodes import Graph, Node, Untraceable
 from lrv_lightning.graph.tracing import orderings
-from lrv_lightning.graph.tracing.rules import Operand, Rules, bits_of
+from lrv_lightning.graph.tracing.rules import Operand, OperatorRules, bits_of
 from lrv_lightning.graph.tracing.shadows import Shadows, numbered
 
 Marks = tuple[Tensor, ...]  # for each result of an operator
@@ -20,7 +20,7 @@ class Positions:
 
     NAMES = ("sort", "topk", "kthvalue", "median", "argmax", "argmin", "searchsorted", "bucketize")
 
-    def __init__(self, graph: Graph, shadows: Shadows, rules: Rules) -> None:
+    def __init__(self, graph: Graph, shadows: Shadows, rules: OperatorRules) -> None:
         self._graph, self._shadows, self._rules = graph, shadows, rules
 
     def sort(self, x: Operand, dim: int = -1, descending: bool = False, **_: Any) -> Marks:

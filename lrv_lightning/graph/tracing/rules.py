@@ -32,7 +32,7 @@ class Operand:
         return {bool: torch.bool, int: torch.int64}.get(type(self.real), torch.float64)
 
 
-class Rules:
+class OperatorRules:
     """A rule takes the operator's name, its result's dtype and its arguments, and gives numbers."""
 
     def __init__(self, graph: Graph, shadows: Shadows) -> None:

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from lrv_lightning.graph.nodes import Graph, Trace, Untraceable
 from lrv_lightning.graph.tracing import lookups, operators
 from lrv_lightning.graph.tracing.positions import Positions
-from lrv_lightning.graph.tracing.rules import Operand, Rules
+from lrv_lightning.graph.tracing.rules import Operand, OperatorRules
 from lrv_lightning.graph.tracing.shadows import REAL, Shadows, numbered
 
 # (parameters,), (coordinates,) -> (outputs,): one sample of one contract.
@@ -53,7 +53,7 @@ class _Tracer(TorchDispatchMode):
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self._graph, self.shadows = graph, Shadows(graph)
-        self._rules = Rules(graph, self.shadows)
+        self._rules = OperatorRules(graph, self.shadows)
         self._positions = Positions(graph, self.shadows, self._rules)
         self._lookups = lookups.Lookups(self.shadows)
         self._counted = self._operations = 0

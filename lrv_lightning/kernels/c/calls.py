@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from lrv_lightning.graph.nodes import Node, needed
+from lrv_lightning.graph.nodes import Node, topological_order
 from lrv_lightning.kernels.c.spelling import Statements
 
 
@@ -36,12 +36,16 @@ def body(procedure: Procedure, helpers: dict[str, None]) -> list[str]:
         places += [f"{call.name}_{number}[{i}]" for i in range(len(call.items) * call.outputs)]
     results = [*(x for call in procedure.calls for x in call.nodes), *procedure.outputs]
     steps = Statements(
-        needed(results), results, lambda x: places[int(x.value)], helpers, is_deferred=True
+        topological_order(results),
+        results,
+        lambda x: places[int(x.value)],
+        helpers,
+        is_deferred=True,
     )
     for number, call in enumerate(procedure.calls, 1):
-        steps.extend(needed(call.nodes))
+        steps.extend(topological_order(call.nodes))
         steps.per_contract += _lines(call, f"{call.name}_{number}", steps)
-    steps.extend(needed(procedure.outputs))
+    steps.extend(topological_order(procedure.outputs))
     outputs = [f"out[{i}] = {steps.value(y, 64)};" for i, y in enumerate(procedure.outputs)]
     return [*steps.per_contract, *outputs]
 

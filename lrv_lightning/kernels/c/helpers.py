@@ -65,7 +65,7 @@ def _definition(name: str) -> tuple[str, Iterable[str]]:
             needs,
         )
     kind, bits = name[:-2], int(name[-2:])
-    words = {"T": TYPES[bits], "U": f"uint{bits}_t", "B": bits, "f": "f" * (bits == 32)}
+    words = {"T": TYPES[bits], "U": f"uint{bits}_t", "B": bits, "f": "f" if bits == 32 else ""}
     arguments, body, called = _TEXTS.get(kind, ("", "", ()))
     text = _CASTS.get(kind, f"INLINE $T {name}({arguments}) {{ {body} }}")
     return Template(text).substitute(words), [Template(x).substitute(words) for x in called]

@@ -11,6 +11,7 @@ from lrv_lightning.graph.nodes import COMPARISONS, COPIES, ON_SAMPLE, Node
 from lrv_lightning.kernels import polynomials
 
 TYPES = {32: "float", 64: "double"}
+_SUFFIXES = {32: "f", 64: ""}
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _OPERATORS |= {"less": "<", "less_equal": "<=", "equal": "=="}
 _LIBRARY = {"abs": "fabs", "round": "rint"}
@@ -22,8 +23,9 @@ def literal(value: float, bits: int) -> str:
     with np.errstate(over="ignore"):
         number = np.float32(value) if bits == 32 else np.float64(value)
     if not math.isfinite(number):
-        return "NAN" if math.isnan(number) else "-" * bool(number < 0) + "INFINITY"
-    return str(number) + "f" * (bits == 32)
+        infinity = "-INFINITY" if number < 0 else "INFINITY"
+        return "NAN" if math.isnan(number) else infinity
+    return str(number) + _SUFFIXES[bits]
 
 
 @dataclass(frozen=True)
@@ -114,8 +116,10 @@ class Statements:
                 self._factors[node] = operand(0), operand(1)
             text = f"{operand(0)} {_OPERATORS[op]} {operand(1)}"
             return _Term(text, 1 if op in COMPARISONS else bits, False)
-        if op in ("neg", *COPIES):
-            return _Term("-" * (op == "neg") + operand(0), bits, op != "neg")
+        if op == "neg":
+            return _Term(f"-{operand(0)}", bits, False)
+        if op in COPIES:
+            return _Term(operand(0), bits)
         arguments = [operand(i, False) for i in range(len(node.inputs))]
         if op in ("min", "max") and node.inputs[1].op == "constant":
             arguments.reverse()  # so that one test for NaN falls away
@@ -129,7 +133,7 @@ class Statements:
         if bits == 32 and not varies:  # in double, whose result rounds to the nearest float
             wide = ", ".join(f"(double){operand(i)}" for i in range(len(arguments)))
             return _Term(f"(float){_LIBRARY.get(op, op)}({wide})", bits)
-        return _Term(_LIBRARY.get(op, op) + "f" * (bits == 32) + call, bits)
+        return _Term(_LIBRARY.get(op, op) + _SUFFIXES[bits] + call, bits)
 
     def _flag(self, node: Node, varies: bool) -> str:
         term = self._term(node)
@@ -144,7 +148,7 @@ class Statements:
             product, other = node.inputs[position], node.inputs[1 - position]
             if product in self._factors and product.bits == node.bits:
                 a, b = self._factors[product]
-                signs = ["-" * (node.op == "sub" and position == i) for i in (1, 0)]
+                signs = ["-" if node.op == "sub" and position == i else "" for i in (1, 0)]
                 addend = signs[1] + self.value(other, node.bits, True, bool(signs[1]))
                 return self._call(f"fma{node.bits}", node.bits, signs[0] + a, b, addend)
         return None

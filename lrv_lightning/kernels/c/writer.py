@@ -6,7 +6,7 @@ from functools import partial
 
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed, network_of
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, network_of, topological_order
 from lrv_lightning.kernels.c import calls, helpers, network
 from lrv_lightning.kernels.c.spelling import TYPES, Statements, literal
 from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
@@ -48,7 +48,9 @@ class Writer:
         self, name: str, comment: str, outputs: Sequence[Node], names: Sequence[str] = ()
     ) -> None:
         """Of the contract alone. `names` are those of its parameters, as constants of C."""
-        steps = Statements(needed(outputs), outputs, partial(_parameter, names), self._helpers)
+        steps = Statements(
+            topological_order(outputs), outputs, partial(_parameter, names), self._helpers
+        )
         results = [f"out[{i}] = {steps.value(y, 64)};" for i, y in enumerate(outputs)]
         self._add(name, comment, [*self._given(outputs), *steps.per_contract, *results])
 
@@ -109,7 +111,7 @@ class Writer:
 
     def _given(self, outputs: Sequence[Node]) -> list[str]:
         """Returns the lines that run the graph's network, if it has one."""
-        if not (found := network_of(needed(outputs))):
+        if not (found := network_of(topological_order(outputs))):
             return []
         if _NETWORK not in self.functions:
             comment = "The coefficients of the exercise rule on each date."
@@ -117,7 +119,7 @@ class Writer:
         return [f"double given[{found.size}];", f"{_NETWORK}(p, given);"]
 
     def _add(self, name: str, comment: str, lines: Sequence[str]) -> None:
-        unused = ["(void)p;"] * (not any("p[" in line for line in lines))
+        unused = [] if any("p[" in line for line in lines) else ["(void)p;"]
         body = "".join(f"    {line}\n" for line in (*unused, *lines))
         self.functions[name] = (
             f"/* {comment} */\nstatic void {name}(const double *p, double *out)\n{{\n{body}}}"

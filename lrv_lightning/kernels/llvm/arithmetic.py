@@ -99,7 +99,7 @@ class Arithmetic:
         return result
 
     def _from_library(self, op: str, *x: ir.Value) -> ir.Value:
-        builder, name = self.builder, op + "f" * (self.bits == 32)
+        builder, name = self.builder, f"{op}f" if self.bits == 32 else op
         if not self.lanes:  # in float64, whose result rounds to the nearest float32
             wide = Arithmetic(builder, 64)
             return self.convert(call(builder, op, wide.type, *map(wide.convert, x)))

@@ -10,7 +10,7 @@ from itertools import chain
 
 from llvmlite import ir
 
-from lrv_lightning.graph.nodes import Node, needed, network_of
+from lrv_lightning.graph.nodes import Node, network_of, topological_order
 from lrv_lightning.kernels.llvm.arithmetic import INT32, Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
 from lrv_lightning.kernels.llvm.processor import Processor
@@ -38,7 +38,7 @@ class Emitter(Scaffold):
         super().__init__(Job, processor)
         self.program, self.lanes, self._work = program, lanes, Work(program)
         # A network's outputs follow each row's parameters.
-        self.network = network_of(needed([*program.means, *program.slopes]))
+        self.network = network_of(topological_order([*program.means, *program.slopes]))
         self.widths = widths = Vectors(self.builder, lanes, processor)
         self.vectors, self.wide = widths[bits], widths[64]
         self._values = Values(self, self._work, widths, bits)

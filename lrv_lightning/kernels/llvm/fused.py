@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, needed, network_of
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, network_of, topological_order
 from lrv_lightning.graph.passes.derivatives import gradient, jacobian
 from lrv_lightning.kernels import compiling
 from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization, OneContract
@@ -30,9 +30,9 @@ class FusedKernel(Kernel):
     def __init__(self, trace: Trace, dtype: torch.dtype, processor: Processor | None = None):
         self._trace, self._dtype, self._processor = trace, dtype, processor or host()
         self.outputs = len(trace.outputs)
-        varying = [node for node in needed(trace.outputs) if node.depends & ON_SAMPLE]
+        varying = [node for node in topological_order(trace.outputs) if node.depends & ON_SAMPLE]
         self.may_jump = trace.may_jump
-        if network_of(needed(trace.outputs)):
+        if network_of(topological_order(trace.outputs)):
             self.effort = max(len(varying) / (PLAIN_OPERATIONS * len(trace.sample)), 1)
         self._lanes = _lanes(varying, self._processor.vector_bytes // dtype.itemsize)
         self._loops: dict[Callable[[Trace], Program], Loop] = {}

@@ -8,7 +8,7 @@ from pathlib import Path
 import llvmlite
 import numpy as np
 
-from lrv_lightning.graph.nodes import Node, needed
+from lrv_lightning.graph.nodes import Node, topological_order
 from lrv_lightning.version import __version__
 
 
@@ -16,7 +16,7 @@ def key_of(graphs: Iterable[Sequence[Node]], *settings: object) -> str:
     """Returns that of these lists of outputs, each of one graph, and of plain `settings`."""
     digest = hashlib.sha256(repr((_compiler(), settings)).encode())
     for outputs in graphs:
-        nodes = needed(outputs)
+        nodes = topological_order(outputs)
         places = {node: place for place, node in enumerate(nodes)}
         spelt = [
             (

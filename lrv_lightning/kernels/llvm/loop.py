@@ -7,7 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import needed, network_of
+from lrv_lightning.graph.nodes import network_of, topological_order
 from lrv_lightning.kernels import threads
 from lrv_lightning.kernels.kernel import OneContract
 from lrv_lightning.kernels.llvm.cache import cached
@@ -39,7 +39,7 @@ class Loop:
         lanes: int,
         more_operations: int = 0,
     ) -> None:
-        nodes, place = needed([*program.means, *program.slopes]), _place_for(key)
+        nodes, place = topological_order([*program.means, *program.slopes]), _place_for(key)
         self._program, self._network = program, network_of(nodes)
         self._work_per_tile = lanes * (len(nodes) + more_operations)
         if not place:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from llvmlite import ir
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, needed
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, topological_order
 from lrv_lightning.graph.passes.factors import in_base_two
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic, splat
 from lrv_lightning.kernels.llvm.emitter import DOUBLE, Emitter
@@ -34,7 +34,7 @@ class SteppingEmitter(Emitter):
     ) -> None:
         super().__init__(program, bits, lanes, processor)
         self._recurrence, self._next_state = recurrence, in_base_two(recurrence.step.outputs)
-        self._per_sample = [x for x in needed(self._next_state) if x.depends & ON_SAMPLE]
+        self._per_sample = [x for x in topological_order(self._next_state) if x.depends & ON_SAMPLE]
         uses = [(x, y.bits) for y in self._per_sample for x in y.inputs]
         uses += [(x, bits) for x in self._next_state]
         tabulated = (x for x in uses if not x[0].depends & ON_SAMPLE and x[0].op != "constant")
@@ -54,7 +54,7 @@ class SteppingEmitter(Emitter):
 
     def _tabulate(self, row: ir.Value) -> None:
         """Writes, for each step, the numbers that its samples share."""
-        nodes, known = needed(x for x, _ in self._tabulated), dict[Node, ir.Value]()
+        nodes, known = topological_order(x for x, _ in self._tabulated), dict[Node, ir.Value]()
         of_leg = self._recurrence.step.parameters[self.program.parameters :]
         varying = set(of_leg)
         for node in nodes:

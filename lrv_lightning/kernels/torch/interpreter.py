@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import COMPARISONS, MARKS, Node, Trace, needed, network_of
+from lrv_lightning.graph.nodes import COMPARISONS, MARKS, Node, Trace, network_of, topological_order
 from lrv_lightning.graph.tracing.tracer import Integrand
 
 _TYPES = {32: torch.float32, 64: torch.float64}
@@ -21,7 +21,7 @@ _SPELLINGS: dict[str, Callable[..., Tensor]] = {
 
 def interpreter(trace: Trace) -> Integrand:
     """`(..., parameters)` and `(..., coordinates)` to `(..., outputs)`."""
-    nodes = needed(trace.outputs)
+    nodes = topological_order(trace.outputs)
     network = network_of(nodes)
     last_use = {x: node for node in nodes for x in node.inputs if x not in trace.outputs}
 

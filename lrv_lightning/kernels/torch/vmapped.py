@@ -11,8 +11,8 @@ from torch.func import grad, jacrev, vmap
 from lrv_lightning.errors import first_line
 from lrv_lightning.graph.tracing.tracer import Integrand
 from lrv_lightning.kernels import threads
+from lrv_lightning.kernels.dry_run import explained, over_pairs
 from lrv_lightning.kernels.kernel import Kernel, Linearization
-from lrv_lightning.kernels.rehearsal import explained, over_pairs
 from lrv_lightning.kernels.torch.promotion import promoting_as_eager
 from lrv_lightning.kernels.torch.zeros import without_discarded_nan
 

@@ -4,12 +4,12 @@
 there. As `where(0 < x, floor(x / 5), 0)` it decides the same, with no tie.
 """
 
-from lrv_lightning.graph.nodes import COMPARISONS, JUMPS, ON_SAMPLE, Node, Trace, rebuilt
+from lrv_lightning.graph.nodes import COMPARISONS, JUMPS, ON_SAMPLE, Node, Trace, rewritten
 from lrv_lightning.graph.passes.decisions import KINKS
 
 
-def off_atoms(trace: Trace) -> Trace:
-    return rebuilt(trace, lambda node, *x: _apart(node.on(*x)))
+def off_point_masses(trace: Trace) -> Trace:
+    return rewritten(trace, lambda node, *x: _apart(node.on(*x)))
 
 
 def _apart(decision: Node) -> Node:

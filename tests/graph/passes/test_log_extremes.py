@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from lrv_lightning.graph.nodes import needed
+from lrv_lightning.graph.nodes import topological_order
 from lrv_lightning.graph.smoothing.clouds import prepared
 from lrv_lightning.kernels import Backend
 from tests.helpers import generator
@@ -22,6 +22,6 @@ def test_a_paths_extreme_takes_one_exponential_whatever_its_sign(name):
     points = torch.randn(50, 20, generator=generator())
     points[0] = 0
     graph = prepared(Backend().graph(function, params[0], points[0]))
-    assert sum(node.op == "exp" for node in needed(graph.outputs)) <= 2
+    assert sum(node.op == "exp" for node in topological_order(graph.outputs)) <= 2
     expected = [torch.stack([function(p.float(), w) for w in points]).mean(0) for p in params]
     assert_close(Backend().run(graph).bind(points)(params).float(), torch.stack(expected))

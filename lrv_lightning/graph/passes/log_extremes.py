@@ -3,7 +3,7 @@
 A barrier on 252 dates then costs one exponential, and its delta passes through no minimum.
 """
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, rebuilt
+from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, rewritten
 
 
 def in_logarithms(trace: Trace) -> Trace:
@@ -23,7 +23,7 @@ def in_logarithms(trace: Trace) -> Trace:
             signed[sign, (power := sign * extreme)] = extreme
             return factor * first.on(power) if factor else first.on(power)
 
-    return rebuilt(trace, rewrite)
+    return rewritten(trace, rewrite)
 
 
 def _parts(node: Node) -> tuple[Node | None, Node] | None:

@@ -41,7 +41,7 @@ def over_pairs(function: Callable[..., Any]) -> Callable[..., Any]:
     return torch.vmap(torch.vmap(function, in_dims=(None, 0)), in_dims=(0, None))
 
 
-def rehearse(integrand: Integrand, contract: Tensor, sample: Tensor) -> int:
+def dry_run(integrand: Integrand, contract: Tensor, sample: Tensor) -> int:
     """The number of outputs. Under `vmap`, nothing can depend on the example's values unseen."""
     with explained():
         return int(over_pairs(integrand)(contract.repeat(2, 1), sample.repeat(3, 1)).shape[-1])

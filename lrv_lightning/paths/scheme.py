@@ -23,7 +23,7 @@ _FURTHER = {"low": torch.minimum, "high": torch.maximum}
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Scheme:
     """Its state is the model's, and then each extreme of the log returns over the current leg.
 
     The first row of the noise leads to the next date, however many have passed. So the best Sobol
