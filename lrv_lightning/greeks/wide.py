@@ -21,6 +21,7 @@ _SHRINKS = (1, 1 / 2, 1 / 4, 1 / 16)  # of the room on one side, tried in turn
 _PROBE = 1e-3  # of a parameter's range: the move that shows how fast the margins follow it
 _FAR = 1.5  # standard deviations, beyond which the distance to a decision sets the scale
 _NO_SPREAD = 2e-3  # of a margin: float32 leaves about a third of this where there is none
+_LEAST_STEP = 1e-7  # of a parameter's range: less room than this is rounding
 _LEAST_SCALE, _MOST_SCALE = 2e-3, 1.0  # of a parameter's range
 
 
@@ -73,7 +74,7 @@ class WideBumps:
         offsets = (params.new_tensor(_NODES) + 2) * step - left
         found = run.for_each(routine, [params, column], offsets[..., None], offsets != 0)
         found = torch.where(offsets[..., None] == 0, here[:, None], found)
-        step = torch.where(step > 0, step, math.nan)
+        step = torch.where(step > _LEAST_STEP * ranges, step, math.nan)
         return found, left / step - 2, step
 
     def free_room(

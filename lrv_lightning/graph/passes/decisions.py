@@ -7,6 +7,7 @@ from functools import reduce
 
 from lrv_lightning.graph.nodes import (
     COMPARISONS,
+    FIRST_ORDER_OUTPUT,
     JUMPS,
     ON_REGION,
     ON_SAMPLE,
@@ -105,7 +106,9 @@ def _some(nodes: list[Node], most: int) -> list[Node]:
 
 
 def _all_decisions(trace: Trace) -> list[Node]:
-    return [x for x in topological_order(trace.outputs) if x.op in (*JUMPS, *KINKS, *_ROOTS)]
+    """Leaves out those that only a model's step makes, since they are not the trade's."""
+    nodes = topological_order(trace.outputs, up_to=FIRST_ORDER_OUTPUT)
+    return [x for x in nodes if x.op in (*JUMPS, *KINKS, *_ROOTS)]
 
 
 def _branch(node: Node) -> Node:

@@ -17,7 +17,7 @@ from lrv_lightning.kernels.llvm.loop import Loop
 from lrv_lightning.kernels.llvm.processor import Processor, host
 from lrv_lightning.kernels.program import Program
 
-_SHORT, _LONG = 64, 500  # operations a sample
+_SHORT, _LONG, _LONGEST = 64, 500, 2000  # operations a sample
 _CHAIN_WIDTH = 3  # operations that can run at once, on average
 _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next ones are read
 
@@ -124,8 +124,9 @@ def _lanes(nodes: list[Node], width: int) -> int:
     depths: dict[Node, int] = {}
     for node in nodes:
         depths[node] = 1 + max((depths.get(x, 0) for x in node.inputs), default=0)
-    is_chain = len(nodes) < min(_LONG, _CHAIN_WIDTH * max(depths.values()))
-    return 4 * width if is_chain else width
+    if len(nodes) >= _CHAIN_WIDTH * max(depths.values()) or len(nodes) > _LONGEST:
+        return width
+    return 4 * width if len(nodes) < _LONG else 2 * width
 
 
 def _value(trace: Trace) -> Program:
