@@ -57,7 +57,7 @@ class Heston(Equity):
         (log_spot, variance), xi = state, p.vol_of_vol + 1e-6
         span, decay = decayed_time(p.kappa, dt), torch.exp(-p.kappa * dt)
         inflow = p.theta * p.kappa * span + 1e-12
-        mean = inflow + decay * variance  # Andersen's m, and then his psi: equations 17 to 19
+        mean = inflow + decay * variance  # Andersen's m, and then his psi
         psi = (xi**2 * span * mean - xi**2 * span * inflow / 2) / mean**2
         innovation = mean * andersens_innovation(psi, w[1])
 
@@ -76,8 +76,8 @@ class Heston(Equity):
 def andersens_innovation(psi: Tensor, noise: Tensor) -> Tensor:
     """Returns the next variance over its mean, less 1. Its own variance is `psi`.
 
-    It is a squared normal (Andersen's equation 23), or for a large `psi` an exponential with a
-    mass at zero (his 25). He switches at 1.5. Both hold from 1 to 2, and a blend keeps the price
+    It is Andersen's squared normal `a (b + Z)²`, or for a large `psi` his exponential with a
+    mass at zero. He switches at 1.5. Both hold from 1 to 2, and a blend keeps the price
     continuous.
     """
     half = (psi / 2).clamp(max=0.9)

@@ -18,9 +18,8 @@ class HullWhite(Model):
         dx = (y(t) - a x) dt + vol dW,    y(t) = vol² (1 - exp(-2 a t)) / (2 a)
         P(t, T) = P(0, T) / P(0, t) exp(-B x - B² y(t) / 2),    B = (1 - exp(-a (T - t))) / a
 
-    The form is that of Andersen and Piterbarg (2010, section 10.1). The numeraire is rolled over
-    in the bond to the next date, so one normal a date is exact. Zero rates are continuous, linear
-    between `tenors` and flat beyond.
+    The numeraire is rolled over in the bond to the next date, so one normal a date is exact. Zero
+    rates are continuous, linear between `tenors` and flat beyond.
 
     >>> list(HullWhite(tenors=(1, 5)).box)
     ['zero1', 'zero2', 'mean_reversion', 'vol']

@@ -23,7 +23,7 @@ class LocalVol(Equity):
         w     = theta / 2 (1 + skew phi k + sqrt((phi k + skew)² + 1 - skew²))
 
     Here `k = log(strike / forward)`, so the smile moves with the spot. A step is Platen's explicit
-    scheme of weak order 2 (Kloeden and Platen, 1992, section 15.1). `assets` and `tenors` are as
+    scheme of weak order 2 (Kloeden and Platen, 1992). `assets` and `tenors` are as
     for `BlackScholes`.
 
     >>> list(LocalVol().box)

@@ -25,17 +25,17 @@ def report() -> str:
         ["put, 12 dates", *_row(put, quantlib_trades.bermudan_put, 1536, _refined, "grid")],
         [
             "max-call on 2 assets, 9 dates",
-            *_row(max_call, quantlib_trades.max_call, 144, _simulated, ""),
+            *_row(max_call, quantlib_trades.max_call, 96, _simulated, ""),
         ],
         [
             "swaption, 5 dates",
             *_row(
-                run("bermudan_swaption"), quantlib_trades.bermudan_swaption, 1536, _refined, "tree"
+                run("bermudan_swaption"), quantlib_trades.bermudan_swaption, None, _refined, "tree"
             ),
         ],
     ]
     return (
-        f"Errors are over {_CONTRACTS} contracts against QuantLib's fine grid or tree, so with "
+        f"Errors are over {_CONTRACTS} contracts against QuantLib's grid or integral, so with "
         "the rule's loss. Its grid and its tree are refined until they are as accurate. Its "
         f"least-squares Monte Carlo is scaled from the standard error of {_PATHS:,} paths, so its "
         "own rule's loss is not counted.\n\n" + markdown.table(_HEADERS, rows)
@@ -46,12 +46,12 @@ def _domain(ranges: list[str]) -> list[str]:
     return [f"problem.domain.{x}" for x in ranges]
 
 
-def _row(found: Run, engine: Callable, finest: int, rival: Callable, kind: str) -> list[str]:
+def _row(found: Run, engine: Callable, finest: int | None, rival: Callable, kind: str) -> list[str]:
     pricer, metrics = found.pricer, found.pricer.metrics
     book = pricer._model.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
     contracts = [dict(zip(pricer.parameter_names, row, strict=True)) for row in book.tolist()]
 
-    def prices(size: int) -> np.ndarray:
+    def prices(size: int | None) -> np.ndarray:
         return np.array([engine(size, **contract) for contract in contracts])
 
     true = prices(finest)
@@ -71,7 +71,8 @@ def _row(found: Run, engine: Callable, finest: int, rival: Callable, kind: str) 
 
 def _refined(prices: Callable, true: np.ndarray, goal: float, _: list) -> tuple[str, float]:
     size = next((x for x in _SIZES if _distance(prices(x), true) <= goal), _SIZES[-1])
-    return f"{size}-step", race([partial(prices, size)], 3)[0] / len(true)
+    words = f"{size}-step" if size < _SIZES[-1] else f"{size}-step or finer"
+    return words, seconds(partial(prices, size)) / len(true)
 
 
 def _simulated(_: Callable, __: np.ndarray, goal: float, contracts: list) -> tuple[str, float]:

@@ -52,9 +52,15 @@ def swaption(strike, mean_reversion, vol, **zeros):
 
 
 def bermudan_swaption(size, side, maturity, strike, mean_reversion, vol, **zeros):
+    """A `size` of None integrates over the state, in place of a tree of so many steps."""
     swap, curve = _swap(side, 1, strike, zeros)
     option = ql.Swaption(swap, ql.BermudanExercise([TODAY + YEAR * x for x in range(1, 6)]))
-    option.setPricingEngine(ql.TreeSwaptionEngine(ql.HullWhite(curve, mean_reversion, vol), size))
+    if size is None:
+        quotes = ([ql.QuoteHandle(ql.SimpleQuote(x))] for x in (vol, mean_reversion))
+        engine = ql.Gaussian1dSwaptionEngine(ql.Gsr(curve, [], *quotes, 7), 256)
+    else:
+        engine = ql.TreeSwaptionEngine(ql.HullWhite(curve, mean_reversion, vol), size)
+    option.setPricingEngine(engine)
     return option.NPV()
 
 

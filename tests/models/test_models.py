@@ -15,6 +15,7 @@ from lrv_lightning.kernels import Backend
 from lrv_lightning.models import BlackScholes, Heston, HullWhite, LocalVol, Model
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.truth.values import SimulatedTruth
+from scripts.bench.trades import Swaption
 from scripts.shared import quantlib, quantlib_trades
 from tests.helpers import draw, generator, rms, row, vanilla
 from tests.path_payoffs import DownAndIn, Vanilla, by_name, each_row, ssvi_price
@@ -59,17 +60,6 @@ class Bonds(PathProblem):
         """The second bond has matured by the last date, and is then worth 1."""
         bonds = path.discount[:, None] * path.bond([[6.0, 4.0]])
         return bonds[0, 0] + bonds[1, 1] + bonds[2].sum()
-
-
-class Swaption(PathProblem):
-    box = {"strike": (0.02, 0.04)}
-
-    def dates(self, p):
-        return [3]
-
-    def value(self, p, path):
-        bonds = path.bond([4, 5, 6])
-        return 100 * path.discount[0] * torch.relu(1 - bonds[-1] - p.strike * bonds.sum())
 
 
 def curve(tenors, zeros):
