@@ -241,7 +241,8 @@ class Note(products.Note, PathProblem):
     def recipe(self) -> Recipe:  # type: ignore[override]
         # Each date of an issuer's call would double the pieces.
         options = {"rule": "moments" if self.sheet.call == "issuer" else "pieces"}
-        return replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
+        recipe = replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
+        return replace(recipe, steps=600) if self.has_finer else recipe
 
 
 _BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]

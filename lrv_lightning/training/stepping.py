@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 _LADDER = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _CONTRACTS, _POINTS = 48, 4096
 _DESIGN = Design("sobol", "bridge")
-_MOST_COORDINATES = 96  # beyond which a longer graph costs more than its lower bias gains
+_MOST_COORDINATES = 48  # beyond which a longer graph costs more than its lower bias gains
 # Training cuts the points' error by more than it cuts a bias, so a bias counts this many times.
 _BIAS_WEIGHT = 2
 
