@@ -126,13 +126,15 @@ def _ages(domain: Domain, price: Function, like: Tensor) -> Tensor | None:
 
 @phase("Bounding what the exercise rule loses")
 def _exercise(examiner: Examiner) -> tuple[ExerciseGap, Tensor]:
-    """Returns the gap, and the boundary at the centre of the box."""
+    """Returns the gap, and the boundary at the centre of the box, with the longest maturity."""
     estimator, domain = examiner.estimator, examiner.estimator.product.domain
     choices, params = (
         Choices(estimator.product, estimator.backend),
         examiner.contracts(CONTRACTS, "dual"),
     )
-    centre = domain.centre.to(params)
+    centre = domain.centre.to(params, copy=True)
+    if "maturity" in domain.ranges:  # in the middle of a note's life, half of its dates have passed
+        centre[domain.names.index("maturity")] = domain.ranges["maturity"][1]
     shown = centre if domain.is_valid(centre[None]) else params[0]
     return exercise_gap(choices, params, examiner.seed), boundary(choices, shown)
 
