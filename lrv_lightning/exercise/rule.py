@@ -100,8 +100,7 @@ class ExerciseRule:
     @classmethod
     def of(cls, description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> "ExerciseRule":
         weights = dict(tensors)
-        statistics = [weights.pop(name) for name in ("mean", "deviation", "is_money")]
-        mean, deviation, is_money = statistics
+        mean, deviation, is_money = [weights.pop(x) for x in ("mean", "deviation", "is_money")]
         scaling = Scaling(mean, deviation, is_money, description["reads_values"])
         return cls(
             Network(**weights, money=tuple(description["money"])), scaling, description["hinges"]

@@ -1,6 +1,7 @@
 """A product's choices, evaluated on many paths at once."""
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from copy import copy
 from typing import NamedTuple
@@ -23,6 +24,11 @@ class Offers(NamedTuple):
     values: Tensor  # (batch, dates, paths)
     allowed: Tensor  # (batch, dates, paths); under a rule, whether it stops there
     state: Tensor  # (batch, dates, n, paths)
+
+    @classmethod
+    def joined(cls, batches: Iterable["Offers"]) -> "Offers":
+        """Returns one batch that holds the contracts of all these, in order."""
+        return cls(*(torch.cat(field) for field in zip(*batches, strict=True)))
 
 
 def exercise_of(product: Product) -> Exercise | None:

@@ -17,10 +17,8 @@ from lrv_lightning.stopping.choices import Choices
 CONTRACTS = 32
 _MOST_OUTER, _FEWEST_OUTER, _INNER = 128, 16, 256
 _NUMBERS = 1 << 21  # outer paths of a contract x dates x (coordinates + the rule's terms), about
-_REFINEMENT, _CLOSE = (
-    16,
-    3,
-)  # a choice within so many errors of a tie gets this many times the paths
+_CLOSE = 3  # a choice within so many errors of a tie is close
+_REFINEMENT = 16  # a close choice gets this many times the inner paths
 
 
 def exercise_gap(choices: Choices, params: Tensor, seed: int) -> ExerciseGap:

@@ -135,7 +135,7 @@ class RuleLearner(LightningModule):
     def _calibrate(self, stream: PathStream, pilot: list[Paths]) -> None:
         """Measures the sizes of the contracts, of the features and of the payoff."""
         choices, params = stream.choices, torch.cat([x.params for x in pilot])
-        table = Offers(*map(torch.cat, zip(*(x.table for x in pilot), strict=True)))
+        table = Offers.joined(x.table for x in pilot)
         if not (table.values.isfinite().all() and table.state.isfinite().all()):
             raise LrvError(
                 f"the values or the state of {choices.product.title} are NaN or infinite on some "

@@ -44,8 +44,7 @@ class PathStream:
         if sets == CONTRACTS:
             table = choices.offered(params, noise)
         else:
-            parts = map(choices.offered, params.chunk(sets), noise)
-            table = Offers(*map(torch.cat, zip(*parts, strict=True)))
+            table = Offers.joined(map(choices.offered, params.chunk(sets), noise))
         shocks = self._shocks(noise).repeat_interleave(CONTRACTS // sets, 0)
         # A payoff may have no value on a face of the box.
         is_finite = (table.values.sum((1, 2)) + table.state.sum((1, 2, 3))).isfinite()
