@@ -26,7 +26,7 @@ from tests.path_payoffs import Vanilla
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-BLANK = run_page.as_png(Figure((1, 1)))
+BLANK = run_page.rendered(Figure((1, 1)))
 IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 if IS_WORKER:  # each has a core, and OpenMP's spinning threads would starve the others
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -73,7 +73,7 @@ def _leave_no_trace(tmp_path, monkeypatch):
 def _one_picture(request, monkeypatch):
     """A report's pictures take longer than a small run. Tests of the reports get the real ones."""
     if "reports" not in request.path.parts:
-        monkeypatch.setattr(run_page, "as_png", lambda _: BLANK)
+        monkeypatch.setattr(run_page, "rendered", lambda _: BLANK)
 
 
 @pytest.fixture

@@ -53,6 +53,8 @@ def plain(column: Any) -> Any:
 
 def distinct(column: Any) -> tuple[list[str], np.ndarray]:
     """Returns the distinct cells as trimmed text, and each row's position among them."""
+    if not len(column):
+        return [], np.zeros(0, int)
     column = plain(column)
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):

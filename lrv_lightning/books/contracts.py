@@ -18,6 +18,7 @@ from lrv_lightning.books.totals import Totals
 from lrv_lightning.columns.fixings import faults_of
 from lrv_lightning.columns.headers import canonical, is_alias
 from lrv_lightning.columns.unused import reasons
+from lrv_lightning.kernels import threads
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
 
@@ -35,7 +36,14 @@ class Chunk:
 def namer(product: Product, columns: Mapping[str, str]) -> Namer:
     names = product.domain.names
     known = {canonical(x): name for name, x in [*zip(names, names, strict=True), *columns.items()]}
-    return cache(lambda key: known.get(key) or next((x for x in names if is_alias(key, x)), None))
+
+    @cache
+    def parameter_named(key: str) -> str | None:
+        if key in known or not any(map(str.isalpha, key)):  # a number is no alias
+            return known.get(key)
+        return next((name for name in names if is_alias(key, name)), None)
+
+    return parameter_named
 
 
 class Reader:
@@ -55,7 +63,8 @@ class Reader:
     def _chunk(self, book: Book, totals: Totals) -> Chunk:
         product, survey, valuation = self._product, self._survey, self._survey.valuation
         today = valuation.read(book) if valuation else None
-        read = {name: field.read(book, today) for name, field in survey.fields.items()}
+        readings = threads.mapped(lambda field: field.read(book, today), survey.fields.values())
+        read = dict(zip(survey.fields, readings, strict=True))
         read |= {x: y.read(len(book), today) for x, y in survey.dated.items() if x not in read}
         params = np.empty((len(book), len(product.domain.names)))
         for i, name in enumerate(product.domain.names):

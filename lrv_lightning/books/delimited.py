@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -15,12 +15,12 @@ import pyarrow.csv
 
 from lrv_lightning.books import book, encodings
 from lrv_lightning.books.book import Book, Dialect, Namer, Source
+from lrv_lightning.books.lines import Lines, lengths, split
 from lrv_lightning.errors import LrvError
 from lrv_lightning.kernels import threads
 
 _DELIMITERS = ",;\t|"
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\r?\n?', re.IGNORECASE)
-_MOST_LINE_CHARACTERS = 16 * book.MOST_CELL_CHARACTERS
 
 
 def text_source(file: IO[bytes], namer: Namer, chosen: str | None) -> Source:
@@ -33,7 +33,7 @@ def text_source(file: IO[bytes], namer: Namer, chosen: str | None) -> Source:
         limit = csv.field_size_limit(book.MOST_CELL_CHARACTERS)
         try:
             yield from _below_the_header(
-                _lines(text), namer, Dialect(encoding=encoding, has_bom=has_bom)
+                Lines(text), namer, Dialect(encoding=encoding, has_bom=has_bom)
             )
         except UnicodeError:
             raise LrvError(f"the book is not all in {encoding}: name its --encoding.") from None
@@ -45,8 +45,8 @@ def text_source(file: IO[bytes], namer: Namer, chosen: str | None) -> Source:
     return chunks
 
 
-def _below_the_header(lines: Iterator[str], namer: Namer, dialect: Dialect) -> Iterator[Book]:
-    top = _block(lines, book.HEADER_WITHIN)
+def _below_the_header(lines: Lines, namer: Namer, dialect: Dialect) -> Iterator[Book]:
+    top = lines.some(book.HEADER_WITHIN)
     if not "".join(top).strip():
         raise LrvError("the book is empty: it needs a header row, and a row for each contract.")
     sep_line = _SEP_LINE.fullmatch(top[0])
@@ -56,24 +56,8 @@ def _below_the_header(lines: Iterator[str], namer: Namer, dialect: Dialect) -> I
     dialect = replace(
         dialect, delimiter=header.delimiter, newline=newline, has_sep_line=bool(sep_line)
     )
-    return _Collector(chain(top[header.first_line :], lines), dialect, header.first_line).chunks()
-
-
-def _lines(text: IO[str]) -> Iterator[str]:
-    while line := text.readline(_MOST_LINE_CHARACTERS):
-        if len(line) == _MOST_LINE_CHARACTERS:
-            raise LrvError(f"the book has a line over the limit of {len(line):,} characters.")
-        yield line
-
-
-def _block(lines: Iterator[str], most_lines: int) -> list[str]:
-    """Returns the next lines, and fewer of them where they are long."""
-    block, size = [], 0
-    for line in islice(lines, most_lines):
-        block.append(line)
-        if (size := size + len(line)) >= book.BYTES_AT_ONCE:
-            break
-    return block
+    lines.take_back(top[header.first_line :])
+    return _Collector(lines, dialect, header.first_line).chunks()
 
 
 class _Row(NamedTuple):
@@ -104,9 +88,9 @@ def _find_header(top: list[str], delimiters: str, namer: Namer) -> _Row:
 
 
 class _Collector:
-    """Gathers the rows below a header into columns, a block of lines at a time."""
+    """It gathers the rows below a header into columns, a block of lines at a time."""
 
-    def __init__(self, lines: Iterator[str], dialect: Dialect, skipped: int) -> None:
+    def __init__(self, lines: Lines, dialect: Dialect, skipped: int) -> None:
         self._lines, self._dialect, self._lines_read = lines, dialect, skipped
         _, self._headers = next(self._rows([next(lines)]), (0, [""]))
         book.check_width(len(self._headers))
@@ -114,25 +98,30 @@ class _Collector:
             self._headers.pop()
 
     def chunks(self) -> Iterator[Book]:
-        """One has more columns than the header where a row has more cells."""
-        size, is_empty = max(book.CELLS_AT_ONCE // len(self._headers), 1), True
-        while block := _block(self._lines, size):
-            if chunk := self._regular(block) or self._irregular(block):
+        """Yields at least one. It has more columns than the header where a row has more cells."""
+        count, is_empty = max(book.CELLS_AT_ONCE // len(self._headers), 1), True
+        while block := self._lines.block(count):
+            chunk = self._regular(block.encode())
+            if chunk is None:
+                self._lines.take_back(split(block))
+                chunk = self._irregular(self._lines.some(count))
+            if len(chunk):
                 is_empty = False
                 yield chunk
         if is_empty:
             yield self._irregular([])
 
-    def _regular(self, block: list[str]) -> Book | None:
-        """The usual block, one full row a line, goes through Arrow at five times the speed."""
-        text, names = "".join(block), list(map(str, range(len(self._headers))))
-        if text.count('"') % 2 or max(map(len, block)) > book.MOST_CELL_CHARACTERS:
+    def _regular(self, block: bytes) -> Book | None:
+        """Reads the usual block, one full row a line, through Arrow. Any other gives None."""
+        line_lengths, names = lengths(block), list(map(str, range(len(self._headers))))
+        has_open_quote = b'"' in block and block.count(b'"') % 2 == 1
+        if has_open_quote or line_lengths.max() > book.MOST_CELL_CHARACTERS:
             return None
         if not threads.can_start_one():  # Arrow would end the process
             return None
         try:
             table = pyarrow.csv.read_csv(
-                pa.py_buffer(text.encode()),
+                pa.py_buffer(block),
                 pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 30),
                 pyarrow.csv.ParseOptions(delimiter=self._dialect.delimiter),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
@@ -140,11 +129,12 @@ class _Collector:
         except ValueError:
             return None
         first, last = (pc.equal(pc.utf8_trim_whitespace(table[i]), "") for i in (0, -1))
-        is_open = pc.match_substring_regex(table[-1][-1:], "[\r\n]")
-        if len(table) != len(block) or pc.any(pc.and_(first, last)).as_py() or is_open[0].as_py():
+        may_have_a_blank_row = pc.any(pc.and_(first, last)).as_py()
+        ends_in_a_quote = pc.any(pc.match_substring_regex(table[-1][-1:], "[\r\n]")).as_py()
+        if len(table) != len(line_lengths) or may_have_a_blank_row or ends_in_a_quote:
             return None
-        lines = self._lines_read + 1 + np.arange(len(block))
-        self._lines_read += len(block)
+        lines = self._lines_read + 1 + np.arange(len(table))
+        self._lines_read += len(table)
         return Book(self._headers, table.columns, lines, self._dialect)
 
     def _irregular(self, block: list[str]) -> Book:
@@ -163,7 +153,7 @@ class _Collector:
         return Book(headers, columns, lines, self._dialect, faults=faults)
 
     def _rows(self, block: list[str]) -> Iterator[tuple[int, list[str]]]:
-        """The rows that start in `block` and hold something, each after its line's number."""
+        """Yields the filled rows that start in `block`, each after its line's number."""
         start, ended = self._lines_read, []
 
         def lines() -> Iterator[str]:

@@ -88,7 +88,7 @@ def _undecorated(cells: Any) -> Any:
 
 
 def _floats(cells: Any) -> np.ndarray:
-    values = np.array(cells.cast(pa.float64(), safe=False).fill_null(np.nan))
+    values = np.asarray(cells.cast(pa.float64(), safe=False))  # a null becomes NaN
     return np.where(np.isfinite(values), values, np.nan)
 
 
@@ -96,10 +96,10 @@ class Marks:
     """The decimal mark of each column, which only the whole book can settle."""
 
     def __init__(self, chosen: str | None) -> None:
-        self._chosen, self._evidence = chosen, defaultdict[int, Counter[str]](Counter)
-        self._doubts: dict[
-            tuple[int, bool], str
-        ] = {}  # a column's first, if `1.234` is plain or not
+        self._chosen = chosen
+        self._evidence = defaultdict[int, Counter[str]](Counter)
+        # Each column has two first doubts: one if `1.234` counts as plain, and one if it does not.
+        self._doubts: dict[tuple[int, bool], str] = {}
         self._delimiter = ""
 
     def observe(self, book: Book, position: int) -> dict[str | None, np.ndarray]:
@@ -107,7 +107,7 @@ class Marks:
         point = _read(book, position, ".")
         if not is_text(plain(book.columns[position])):
             return dict.fromkeys((*MARKS, None), point)
-        comma = _read(book, position, ",")
+        comma = _read_with_a_comma(book, position, point)
         self._delimiter = book.dialect.delimiter if book.dialect else ""
         for mark, mine, other in ((".", point, comma), (",", comma, point)):
             self._evidence[position][mark] += int((np.isnan(other) & ~np.isnan(mine)).sum())
@@ -156,6 +156,21 @@ def _read(book: Book, position: int, mark: str) -> np.ndarray:
     for row, cell in enumerate(book.mixed.get(position, ())):
         if cell is not None and not isinstance(cell, str):
             values[row] = cell if type(cell) in (int, float) else np.nan
+    return values
+
+
+def _read_with_a_comma(book: Book, position: int, point: np.ndarray) -> np.ndarray:
+    """Does as `_read`, but spares most cells of a plain column, whose `point` reading is known."""
+    cells = plain(book.columns[position])
+    if position in book.mixed or text_bytes(cells).translate(None, b"0123456789.-"):
+        return _read(book, position, ",")
+    places = np.asarray(pc.find_substring(cells, ".").fill_null(-1))
+    decimals = np.asarray(pc.binary_length(cells).fill_null(0)) - places - 1
+    values = np.where(places < 0, point, np.nan)
+    # A point can part thousands only as in `1.234`, or as in `1.234.567`, which has no other sense.
+    may_be_grouped = (places >= 0) & (((decimals == 3) & (abs(point) >= 1)) | np.isnan(point))
+    if len(rows := np.flatnonzero(may_be_grouped)):
+        values[rows] = read_with(cells.take(rows), ",")
     return values
 
 

@@ -20,6 +20,7 @@ from lrv_lightning.columns.options import ColumnOptions, flag
 from lrv_lightning.columns.units import AS_TYPED, Unit
 from lrv_lightning.columns.unused import rule_for
 from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.kernels import threads
 from lrv_lightning.products import Product
 from lrv_lightning.progress import row_bar
 
@@ -155,8 +156,8 @@ class Survey:
 
     def _observe(self, book: Book) -> None:
         self.rows, self.headers = self.rows + len(book), max(self.headers, book.headers, key=len)
-        for each in (*self.fields.values(), *self.fixings.values()):
-            each.observe(book)
+        fields = [*self.fields.values(), *self.fixings.values()]
+        threads.mapped(lambda each: each.observe(book), fields)
         for dates in self._other_dates:
             dates.observe(book)
         for position, rule in self.rules.items():

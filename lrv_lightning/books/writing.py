@@ -36,7 +36,7 @@ def check_destination(path: Path) -> None:
 
 
 def write(chunks: Iterator[Book], rows: int, is_ascii: bool, path: Path | None) -> None:
-    """A book of so many `rows`. With no `path`, plain CSV to standard output."""
+    """Writes a book of so many `rows`. With no `path`, it goes to standard output as plain CSV."""
     first = next(chunks)
     chunks = chain([first], chunks)
     if path is None:
@@ -92,26 +92,36 @@ def _table(chunk: Book) -> pa.Table:
 
 
 def _write_text(chunks: Iterator[Book], dialect: Dialect, file: IO[bytes]) -> None:
-    def put(lines: list[str]) -> None:
-        text = dialect.newline.join([*lines, ""])
-        file.write(text.encode(dialect.encoding, errors="backslashreplace"))
+    def put(utf8: bytes) -> None:
+        if dialect.encoding == "utf-8":
+            file.write(utf8)
+        else:
+            file.write(utf8.decode().encode(dialect.encoding, errors="backslashreplace"))
 
     for number, chunk in enumerate(chunks):
         if number == 0:
-            header = dialect.delimiter.join(_cells(pa.array(chunk.headers), dialect).to_pylist())
-            top = [f"sep={dialect.delimiter}", header] if dialect.has_sep_line else [header]
-            put([f"\ufeff{top[0]}", *top[1:]] if dialect.has_bom else top)
+            put(_top(chunk.headers, dialect).encode())
         if len(chunk):
             cells = [_cells(x, dialect, i in chunk.numbers) for i, x in enumerate(chunk.columns)]
-            put(pc.binary_join_element_wise(*cells, dialect.delimiter).to_pylist())
+            cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
+            put(text_bytes(pc.binary_join_element_wise(*cells, dialect.delimiter)))
     file.flush()
 
 
+def _top(headers: list[str], dialect: Dialect) -> str:
+    """Returns all that stands above the first row."""
+    mark = "\ufeff" if dialect.has_bom else ""
+    sep_line = f"sep={dialect.delimiter}{dialect.newline}" if dialect.has_sep_line else ""
+    header = dialect.delimiter.join(_cells(pa.array(headers), dialect).to_pylist())
+    return mark + sep_line + header + dialect.newline
+
+
 def _cells(column: Any, dialect: Dialect, all_numbers: bool = False) -> Any:
-    """Cells as text, quoted where needed. An apostrophe keeps a would-be formula text."""
+    """Returns them as text, quoted where needed. An apostrophe keeps a would-be formula text."""
     text = as_text(column).fill_null("")
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
-        text = pc.replace_substring(text, ".", dialect.decimal)
+        if dialect.decimal != ".":
+            text = pc.replace_substring(text, ".", dialect.decimal)
     elif not all_numbers and pc.any(suspect := pc.match_substring_regex(text, _FORMULA)).as_py():
         formula = pc.and_not(suspect, pc.match_substring_regex(text, _NUMBER))
         text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)

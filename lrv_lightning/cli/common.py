@@ -1,6 +1,7 @@
 """What the commands share."""
 
 import argparse
+import gc
 import logging
 import os
 import pkgutil
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from lrv_lightning.errors import AccuracyWarning, LrvError, first_line
+from lrv_lightning.progress import phase, phases_shown
 
 PROGRAM = "python -m lrv_lightning"
 SUBCOMMANDS = ("price", "export", "report")
@@ -30,8 +32,26 @@ def start_logging() -> None:
 
 
 @contextmanager
+def loading_libraries(is_shown: bool = True) -> Iterator[None]:
+    """Shows that a command is importing PyTorch, and spares it the garbage collector.
+
+    The imports make a million objects that live for ever, and every collection would visit them.
+    """
+    if "torch" in sys.modules or not gc.isenabled():  # another program has called the command
+        yield
+        return
+    gc.disable()
+    try:
+        with phases_shown(is_shown), phase("Loading the libraries"):
+            yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextmanager
 def plain_warnings() -> Iterator[None]:
-    """One line each, without Python's file and source."""
+    """Prints each warning as one line, without Python's file and source."""
     with warnings.catch_warnings(action="always", category=AccuracyWarning):
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr
@@ -69,7 +89,7 @@ def own_classes(options: argparse.Namespace) -> list[Any]:
 
 
 def import_class(name: str) -> Any:
-    """`module.Class`, `module:Class` or `path/file.py:Class`, as the user typed it."""
+    """Imports what the user typed: `module.Class`, `module:Class` or `path/file.py:Class`."""
     source, _, attribute = str(name).rpartition(":")
     folder, dotted = os.getcwd(), name
     if source.endswith(".py"):

@@ -2,7 +2,8 @@
 
 import argparse
 
-from lrv_lightning.cli.common import PROGRAM, add_own_classes, own_classes
+from lrv_lightning.cli.common import PROGRAM, add_own_classes, loading_libraries, own_classes
+from lrv_lightning.progress import phase, phases_shown
 
 
 def main(arguments: list[str]) -> int:
@@ -15,8 +16,8 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--name", help="of the files and functions; by default the problem's")
     add_own_classes(parser)
     options = parser.parse_args(arguments)
-    from lrv_lightning.pricing.loading import load
-    from lrv_lightning.progress import phase, phases_shown
+    with loading_libraries():
+        from lrv_lightning.pricing.loading import load
 
     problem, proposal = own_classes(options)
     with phases_shown(), phase("Writing C"):

@@ -9,8 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from lrv_lightning.cli.common import INCOMPLETE, PROGRAM, add_own_classes, own_classes
+from lrv_lightning.cli.common import (
+    INCOMPLETE,
+    PROGRAM,
+    add_own_classes,
+    loading_libraries,
+    own_classes,
+)
 from lrv_lightning.errors import LrvError
+from lrv_lightning.progress import phase, phases_shown
 
 if TYPE_CHECKING:
     from lrv_lightning.books.survey import BookOptions
@@ -54,11 +61,11 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
-    from lrv_lightning.books import contracts, quotes, reading, survey, writing
-    from lrv_lightning.kernels import threads
-    from lrv_lightning.pricing import loading, quoting, saved
-    from lrv_lightning.progress import phase, phases_shown
-    from lrv_lightning.reports import text
+    with loading_libraries():
+        from lrv_lightning.books import contracts, quotes, reading, survey, writing
+        from lrv_lightning.kernels import threads
+        from lrv_lightning.pricing import loading, quoting, saved
+        from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)
     if output is not None:
@@ -94,10 +101,12 @@ def main(arguments: list[str]) -> int:
             "on a jump or a kink, or outside the box a simulation cannot resolve it."
         )
     if largest := priced.largest:
-        own = f", whose reference has standard error {largest.reference_error:.1e}"
+        own = ""
+        if largest.reference_error:
+            own = f", whose reference has standard error {largest.reference_error:.1e}"
         _say(
             f"Largest difference between a learned price and its reference: {largest.size:.1e}, "
-            f"in row {largest.line} of the file{own * bool(largest.reference_error)}."
+            f"in row {largest.line} of the file{own}."
         )
     elif options.check:
         _say("No row has both a learned price and a reference to compare.")

@@ -11,11 +11,11 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from lrv_lightning.cli.common import INCOMPLETE, SUBCOMMANDS, JobFailed
+from lrv_lightning.cli.common import INCOMPLETE, SUBCOMMANDS, JobFailed, loading_libraries
 from lrv_lightning.errors import LrvError, first_line, nearest, unknown
 from lrv_lightning.files import missing_folders, remove_empty
 from lrv_lightning.settings import unknown_key
@@ -43,7 +43,9 @@ class SweepFolder(Callback):
 
 
 def task(config: DictConfig) -> None:
-    from lrv_lightning.cli.job import run_job  # torch loads only once Hydra has no objection
+    """Runs one job. PyTorch loads only here, once Hydra has no objection."""
+    with loading_libraries(OmegaConf.select(config, "trainer.progress") is not False):
+        from lrv_lightning.cli.job import run_job
 
     run_job(config)
 
@@ -89,7 +91,7 @@ def _for_hydra(arguments: list[str]) -> list[str]:
                 ConfigStore.instance().store(gpu, {"device": gpu}, "device", "_global_")
         # These keys depend on the class that is chosen, which checks them with a better message.
         is_open = key.startswith(("problem.", "model.", "proposal."))
-        overrides.append(f"{'++' * is_open}{key}={value}")
+        overrides.append(f"++{key}={value}" if is_open else f"{key}={value}")
     return overrides + flags
 
 

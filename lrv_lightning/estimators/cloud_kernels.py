@@ -16,7 +16,7 @@ from lrv_lightning.graph.nodes import (
     rewritten,
     topological_order,
 )
-from lrv_lightning.graph.passes.derivatives import differentiated
+from lrv_lightning.graph.passes.derivatives import differentiated, slopes_in
 from lrv_lightning.graph.pieces.rule import Integrated, integrated, prepared_for_pieces
 from lrv_lightning.graph.smoothing.clouds import clouded, is_unsmoothable, prepared
 from lrv_lightning.kernels import Kernel
@@ -76,8 +76,16 @@ class CloudKernels:
         return differentiated(self.graph(), twice, never=self._product.domain.discrete)
 
     @cached_property
+    def deltas(self) -> Kernel:
+        return self._points.backend.run(self.delta_graph())
+
+    def delta_graph(self) -> Trace:
+        """Returns the slope in each parameter that gets a gamma, and any weight."""
+        return slopes_in(self.graph(), self._product.gamma_columns)
+
+    @cached_property
     def cost(self) -> float:
-        """The arithmetic of a cloud over that of a point."""
+        """It is the arithmetic of a cloud over that of a point."""
         return _work(self.graph()) / _work(self._plain)
 
     @property

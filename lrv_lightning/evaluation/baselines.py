@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from statistics import fmean
 
+import torch
+
 from lrv_lightning.estimators import Cloud, Estimator, Mean, Multilevel
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, fits_sobol, trial_error
@@ -13,8 +15,10 @@ from lrv_lightning.truth.values import Truth, measure
 
 _TRIAL_CONTRACTS = 256
 _FINALISTS, _SCRAMBLES = 3, 8
+_FINAL_CONTRACTS = 1024  # on which the finalists meet
+_MOST_DRAWS = 1024  # of plain Monte Carlo: these give its L2 error to a few percent
 
-# The paper's rivals. Its Monte Carlo draws anew for each contract.
+# These are the paper's rivals.
 PAPER_DESIGNS = {
     "mc": Design(),
     "antithetic_mc": Design(finish="antithetic"),
@@ -30,7 +34,7 @@ class BestUntrained:
 
 
 def rivals(estimator: Estimator) -> list[Estimator]:
-    """What an expert could run, untrained, at the same cost. Plain Monte Carlo comes first."""
+    """Returns what an expert could run, untrained, at the same cost. Plain points come first."""
     product, layout = estimator.product, estimator.layout
     if isinstance(estimator, Mean | Cloud) and type(estimator) is not Mean:
         plain = rivals(Mean(product, layout.evaluations, estimator.backend))
@@ -48,9 +52,18 @@ def rivals(estimator: Estimator) -> list[Estimator]:
 
 
 def paper_baseline(name: str, estimator: Estimator, truth: Truth, seed: int) -> Errors:
+    """Returns the errors of one of `PAPER_DESIGNS`.
+
+    Monte Carlo draws anew for each contract, or in a large test for each group of a few.
+    """
     sampler = Sampler(rivals(estimator)[0], PAPER_DESIGNS[name], seed, "baseline", name)
-    values = sampler.separate if sampler.design.source == "random" else sampler.shared
-    return measure(values(truth.params), truth.values)
+    if sampler.design.source != "random":
+        values = sampler.shared(truth.params)
+    elif len(truth.params) <= _MOST_DRAWS:
+        values = sampler.separate(truth.params)
+    else:
+        values = torch.cat([sampler.shared(x) for x in truth.params.tensor_split(_MOST_DRAWS)])
+    return measure(values, truth.values)
 
 
 def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrained:
@@ -65,8 +78,12 @@ def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrain
     entries.sort(
         key=lambda entry: trial_error(entry[0], entry[1], params, values, seed, "baseline trial")
     )
-    finalists = [_averaged(*entry, truth, seed) for entry in entries[:_FINALISTS]]
-    return min(finalists, key=lambda finalist: finalist.errors.l2)
+    some = Truth(truth.params[:_FINAL_CONTRACTS], truth.values[:_FINAL_CONTRACTS], "")
+    finals = {entry: _averaged(*entry, some, seed) for entry in entries[:_FINALISTS]}
+    winner = min(finals, key=lambda entry: finals[entry].errors.l2)
+    if len(truth.params) <= _FINAL_CONTRACTS:
+        return finals[winner]
+    return _averaged(*winner, truth, seed)
 
 
 def _averaged(rival: Estimator, design: Design, truth: Truth, seed: int) -> BestUntrained:

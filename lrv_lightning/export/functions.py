@@ -61,8 +61,10 @@ class Functions:
             self._of_contract(
                 "validity", "Whether it makes sense, in the box or not.", self._is_valid
             )
-        if "exact" in self.called:
-            self._add_slopes(graphs, [method.columns[x] for x in method.exact_curvatures])
+        if isinstance(estimator, Cloud):
+            self._add_derivatives(estimator, method)
+        elif "exact" in self.called:
+            self._add_slopes(graphs)
         for name in (name for name in _PROBES if name in self.called):
             graph, points = self._kinks.probed(name)
             self.writer.add_table(f"{name}_points", points)
@@ -112,19 +114,21 @@ class Functions:
         self.means = len(graphs[0].outputs)
         self._pure("combine", "From the means to the prices.", self._combined, self.means)
 
-    def _add_slopes(self, graphs: list[Trace], twice: list[int]) -> None:
-        if isinstance(self._estimator, Cloud):
-            graph = self._estimator.averages.derivative_graph(twice)
-            self._mean(
-                "derivatives",
-                "The slope in each parameter, and any exact gammas.",
-                graph,
-                "points",
-            )
-            self._pure(
-                "weigh", "From those means to the Greeks.", self._combined, len(graph.outputs)
-            )
-            return
+    def _add_derivatives(self, clouds: Cloud, method: Method) -> None:
+        twice = [method.columns[x] for x in method.exact_curvatures]
+        if "exact" in self.called:
+            comment = "The slope in each parameter, and any exact gammas."
+            self._add_weighed("exact", comment, clouds.averages.derivative_graph(twice))
+        if "deltas" in self.called:
+            comment = "The slope in each parameter that gets a gamma."
+            self._add_weighed("deltas", comment, clouds.averages.delta_graph())
+
+    def _add_weighed(self, name: str, comment: str, graph: Trace) -> None:
+        self._mean(f"{name}_means", comment, graph, "points")
+        comment = "From those means to the derivatives."
+        self._pure(f"{name}_weighed", comment, self._combined, len(graph.outputs))
+
+    def _add_slopes(self, graphs: list[Trace]) -> None:
         for term, graph in zip(self.terms, graphs, strict=True):
             slopes = replace(graph, outputs=jacobian(graph, graph.parameters))
             self._mean(

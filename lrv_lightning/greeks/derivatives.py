@@ -22,8 +22,8 @@ from lrv_lightning.greeks.method import Exactness, Method, greek_names
 from lrv_lightning.greeks.routines import BatchRunner
 from lrv_lightning.greeks.table import routines_of
 
-# From a method and contracts to exact derivatives (batch, k, slopes and then curvatures).
-Exact = Callable[[Method, Tensor], Tensor]
+# It gives the kernels of exact derivatives that a method may call, by name.
+Exact = Callable[[Method], dict[str, Function]]
 
 
 def exactness_of(estimator: Estimator) -> Exactness:
@@ -35,7 +35,8 @@ def exactness_of(estimator: Estimator) -> Exactness:
 def kernel_outputs(method: Method, kinks: Kinks) -> dict[str, int]:
     """Returns how many numbers each kernel gives that a routine may call."""
     exact = method.outputs * (method.parameters + len(method.exact_curvatures))
-    return {"value": method.outputs, "exact": exact, "validity": 1, **kinks.outputs}
+    sizes = {"value": method.outputs, "exact": exact, "deltas": len(method.product.gamma_columns)}
+    return sizes | {"validity": 1} | kinks.outputs
 
 
 class Greeks:
@@ -55,7 +56,6 @@ class Greeks:
     ) -> "Greeks":
         """Returns those of an estimator on these samples. `choices` are fields of `Method`."""
         kinks = kinks or Kinks.of(estimator)
-        choices["bumps_slopes"] = isinstance(estimator, Cloud) and estimator.averages.is_exact
         method = Method(
             estimator.product, outputs, exactness_of(estimator), kinks.are_known, **choices
         )
@@ -95,15 +95,19 @@ class Greeks:
         kernels: dict[str, Function] = {x: partial(self._kinks.probe, x) for x in Kinks.PROBES}
         kernels |= {"value": self.values, "validity": lambda x: domain.is_valid(x)[:, None]}
         if exact:
-            kernels["exact"] = lambda x: exact(method, x).flatten(1)
+            kernels |= exact(method)
         return BatchRunner(routines_of(method), kernel_outputs(method, self._kinks), kernels)
 
 
-def _exact(estimator: Estimator, samples: Tensor, method: Method, params: Tensor) -> Tensor:
+def _exact(estimator: Estimator, samples: Tensor, method: Method) -> dict[str, Function]:
+    """Each kernel is compiled when it is first called."""
     if not isinstance(estimator, Cloud):
-        return estimator.compiled.sensitivities(params, samples)
-    kernel = estimator.averages.derivatives([method.columns[x] for x in method.exact_curvatures])
-    return estimator.combine(kernel.bind(samples)(params))[:, None]
+        return {"exact": lambda x: estimator.compiled.sensitivities(x, samples).flatten(1)}
+    averages, twice = estimator.averages, [method.columns[x] for x in method.exact_curvatures]
+    return {
+        "exact": lambda x: estimator.combine(averages.derivatives(twice).bind(samples)(x)),
+        "deltas": lambda x: estimator.combine(averages.deltas.bind(samples)(x)),
+    }
 
 
 class _DifferentiablePrices(torch.autograd.Function):

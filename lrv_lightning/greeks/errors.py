@@ -1,8 +1,5 @@
-"""The choice of how to take each Greek, and its errors. Each has unseen contracts of its own."""
+"""The errors of the Greeks, on other contracts than those that chose how to take them."""
 
-import math
-import string
-from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -10,21 +7,16 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.estimators import Cloud, Estimator, Mean
-from lrv_lightning.estimators.cloud_kernels import PIECES
 from lrv_lightning.estimators.sizes import target_size
+from lrv_lightning.greeks.choice import chosen_bumps, usual_bumps
 from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
+from lrv_lightning.greeks.sizes import denoised, root_mean_square
 from lrv_lightning.metrics import Errors, GreekReference
-from lrv_lightning.truth.values import MARGIN, has_formula, measure, simulation_design
+from lrv_lightning.truth.values import has_formula, measure, simulation_design
 
-SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a run tries
-_USUAL_SHARE = 0.5
-_WORTH_TRYING = 0.01  # of a Greek's size: an error below this keeps the usual way
-_MUST_GAIN = 1.15  # to replace the usual way, another must cut the error by this factor
-_RESOLVED = 0.5  # of the reference's own error
-_FORMULA_PRICES = 5  # for each test contract of the price
 _CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes
 _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
 _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
@@ -41,15 +33,6 @@ class GreekErrors:
     profile: Tensor | None
 
 
-def unmeasured_bumps(estimator: Estimator) -> dict[str, float]:
-    """Returns the usual choice, which a run that measures nothing keeps.
-
-    Where two roots of pieces cross, the slope has a kink that an exact gamma would miss.
-    """
-    has_kinks = isinstance(estimator, Cloud) and estimator.rule == PIECES
-    return {f"d2_{name}": _USUAL_SHARE for name in estimator.product.gamma_names if has_kinks}
-
-
 def judge_greeks(
     estimator: Estimator,
     samples: Tensor,
@@ -63,15 +46,12 @@ def judge_greeks(
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
     oracle, names = _Oracle(estimator, kinks, outputs, test, level, seed), greek_names(product)
-    usual = unmeasured_bumps(estimator)
-    if isinstance(estimator, Cloud) and oracle.bumps_a_jump:
-        # An exact gamma's error lies in rare contracts, which a small validation set often lacks.
-        usual = {f"d2_{name}": SHARES[0] for name in product.gamma_names} | usual
+    usual = usual_bumps(estimator)
     greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
 
     validation = validation[: oracle.validation_size]
     truth = oracle(validation, names, work * _WORK_FOR_VALIDATION, "validation")
-    wide_bumps = _chosen_bumps(greeks, validation, truth)
+    wide_bumps = chosen_bumps(greeks, validation, truth)
     greeks = greeks.changed(wide_bumps=wide_bumps)
 
     test = test[: oracle.test_size]
@@ -81,9 +61,11 @@ def judge_greeks(
     for i, name in enumerate(names):
         mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
         if (known := (mine - true).isfinite().all(1)).any():
-            doubts[name] = _size(noise[: oracle.checked_size])
+            doubts[name] = root_mean_square(noise[: oracle.checked_size])
             errors[name] = _without_noise(measure(mine[known], true[known]), doubts[name])
-            sizes[name] = min(_denoised(_size(true), doubts[name]), _size(true))
+            sizes[name] = min(
+                denoised(root_mean_square(true), doubts[name]), root_mean_square(true)
+            )
     limited = [name for name in errors if doubts[name] > errors[name].l2]
     reference = GreekReference(
         description=description, test_size=len(test), sizes=sizes, errors=doubts, limited=limited
@@ -103,16 +85,12 @@ class _Oracle:
         level: int | None,
         seed: int,
     ) -> None:
-        self._estimator, self._kinks, self._seed, product = (
-            estimator,
-            kinks,
-            seed,
-            estimator.product,
-        )
+        self._estimator, self._kinks, self._seed = estimator, kinks, seed
+        product = estimator.product
         self._simulation = None
         if has_formula(estimator):
             prices = 2 * test.shape[1] + 4 * len(product.gamma_names)
-            self.test_size = max(_FORMULA_PRICES * len(test) // prices, 2 * _CHECKED_CONTRACTS)
+            self.test_size = max(len(test) // prices, 3 * _CHECKED_CONTRACTS)
             self.validation_size = self.checked_size = _CHECKED_CONTRACTS
             return
         self.validation_size = _VALIDATION_CONTRACTS
@@ -135,10 +113,6 @@ class _Oracle:
         return self._simulation.within(params, names, work, self._seed, "greeks", purpose)
 
     @property
-    def bumps_a_jump(self) -> bool:
-        return self._simulation is not None and self._simulation.is_bumped
-
-    @property
     def description(self) -> str:
         """It words the latest reference."""
         if self._simulation is None:
@@ -148,57 +122,8 @@ class _Oracle:
         return f"{how} of {self._scheme}, on {_REPLICATES} replicates of {sizes} evaluations"
 
 
-def _chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str, float]:
-    """Returns the wide bumps of `greeks`, except where another share, or none, is clearly better.
-
-    Greeks that differ only in an asset's number choose together, which steadies the choice.
-    """
-    names, families = greek_names(greeks.method.product), defaultdict(list)
-    for i, name in enumerate(names):
-        families[name.rstrip(string.digits)].append(i)
-
-    def sizes(table: Tensor) -> dict[str, float]:
-        return {x: math.hypot(*(_size(table[..., i]) for i in families[x])) for x in families}
-
-    def errors(table: Tensor) -> dict[str, float]:
-        """A contract that has a true Greek, but none here, counts as if that were 0."""
-        gaps = sizes(table.nan_to_num(0, 0, 0) - truth.values)
-        return {family: _denoised(gap, noise[family]) for family, gap in gaps.items()}
-
-    noise, size = sizes(truth.errors), sizes(truth.values)
-    best = {family: error / _MUST_GAIN for family, error in errors(greeks.table(params)).items()}
-
-    def is_doubtful(family: str) -> bool:
-        """An error that the reference cannot resolve is no ground to leave the usual way."""
-        is_bumped = names[families[family][0]] in greeks.method.wide_bumps
-        matters = is_bumped or best[family] > _WORTH_TRYING * size[family] > 0
-        return matters and best[family] > _RESOLVED * noise[family]
-
-    doubtful = list(filter(is_doubtful, families))
-    wanted = [names[i] for family in doubtful for i in families[family]]
-    chosen = dict(greeks.method.wide_bumps)
-    for share in (0, *SHARES) if wanted else ():
-        bumped = greeks.changed(
-            wide_bumps=dict.fromkeys(wanted if share else (), share), only=wanted
-        )
-        for family, error in errors(bumped.table(params)).items():
-            if family in doubtful and error < best[family]:
-                best[family] = error
-                chosen |= {names[i]: share for i in families[family]}
-    return {name: chosen[name] for name in names if chosen.get(name)}
-
-
-def _denoised(distance: float, noise: float) -> float:
-    """Takes the reference's own noise out of a root mean square distance from it.
-
-    What is left cannot be told from 0 below a fraction of that noise, and tends to that fraction.
-    """
-    excess, floor = distance**2 - noise**2, (noise / MARGIN) ** 2
-    return math.sqrt((excess + math.hypot(excess, 2 * floor)) / 2)
-
-
 def _without_noise(errors: Errors, noise: float) -> Errors:
-    share = min(_denoised(errors.l2, noise) / errors.l2, 1) if errors.l2 else 1
+    share = min(denoised(errors.l2, noise) / errors.l2, 1) if errors.l2 else 1
     return Errors(l1=share * errors.l1, l2=share * errors.l2, linf=share * errors.linf)
 
 
@@ -219,9 +144,3 @@ def _profile(greeks: Greeks, oracle: _Oracle, like: Tensor, work: float) -> Tens
     tables = greeks.table(line), truth.values, truth.errors
     columns = [x[:, 0, greek_names(product).index(name)] for name in wanted for x in tables]
     return torch.stack([line[:, column], *columns], 1)
-
-
-def _size(values: Tensor) -> float:
-    """Returns the root mean square of the rows that are numbers."""
-    rows = values[values.isfinite().all(1)]
-    return math.sqrt(float(rows.square().sum(1).mean())) if len(rows) else 0.0

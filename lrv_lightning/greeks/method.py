@@ -24,7 +24,6 @@ class Method:
     exactness: Exactness  # which derivatives its kernel gives
     knows_kinks: bool  # the payoff has a graph
     wide_bumps: Mapping[str, float] = field(default_factory=dict)  # by Greek, a share of its scale
-    bumps_slopes: bool = False  # a wide gamma comes from five exact deltas, not five prices
     narrow_scale: float = 1  # of the bumps that stand in for exact derivatives
     only: Collection[str] | None = None  # the Greeks that are wanted; the others are then 0
     has_gammas: bool = True
@@ -36,24 +35,31 @@ class Method:
 
     @property
     def columns(self) -> list[int]:
-        """For each place, the parameter that it differentiates in."""
-        names = self.product.domain.names
-        gammas = self.product.gamma_names if self.has_gammas else []
-        return [*range(len(names)), *map(names.index, gammas)]
+        """It names, for each place, the parameter that it differentiates in."""
+        gammas = self.product.gamma_columns if self.has_gammas else []
+        return [*range(self.parameters), *gammas]
 
     @property
     def greek_places(self) -> list[int]:
         """These are the places of `greek_names`: a choice or a count has no slope."""
         return [i for i in range(len(self.columns)) if i not in self.product.domain.discrete]
 
-    def wide_places(self, of_slopes: bool) -> dict[int, float]:
-        """Returns the share of each place that bumps exact slopes, or else of each other one."""
-        return {
-            place: self.wide_bumps[name]
-            for place, name in self._wanted.items()
-            if name in self.wide_bumps
-            and of_slopes == (self.bumps_slopes and place >= self.parameters)
-        }
+    @property
+    def places_by_prices(self) -> dict[int, float]:
+        """It has the share of each place whose wide bump is one of prices."""
+        return {x: y for x, y in self._wide_places.items() if x not in self.places_by_deltas}
+
+    @property
+    def places_by_deltas(self) -> dict[int, float]:
+        """A wide gamma of clouds comes from exact deltas, which halves the noise of prices."""
+        if self.exactness != "all":
+            return {}
+        return {x: y for x, y in self._wide_places.items() if x >= self.parameters}
+
+    @property
+    def _wide_places(self) -> dict[int, float]:
+        bumps = self.wide_bumps
+        return {place: bumps[name] for place, name in self._wanted.items() if name in bumps}
 
     @property
     def narrow_places(self) -> list[int]:

@@ -125,10 +125,9 @@ class _Table:
 
     def _wide_entries(self, run: Runner, params: Tensor) -> dict[int, Tensor]:
         """A slope and a curvature with the same bump share their five prices."""
-        columns, shares = self._method.columns, self._method.wide_places(of_slopes=False)
-        if not (
-            stencils := list(dict.fromkeys((columns[x], share) for x, share in shares.items()))
-        ):
+        columns, shares = self._method.columns, self._method.places_by_prices
+        stencils = list(dict.fromkeys((columns[x], share) for x, share in shares.items()))
+        if not stencils:
             return {}
         items = params.new_tensor(stencils).expand(len(params), -1, -1)
         params = settled(self._method.product, params)
@@ -140,14 +139,14 @@ class _Table:
         }
 
     def _wide_curvatures(self, run: Runner, params: Tensor) -> dict[int, Tensor]:
-        entries, params = {}, settled(self._method.product, params)
-        if shares := self._method.wide_places(of_slopes=True):
-            slopes = run.call("exact", params).unflatten(1, (self._k, -1))
-        for place, share in shares.items():
-            column = self._method.columns[place]
-            stencil = params.new_tensor([column, share]).expand(len(params), -1).split(1, 1)
-            entries[place] = run.call("five_slopes", params, slopes[..., column], *stencil)
-        return entries
+        shares = self._method.places_by_deltas
+        if not shares:
+            return {}
+        params = settled(self._method.product, params)
+        stencils = [(self._method.columns[place], share) for place, share in shares.items()]
+        items = params.new_tensor(stencils).expand(len(params), -1, -1)
+        found = run.for_each("five_deltas", [params, run.call("deltas", params)], items)
+        return dict(zip(shares, found.unbind(1), strict=True))
 
     def mended(self, run: Runner, params: Tensor, table: Tensor, is_certain: Tensor) -> Tensor:
         """Does as `examined`, for a contract on a kink, under a root of zero, or with no noise."""

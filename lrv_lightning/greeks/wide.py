@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.greeks.method import Method
-from lrv_lightning.greeks.narrow import exact_slope, in_column, moved, region_of
+from lrv_lightning.greeks.narrow import in_column, moved, region_of
 from lrv_lightning.greeks.routines import Routine, Runner
 from lrv_lightning.screening.verdicts import Placing
 
@@ -31,12 +31,13 @@ class WideBumps:
 
     def routines(self) -> dict[str, Routine]:
         count, k = self._method.parameters, self._method.outputs
+        gammas = len(self._product.gamma_columns)
         return {
             "free_room": Routine(self.free_room, [count, 1, 1, 1], 1),
             "bumped_value": Routine(self.bumped_value, [count, 1, 1], k),
-            "bumped_slope": Routine(self.bumped_slope, [count, 1, 1], k),
+            "bumped_delta": Routine(self.bumped_delta, [count, 1, 1], 1),
             "five_points": Routine(self.five_points, [count, k, 1, 1], 2 * k),
-            "five_slopes": Routine(self.five_slopes, [count, k, 1, 1], k),
+            "five_deltas": Routine(self.five_deltas, [count, gammas, 1, 1], 1),
         }
 
     def five_points(
@@ -48,13 +49,14 @@ class WideBumps:
         slope, curvature = _derivatives(prices, place, cubic=1, quartic=1 - place * place / 4)
         return torch.cat([slope / step, curvature / step**2], 1)
 
-    def five_slopes(
-        self, run: Runner, params: Tensor, slope: Tensor, column: Tensor, share: Tensor
+    def five_deltas(
+        self, run: Runner, params: Tensor, deltas: Tensor, column: Tensor, share: Tensor
     ) -> Tensor:
-        """Gives the curvatures from exact slopes, which need far less room beside an edge."""
-        slopes, place, step = self._five(run, "bumped_slope", params, slope, column, share)
-        # Slopes are noisier than prices, so half of the cubic term's bias is worth its noise.
-        return _derivatives(slopes, place, cubic=0.5, quartic=0)[0] / step
+        """Gives a gamma, from the exact `deltas` here and at four other places."""
+        here = self._delta_in(deltas, column)
+        five, place, step = self._five(run, "bumped_delta", params, here, column, share)
+        # Deltas are noisier than prices, so half of the cubic term's bias is worth its noise.
+        return _derivatives(five, place, cubic=0.5, quartic=0)[0] / step
 
     def _five(
         self, run: Runner, routine: str, params: Tensor, here: Tensor, column: Tensor, share: Tensor
@@ -91,8 +93,12 @@ class WideBumps:
     def bumped_value(self, run: Runner, params: Tensor, column: Tensor, bump: Tensor) -> Tensor:
         return run.call("value", moved(params, column, bump))
 
-    def bumped_slope(self, run: Runner, params: Tensor, column: Tensor, bump: Tensor) -> Tensor:
-        return exact_slope(run, moved(params, column, bump), column)
+    def bumped_delta(self, run: Runner, params: Tensor, column: Tensor, bump: Tensor) -> Tensor:
+        return self._delta_in(run.call("deltas", moved(params, column, bump)), column)
+
+    def _delta_in(self, deltas: Tensor, column: Tensor) -> Tensor:
+        is_wanted = deltas.new_tensor(self._product.gamma_columns) == column
+        return torch.where(is_wanted, deltas, 0).sum(1, keepdim=True)
 
     def _room_in_the_box(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Returns each parameter's range at the contract's scale, and the room above and below it.

@@ -58,7 +58,7 @@ def together(work: Callable[[], object], threads: int) -> None:
 
 
 def ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map`, with the next few results made on other threads meanwhile."""
+    """Does as `map`, and has the next few results made on other threads meanwhile."""
     if (threads := count()) == 1:
         yield from map(function, items)
         return
@@ -78,6 +78,11 @@ def ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
     finally:
         for _, future in pending:
             future.cancel()
+
+
+def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Returns the result for each item, in order, and shares the work among our threads."""
+    return list(ahead(function, items))
 
 
 def can_start_one() -> bool:

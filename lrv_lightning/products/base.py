@@ -219,6 +219,10 @@ class Product(Component):
             )
         return [domain.names[i] for i in columns]
 
+    @property
+    def gamma_columns(self) -> list[int]:
+        return [self.domain.names.index(name) for name in self.gamma_names]
+
     def may_omit(self, name: str) -> bool:
         """Says whether the box fixes a parameter, other than a strike that only sets the scale."""
         low, high = self.domain.ranges[name]

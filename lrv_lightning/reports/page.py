@@ -6,10 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from lrv_lightning.files import write_whole
 from lrv_lightning.reports.evidence import PAGE
+
+
+def _as_data_url(pixels: np.ndarray) -> str:
+    content = io.BytesIO()
+    Image.fromarray(pixels).save(content, "png", compress_level=3)
+    return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("lrv_lightning.reports"),
@@ -21,13 +31,14 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.filters["sci"] = "{:.2e}".format
 _TEMPLATES.filters["plain"] = "{:.6g}".format
 _TEMPLATES.filters["count"] = "{:,}".format
-_TEMPLATES.filters["inline"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
+_TEMPLATES.filters["inline"] = _as_data_url
 
 
-def as_png(figure: Figure) -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", metadata={"Software": None})
-    return content.getvalue()
+def rendered(figure: Figure) -> np.ndarray:
+    """Returns the pixels of a figure, as (height, width, 3)."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
 
 
 def write_page(template: str, folder: Path, **context: Any) -> None:

@@ -1,15 +1,13 @@
 """A run's `report.html`: what a model validator needs, on one page."""
 
-import io
 import math
 from pathlib import Path
 
 import numpy as np
-from matplotlib.image import imread
 
 from lrv_lightning.reports import figures, text
 from lrv_lightning.reports.evidence import Evidence
-from lrv_lightning.reports.page import as_png, write_page
+from lrv_lightning.reports.page import rendered, write_page
 
 _WORST = 5
 
@@ -21,7 +19,7 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
     drawings += [] if run.profile is None else [figures.greeks]
     drawings += [] if run.boundary is None else [figures.exercise_boundary]
     drawings += [] if run.ages is None else [figures.ages]
-    pictures = {draw.__name__: as_png(draw(run)) for draw in drawings}
+    pictures = {draw.__name__: rendered(draw(run)) for draw in drawings}
     rows = text.error_rows(metrics)
     worst = distances.argsort()[::-1][:_WORST]
     write_page(
@@ -49,7 +47,7 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
             "params": run.params[worst].T,
         },
     )
-    return {name: imread(io.BytesIO(png)) for name, png in pictures.items()}
+    return pictures
 
 
 def _bar_lengths(errors: list[float]) -> list[int]:

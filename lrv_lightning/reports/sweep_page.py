@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lrv_lightning.reports import figures, text
-from lrv_lightning.reports.page import as_png, write_page
+from lrv_lightning.reports.page import rendered, write_page
 from lrv_lightning.reports.sweep import Job, labels
 
 Points = dict[str, list[tuple[float, float]]]
@@ -29,7 +29,7 @@ def write(jobs: Sequence[Job], folder: Path) -> None:
         folder,
         name=folder.resolve().name,
         pictures={
-            title: as_png(figures.convergence(learned[title], rivals[title])) for title in learned
+            title: rendered(figures.convergence(learned[title], rivals[title])) for title in learned
         },
         slopes={
             title: {x: figures.slope(y) for x, y in (learned[title] | rivals[title]).items()}

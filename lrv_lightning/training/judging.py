@@ -21,7 +21,8 @@ from lrv_lightning.evaluation.errors import (
 )
 from lrv_lightning.evaluation.examiner import HARD, Examiner
 from lrv_lightning.evaluation.network import train_network
-from lrv_lightning.greeks.errors import GreekErrors, judge_greeks, unmeasured_bumps
+from lrv_lightning.greeks.choice import usual_bumps
+from lrv_lightning.greeks.errors import GreekErrors, judge_greeks
 from lrv_lightning.metrics import Errors, ExerciseGap
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.problems.targets import target_estimator
@@ -88,7 +89,7 @@ def judge(
         "exercise_gap": gap,
         "errors": errors,
         "certainty": certainty(values, test),
-        "greek_bumps": greeks.wide_bumps if greeks else unmeasured_bumps(estimator),
+        "greek_bumps": greeks.wide_bumps if greeks else usual_bumps(estimator),
         "edge_errors": measure_refining(bind(samples)(edges.params), edges, MARGIN / 2),
         "hard_errors": hard and measure_refining(bind(samples)(hard.params), hard, MARGIN / 2),
         "schedule": product.terms_in_words or None,

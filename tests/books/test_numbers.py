@@ -79,3 +79,11 @@ def test_evidence_settles_what_one_cell_cannot():
             LrvError, match=r"row 3, column 'spot': '1,234' is 1234 with --decimal point"
         ):
             read([["100", "1,234"]], delimiter)
+
+
+@settings(max_examples=300)
+@given(st.lists(st.text("0123456789.-", max_size=9) | st.just("1.234"), min_size=1, max_size=5))
+def test_the_short_cut_for_plain_columns_gives_the_comma_reading_of_each_cell(texts):
+    book = Book(["spot"], [pa.chunked_array([texts])], np.arange(len(texts)), Dialect())
+    found = Marks(None).observe(book, 0)[","]
+    np.testing.assert_array_equal(found, read_with(pa.array(texts), ","))

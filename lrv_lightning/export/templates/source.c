@@ -102,14 +102,16 @@ static int fill_value(const double *p, double *out)
     return all_finite(out, OUTPUTS);
 }
 
-{% if "exact" in code.called and code.is_cloud %}
-static void exact(const double *p, double *out)
+{% if code.is_cloud %}
+  {% for name in ("exact", "deltas") if name in code.called %}
+static void {{ name }}(const double *p, double *out)
 {
-    double found[{{ code.sizes.derivatives }}];
-    derivatives(p, found);
-    weigh(found, out);
+    double found[{{ code.sizes[name ~ "_means"] }}];
+    {{ name }}_means(p, found);
+    {{ name }}_weighed(found, out);
 }
 
+  {% endfor %}
 {% elif "exact" in code.called %}
 {{ summed("slopes", "MEANS * PARAMETERS") }}static void exact(const double *p, double *out)
 {

@@ -40,7 +40,7 @@ class _Adjoint:
 
 
 def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> list[Node]:
-    """The derivative of `sum(weight * output)` over `seeds` in each of `leaves`."""
+    """Returns the derivative of `sum(weight * output)` over `seeds` in each of `leaves`."""
     zero, adjoints = leaves[0].graph.zero, dict[Node, _Adjoint]()
 
     def add(node: Node, share: _Adjoint) -> None:
@@ -64,12 +64,12 @@ def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> li
 
 
 def jacobian(trace: Trace, leaves: Sequence[Node], scale: Scalar = 1) -> list[Node]:
-    """Output by output."""
+    """Returns the derivative of each output in each of `leaves`, output by output."""
     return [slope for y in trace.outputs for slope in gradient([(y, scale)], leaves)]
 
 
 def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node]:
-    """How fast each output moves when each node of `seeds` moves at its own speed."""
+    """Returns how fast each output moves when each node of `seeds` moves at its own speed."""
     zero = outputs[0].graph.zero
     speeds = {node: zero + speed for node, speed in seeds.items()}
     for node in topological_order(outputs):
@@ -95,7 +95,7 @@ def tangent(op: str, value: Node, inputs: Sequence[Node], moves: Sequence[Node])
 
 
 def differentiated(trace: Trace, twice: Sequence[int], never: Container[int] = ()) -> Trace:
-    """In place of the first output: its slope in each parameter, then its curvature in `twice`."""
+    """Replaces the first output by its slope in each parameter, and its curvature in `twice`."""
     trace = rewritten(trace, Node.on)
     value, *others = trace.outputs
     seeds = [{trace.parameters[column]: 1.0} for column in twice]
@@ -103,6 +103,14 @@ def differentiated(trace: Trace, twice: Sequence[int], never: Container[int] = (
     every = enumerate(gradient([(value, 1)], trace.parameters))
     slopes = [trace.graph.zero if column in never else slope for column, slope in every]
     return replace(trace, outputs=[*slopes, *curvatures, *others])
+
+
+def slopes_in(trace: Trace, columns: Sequence[int]) -> Trace:
+    """Returns the trace with the first output's slopes in these parameters in its place."""
+    trace = rewritten(trace, Node.on)
+    value, *others = trace.outputs
+    slopes = gradient([(value, 1)], [trace.parameters[column] for column in columns])
+    return replace(trace, outputs=[*slopes, *others])
 
 
 def _choice(op: str, a: Node, b: Node, *_: Node) -> Node:

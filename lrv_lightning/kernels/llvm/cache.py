@@ -84,8 +84,15 @@ def _seal(path: Path, code: bytes) -> bytes:
 
 
 def _trim(folder: Path) -> None:
-    files = [(x.stat(), x.path) for x in os.scandir(folder) if x.name.endswith(_SUFFIX)]
+    """Deletes the files that were used longest ago, until the rest fit the bound."""
+    statuses = {}
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.endswith(_SUFFIX):
+                with suppress(FileNotFoundError):  # another process renamed or deleted it
+                    statuses[entry.path] = entry.stat()
     total = 0
-    for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
-        if (total := total + status.st_size) > _MOST_BYTES:
-            os.unlink(path)
+    for path in sorted(statuses, key=lambda path: -statuses[path].st_mtime_ns):
+        total += statuses[path].st_size
+        if total > _MOST_BYTES:
+            Path(path).unlink(missing_ok=True)

@@ -1,0 +1,95 @@
+"""The choice of how to take each Greek: exactly, or by a wide bump of one of a few sizes."""
+
+import math
+import string
+from collections import defaultdict
+
+from torch import Tensor
+
+from lrv_lightning.estimators import Cloud, Estimator
+from lrv_lightning.estimators.cloud_kernels import PIECES
+from lrv_lightning.greeks.derivatives import Greeks
+from lrv_lightning.greeks.method import greek_names
+from lrv_lightning.greeks.reference import TrueGreeks
+from lrv_lightning.greeks.sizes import denoised, root_mean_square
+from lrv_lightning.truth.values import has_formula
+
+SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a run tries
+_SHARE_FOR_PIECES, _SHARE_FOR_MOMENTS = 0.5, 0.25
+_WORTH_TRYING = 0.01  # of a Greek's size: a smaller error is not worth the cost of a bump
+_MUST_GAIN = 1.15  # to replace the usual way, another must cut the error by this factor,
+_CAUTION = 1.5  # and do so with this many standard errors to spare
+
+
+def usual_bumps(estimator: Estimator) -> dict[str, float]:
+    """Returns the choice that a run starts from, and keeps if it measures nothing.
+
+    Where two roots of pieces cross, the slope has a kink that an exact gamma would miss. Under
+    moments, the exact gamma of a jump goes wrong in rare contracts, which validation may lack.
+    """
+    if not isinstance(estimator, Cloud):
+        return {}
+    gammas = [f"d2_{name}" for name in estimator.product.gamma_names]
+    if estimator.rule == PIECES:
+        return dict.fromkeys(gammas, _SHARE_FOR_PIECES)
+    jumps = any(kernel.may_jump for kernel in estimator.points.kernels)
+    return dict.fromkeys(gammas, _SHARE_FOR_MOMENTS) if jumps and not has_formula(estimator) else {}
+
+
+def chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str, float]:
+    """Returns the wide bumps of `greeks`, except where another share, or none, is clearly better.
+
+    Greeks that differ only in an asset's number choose together, which steadies the choice.
+    """
+    names, usual = greek_names(greeks.method.product), greeks.table(params)
+    members = defaultdict[str, list[str]](list)
+    for name in names:
+        members[name.rstrip(string.digits)].append(name)
+    families = [_Family(group, names, truth, usual) for group in members.values()]
+    bumps = dict(greeks.method.wide_bumps)
+    contested = [x for x in families if x.is_worth_a_bump or x.names[0] in bumps]
+    wanted = [name for family in contested for name in family.names]
+    if not wanted:
+        return bumps
+
+    tables = {0.0: greeks.changed(wide_bumps={}, only=wanted).table(params)}
+    for share in SHARES:
+        bumped = greeks.changed(wide_bumps=dict.fromkeys(wanted, share), only=wanted)
+        tables[share] = bumped.table(params)
+    for family in contested:
+        gains = {share: family.sure_gain(table) for share, table in tables.items()}
+        best = max(gains, key=gains.__getitem__)
+        if gains[best] > family.needed_gain:
+            bumps |= dict.fromkeys(family.names, best)
+    return {name: bumps[name] for name in names if bumps.get(name)}
+
+
+class _Family:
+    """It compares ways to take the Greeks `names` with the `usual` table of all Greeks."""
+
+    def __init__(
+        self, names: list[str], all_names: list[str], truth: TrueGreeks, usual: Tensor
+    ) -> None:
+        self.names, self._places = names, [all_names.index(name) for name in names]
+        self._true = self._own(truth.values)
+        self._usual_squares = self._squared_errors(usual)
+        noise = root_mean_square(self._own(truth.errors))
+        error = denoised(math.sqrt(self._usual_squares.mean()), noise)
+        self.is_worth_a_bump = error > _WORTH_TRYING * root_mean_square(self._true) > 0
+        self.needed_gain = error**2 * (1 - _MUST_GAIN**-2)
+
+    def sure_gain(self, table: Tensor) -> float:
+        """Returns the mean squared error that `table` saves, less what may be luck.
+
+        The reference's noise is in both errors, so on average it drops out of their difference.
+        """
+        gains = self._usual_squares - self._squared_errors(table)
+        return float(gains.mean() - _CAUTION * gains.std() / math.sqrt(len(gains)))
+
+    def _squared_errors(self, table: Tensor) -> Tensor:
+        """Returns one for each contract. A true Greek that `table` lacks counts as a 0 there."""
+        gaps = self._own(table).nan_to_num(0, 0, 0) - self._true
+        return gaps.nan_to_num(0, 0, 0).square().sum(1)
+
+    def _own(self, table: Tensor) -> Tensor:
+        return table[..., self._places].flatten(1)
