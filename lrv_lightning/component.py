@@ -48,7 +48,7 @@ class Component:
 
     @property
     def stored_settings(self) -> dict[str, Any]:
-        """In the types of JSON. `restored` undoes this."""
+        """These are the settings in the types of JSON. `restored` undoes this."""
         stored = {}
         for name, value in self.settings.items():
             try:
@@ -62,7 +62,7 @@ class Component:
 
 
 def restored(value: Any) -> Any:
-    """Stored settings, with their arrays as they were given."""
+    """Returns stored settings, with their arrays as they were given."""
     if type(value) in (list, tuple):
         return type(value)(map(restored, value))
     if not isinstance(value, dict):

@@ -33,7 +33,10 @@ _EITHER_WAY = re.compile(r"(\d\d?)([/.]|-(?=.*\d{4}))(\d\d?)[-/.](\d{4}|\d\d)")
 
 
 class Moment(NamedTuple):
-    """A day, with the seconds into it and its zone's seconds ahead of UTC. Either may be NaN."""
+    """It is a day, with the seconds into it and its zone's seconds ahead of UTC.
+
+    Either may be NaN.
+    """
 
     day: datetime.date
     seconds: float = math.nan

@@ -22,21 +22,21 @@ class AccuracyWarning(UserWarning):
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:
-    """The names, comma separated, with a long tail cut."""
+    """Returns the names, comma separated, with a long tail cut."""
     words = [str(name) for name in names]
     tail = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + tail
 
 
 def nearest(name: str, options: Iterable[str], cutoff: float = 0.6) -> str | None:
-    """The option that `name` most likely misspells, if any."""
+    """Returns the option that `name` most likely misspells, if any."""
     folded = {option.casefold(): option for option in options}
     close = get_close_matches(name.casefold(), folded, n=1, cutoff=cutoff)
     return folded[close[0]] if close else None
 
 
 def unknown(what: str, name: object, options: Iterable[str]) -> LrvError:
-    """The error for a name that is none of `options`."""
+    """Returns the error for a name that is none of `options`."""
     options = list(options)
     match = nearest(str(name), options)
     guess = f" Did you mean {match!r}?" if match else ""
@@ -45,19 +45,19 @@ def unknown(what: str, name: object, options: Iterable[str]) -> LrvError:
 
 
 def choose(what: str, name: str, options: Mapping[str, Option]) -> Option:
-    """`options[name]`, or the error for an unknown name."""
+    """Returns `options[name]`, or the error for an unknown name."""
     if not isinstance(name, str) or name not in options:
         raise unknown(what, name, options)
     return options[name]
 
 
 def whole_number(key: str, value: float, least: int, most: int) -> int:
-    """`value` as an integer in `least..most`, or an error that names `key`."""
+    """Returns `value` as an integer in `least..most`, or an error that names `key`."""
     if not isinstance(value, bool) and value in range(least, most + 1):
         return int(value)
     raise LrvError(f"{key}={value} is not allowed: use a whole number from {least} to {most}.")
 
 
 def first_line(error: BaseException) -> str:
-    """The headline of another library's exception."""
+    """Returns the headline of another library's exception."""
     return next(iter(str(error).strip().splitlines()), type(error).__name__)

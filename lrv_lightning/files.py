@@ -13,7 +13,7 @@ from lrv_lightning.errors import LrvError
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is complete and on the disk."""
+    """Opens a file that takes the place of `path` once it is complete and on the disk."""
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
         try:

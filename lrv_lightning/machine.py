@@ -14,7 +14,7 @@ _MOST_CORES, _MOST_BYTES = 1 << 16, 10**12
 
 @cache
 def cores() -> int:
-    """The cores that the tightest control group allows, rounded up."""
+    """Returns the cores that the tightest control group allows, rounded up."""
     version_2 = _limits("", "cpu.max")
     version_1 = _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
     quotas = [math.ceil(allowed / period) for allowed, period in (*version_2, *version_1)]
@@ -22,7 +22,7 @@ def cores() -> int:
 
 
 def memory() -> int:
-    """The bytes that this process may use: under its control groups, and under `ulimit`."""
+    """Returns the bytes that this process may use: under its control groups, and under `ulimit`."""
     limits = [_MOST_BYTES]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -42,7 +42,7 @@ def _room_under_ulimit() -> Iterator[int]:
 
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:
-    """The numbers in `files`, for each group around this process that sets such a limit."""
+    """Returns the numbers in `files`, for each group around this process that sets such a limit."""
     for group in _groups():
         folder = _CGROUPS.joinpath(controller, *group.parts[1:])
         with suppress(OSError, ValueError):  # a group without the limit has no file, or says "max"
@@ -52,7 +52,7 @@ def _limits(controller: str, *files: str) -> Iterator[list[int]]:
 
 
 def _groups() -> set[Path]:
-    """The control groups of this process, and all that hold them."""
+    """Returns the control groups of this process, and all that hold them."""
     names = ["/"]
     with suppress(OSError):
         names += [line.split(":", 2)[-1] for line in (_PROCESS / "cgroup").read_text().splitlines()]

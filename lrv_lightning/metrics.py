@@ -18,7 +18,7 @@ class Record(BaseModel):
 
 
 class Errors(Record):
-    """The mean, root mean square and largest absolute error over the test parameters."""
+    """It holds the mean, root mean square and largest absolute error over the test parameters."""
 
     l1: float
     l2: float
@@ -26,7 +26,7 @@ class Errors(Record):
 
 
 class ReferenceQuality(Record):
-    """What the errors were measured against."""
+    """It holds what the errors were measured against."""
 
     kind: Literal["exact", "qmc", "mc"]
     error: float  # its own, as a root mean square
@@ -38,7 +38,7 @@ class ReferenceQuality(Record):
 
 
 class GreekReference(Record):
-    """What the Greeks were measured against. The keys are their names."""
+    """It holds what the Greeks were measured against. The keys are their names."""
 
     description: str
     test_size: int
@@ -48,7 +48,7 @@ class GreekReference(Record):
 
 
 class Trial(Record):
-    """One training of a search, with its error on the validation contracts."""
+    """It is one training of a search, with its error on the validation contracts."""
 
     proposal: str
     M: int
@@ -67,7 +67,7 @@ class Search(Record):
 
 
 class Certainty(Record):
-    """How sure the L2 error is, which a few of the test contracts can dominate."""
+    """It says how sure the L2 error is, which a few of the test contracts can dominate."""
 
     effective_contracts: float  # so many equal errors would make it as sure
     low: float  # the ends of an interval of 95%

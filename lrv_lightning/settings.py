@@ -25,7 +25,7 @@ class Section(BaseModel):
 
 
 class Choice(Section):
-    """A named option with its keys. The bare name stands for the option with its defaults."""
+    """It is a named option with its keys. The bare name stands for the option with its defaults."""
 
     @model_validator(mode="before")
     @classmethod
@@ -85,7 +85,10 @@ Baseline = Literal["mc", "sobol", "antithetic_mc", "plain_sobol", "antithetic_so
 
 
 class Settings(Section):
-    """Everything about a run but its problem. `configs/config.yaml` says what each key means."""
+    """It holds everything about a run but its problem.
+
+    `configs/config.yaml` says what each key means.
+    """
 
     proposal: ProposalChoice = ProposalChoice()
     reference: Reference = Reference()
@@ -112,7 +115,7 @@ class Settings(Section):
 
     @classmethod
     def check(cls, values: Mapping[str, Any]) -> Self:
-        """The settings, or one line on the first that is wrong."""
+        """Returns the settings, or raises one line on the first that is wrong."""
         try:
             return cls.model_validate(values)
         except ValidationError as failure:
@@ -134,7 +137,7 @@ class Settings(Section):
 
 
 def keys(section: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]:
-    """Every key, dotted."""
+    """Returns every key, with dots between its parts."""
     for name, field in section.model_fields.items():
         yield prefix + name
         if isinstance(field.default, Section) and not get_args(field.annotation):

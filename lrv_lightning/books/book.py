@@ -30,7 +30,9 @@ class Dialect:
 
 @dataclass(frozen=True)
 class Book:
-    """Cells stay as they were saved: text in a text file, typed in the other formats."""
+    """It is a chunk of rows, whose cells stay as they were saved: text in a text file, and typed in
+    the other formats.
+    """
 
     headers: list[str]
     columns: list[Any]  # Arrow arrays
@@ -69,7 +71,7 @@ def is_text(column: Any) -> bool:
 
 
 def likeness(row: Sequence[object], namer: Namer) -> tuple[int, int]:
-    """How much `row` looks like the header: the parameters it names, then its filled cells."""
+    """Says how much `row` looks like the header: the parameters it names, then its filled cells."""
     cells = [canonical(str(cell)[:_LONGEST_HEADER]) for cell in row[:MOST_COLUMNS]]
     return len(set(map(namer, set(cells))) - {None}), sum(map(bool, cells))
 

@@ -15,7 +15,7 @@ _FIRST_YEAR, _DIGITS = 1900, 15  # of a spreadsheet
 
 
 def as_text(column: Any) -> Any:
-    """Nothing is lost: not nanoseconds, nor the digits of a long decimal."""
+    """Returns the cells as text, and loses neither nanoseconds nor the digits of a long decimal."""
     column = plain(column)
     if pa.types.is_duration(column.type):
         counts = column.cast(pa.int64()).to_pylist()
@@ -32,7 +32,9 @@ def as_text(column: Any) -> Any:
 
 
 def as_values(column: Any) -> list[Any]:
-    """Numbers, flags, dates and times where a spreadsheet can hold them, and text for the rest."""
+    """Returns numbers, flags, dates and times where a spreadsheet can hold them, and text for the
+    rest.
+    """
     column = plain(column)
     if pa.types.is_nested(column.type) or pa.types.is_duration(column.type):
         return list(as_text(column).to_pylist())
@@ -44,7 +46,7 @@ def as_values(column: Any) -> list[Any]:
 
 
 def plain(column: Any) -> Any:
-    """The same values without a dictionary or a view."""
+    """Returns the same values without a dictionary or a view."""
     kind = column.type
     if pa.types.is_dictionary(kind):
         return plain(column.cast(kind.value_type))
@@ -102,7 +104,7 @@ def _in_microseconds(kind: Any) -> Any:
 
 
 def _without_times(kind: Any) -> Any:
-    """Inside lists and structs: dates and times as text, and durations as counts."""
+    """Returns the type with its nested dates and times as text, and its durations as counts."""
     if pa.types.is_struct(kind):
         return pa.struct([x.with_type(_without_times(x.type)) for x in kind])
     if pa.types.is_map(kind):

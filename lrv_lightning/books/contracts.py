@@ -47,7 +47,7 @@ def namer(product: Product, columns: Mapping[str, str]) -> Namer:
 
 
 class Reader:
-    """The second pass over a book, which reads each chunk as its `survey` has settled."""
+    """It is the second pass over a book, which reads each chunk as its `survey` has settled."""
 
     def __init__(self, product: Product, source: Source, survey: Survey) -> None:
         self._product, self._source, self._survey, self.rows = product, source, survey, survey.rows

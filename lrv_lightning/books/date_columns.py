@@ -18,7 +18,10 @@ _DAYS_A_YEAR = 365
 
 @dataclass(frozen=True)
 class Moments:
-    """The fields of `Moment` for each row, with days as ordinals. What a cell lacks is NaN."""
+    """It holds the fields of `Moment` for each row, with days as ordinals.
+
+    What a cell lacks is NaN.
+    """
 
     days: np.ndarray
     seconds: np.ndarray

@@ -61,7 +61,7 @@ def _below_the_header(lines: Lines, namer: Namer, dialect: Dialect) -> Iterator[
 
 
 class _Row(NamedTuple):
-    """A row that may be the header. A quoted cell can carry it over several lines."""
+    """It is a row that may be the header. A quoted cell can carry it over several lines."""
 
     likeness: tuple[int, int]
     delimiter: str

@@ -19,7 +19,10 @@ _BLOCK = 1 << 20
 
 
 def detect(file: IO[bytes], chosen: str | None) -> tuple[str, bool]:
-    """The encoding and whether a byte-order mark says so. Leaves `file` at its first character."""
+    """Returns the encoding, and whether a byte-order mark says so.
+
+    It leaves `file` at its first character.
+    """
     opening = file.read(4096)
     for encoding in _MARKS:
         if opening.startswith(mark := "\ufeff".encode(encoding)):

@@ -104,7 +104,10 @@ class Field:
         return Readings(numbers, values, faults)
 
     def sample(self, book: Book) -> np.ndarray:
-        """Its values as far as can be told at once, without blanks. Any date counts as a year."""
+        """Returns its values as far as can be told at once, without blanks.
+
+        Any date counts as a year.
+        """
         numbers = read_numbers(book, self.position, None)
         rows, is_blank = self._wordy(numbers), np.zeros(len(book), bool)
         texts, index = cells.distinct(book.columns[self.position].take(rows))

@@ -16,7 +16,10 @@ from lrv_lightning.products import Product
 def given_values(
     product: Product, texts: Mapping[str, str], date_order: str | None
 ) -> dict[str, "Given"]:
-    """A key of `texts` may name a family, such as `vol`, and single names win."""
+    """Returns the values of `--set`, by parameter.
+
+    A key of `texts` may name a family, such as `vol`, and single names win.
+    """
     domain = product.domain
     return {
         domain.names[i]: Given(product, domain.names[i], texts[key], date_order)
@@ -26,7 +29,7 @@ def given_values(
 
 
 class Given:
-    """One value, which is read as a column would be that has it in every row."""
+    """It is one value, which is read as a column would be that has it in every row."""
 
     def __init__(self, product: Product, name: str, text: str, date_order: str | None) -> None:
         self._name, self._text = name, text

@@ -35,7 +35,7 @@ def number_pattern(mark: str) -> str:
 
 
 def read_with(cells: Any, mark: str) -> np.ndarray:
-    """An Arrow array of text, read with this decimal mark."""
+    """Returns the numbers in an Arrow array of text, read with this decimal mark."""
     if mark == ".":
         with suppress(pa.ArrowInvalid):  # the usual case, and ten times as quick
             _floats(cells[:_TRIED_CELLS])  # a cast is slow to fail on a whole column
@@ -51,7 +51,7 @@ def read_with(cells: Any, mark: str) -> np.ndarray:
 
 
 def currencies(cells: Any) -> dict[int, str]:
-    """By row, the currency that a cell of text names."""
+    """Returns, by row, the currency that a cell of text names."""
     if _has_only_digits(cells):
         return {}
     rows = np.flatnonzero(pc.match_substring_regex(cells, _CURRENCY).fill_null(False))
@@ -67,12 +67,17 @@ def has_percent_sign(column: Any) -> np.ndarray:
 
 
 def _has_only_digits(cells: Any) -> bool:
-    """Signs and marks aside. This spares the usual column a search of each cell."""
+    """Says whether the cells hold nothing but digits, signs and marks.
+
+    That spares the usual column a search of each cell.
+    """
     return not text_bytes(cells).translate(None, b"0123456789.,+-% ")
 
 
 def _undecorated(cells: Any) -> Any:
-    """Without one currency before or behind the number, and an accountant's `(5)` as `-5`."""
+    """Returns the cells without one currency before or behind the number, and an accountant's `(5)`
+    as `-5`.
+    """
     if _has_only_digits(cells):
         return cells
     if not pc.any(pc.match_substring_regex(cells, rf"{_CURRENCY}|\(")).as_py():
@@ -93,7 +98,7 @@ def _floats(cells: Any) -> np.ndarray:
 
 
 class Marks:
-    """The decimal mark of each column, which only the whole book can settle."""
+    """It finds the decimal mark of each column, which only the whole book can settle."""
 
     def __init__(self, chosen: str | None) -> None:
         self._chosen = chosen
@@ -103,7 +108,10 @@ class Marks:
         self._delimiter = ""
 
     def observe(self, book: Book, position: int) -> dict[str | None, np.ndarray]:
-        """The numbers under each mark, and under none: each cell by the one reading that it has."""
+        """Returns the numbers under each mark.
+
+        Under None, each cell has the one reading that it allows.
+        """
         point = _read(book, position, ".")
         if not is_text(plain(book.columns[position])):
             return dict.fromkeys((*MARKS, None), point)
@@ -123,7 +131,10 @@ class Marks:
         return {".": point, ",": comma, None: np.where(np.isnan(point), comma, point)}
 
     def of(self, position: int) -> str | None:
-        """Where commas part the cells, `1.234` is plain."""
+        """Returns the mark of a column, or None if no cell depends on it.
+
+        Where commas part the cells, `1.234` is plain.
+        """
         mark = self._chosen or _ruling(+self._evidence[position] or self._overall)
         is_plain = self._delimiter == "," and not self._overall[","]
         if not mark and (doubt := self._doubts.get((position, is_plain))):

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, order=True)
 class Difference:
-    """Between a learned price and its reference, in a row of the file."""
+    """It is the distance between a learned price and its reference, in a row of the file."""
 
     size: float
     line: int
@@ -31,7 +31,7 @@ class Difference:
 
 
 class Priced:
-    """Its chunks, one after another. The tallies grow as they pass."""
+    """It yields the priced chunks one after another, and its tallies grow as they pass."""
 
     def __init__(self, model: Model, reader: Reader, request: Request) -> None:
         self._model, self._reader, self._request = model, reader, request
@@ -82,7 +82,7 @@ def _largest(quotes: Quotes, lines: np.ndarray) -> list[Difference]:
 
 
 def _renamed(headers: list[str], added: list[str]) -> list[str]:
-    """The user's headers, where one that a new column would hide gets `_input` after it."""
+    """Returns the user's headers, where one that a new column would hide gets `_input` after it."""
     result, taken = list(headers), set(map(canonical, added))
     for position, header in enumerate(headers):
         if canonical(header) in taken:

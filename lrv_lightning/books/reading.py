@@ -27,7 +27,7 @@ _COMPRESSED = (b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd")
 
 @contextmanager
 def opened(path: str, namer: Namer, encoding: str | None, sheet: str | None) -> Iterator[Source]:
-    """The book at `path`, or on standard input for `-`. `namer` finds its header."""
+    """Opens the book at `path`, or on standard input for `-`. `namer` finds its header."""
     with ExitStack() as stack:
         try:
             name = sys.stdin.fileno() if path == "-" else path

@@ -29,7 +29,7 @@ _SAMPLED_ROWS = 2000  # whose cells say which parameter a column suits
 
 @dataclass(frozen=True)
 class BookOptions:
-    """What the user says of a book, as typed on the command line."""
+    """It holds what the user says of a book, as typed on the command line."""
 
     ignore: Iterable[str] = ()
     is_strict: bool = False

@@ -18,11 +18,11 @@ _BLOCK, _MOST_BYTES = 1 << 24, 3 << 30
 
 
 class ErrorCell(str):
-    """An error such as `#N/A`, which a workbook keeps apart from text."""
+    """It is an error such as `#N/A`, which a workbook keeps apart from text."""
 
 
 class Xlsx:
-    """The parts of one workbook, which is a zip archive."""
+    """It reads the parts of one workbook, which is a zip archive."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive

@@ -32,7 +32,10 @@ _OURS = "lrv_lightning."
 
 
 def run_job(config: DictConfig) -> None:
-    """A job of a sweep that fails leaves its reason in its folder, and lets the others run."""
+    """Runs one job.
+
+    A job of a sweep that fails leaves its reason in its folder, and lets the others run.
+    """
     start_logging()  # a launcher may have put this job in a new process
     job = _Job(config)
     try:
@@ -124,7 +127,7 @@ class _Job:
             write_whole(folder / f"{name}.yaml", OmegaConf.to_yaml(part))
 
     def record(self, error: LrvError) -> None:
-        """Never in the folder of another run."""
+        """Writes down why the job failed, but never in the folder of another run."""
         is_free = not any(self.folder.glob("checkpoints")) and not is_finished(self.folder)
         if self._is_claimed or (self.is_swept and is_free):
             with suppress(LrvError):

@@ -56,7 +56,10 @@ def _model(problem: Any, keys: dict[str, Any]) -> Model:
 def resumed_plan(
     state: Checkpoint, values: dict[str, Any], overrides: list[str], whole: bool
 ) -> Plan:
-    """The checkpoint's plan. The overrides may repeat its settings, in part or as a `whole`."""
+    """Returns the checkpoint's plan.
+
+    The overrides may repeat its settings, in part or as a `whole`.
+    """
     named = _section(values, "problem").get("_target_", "")
     title, own_estimator = state.problem["name"], _own_estimator(values)
     if state.problem["built_in"]:

@@ -29,7 +29,7 @@ _PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
 
 
 class SweepFolder(Callback):
-    """Learns where a sweep or a run writes, which Hydra tells only to its jobs and callbacks."""
+    """It learns where a sweep or a run writes, which Hydra tells only to its jobs and callbacks."""
 
     path: Path | None = None
     new_folders: list[Path] = []  # Hydra makes them before anything is checked
@@ -70,7 +70,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _for_hydra(arguments: list[str]) -> list[str]:
-    """Overrides first, as Hydra wants them in one run, then its flags."""
+    """Returns the overrides first, as Hydra wants them side by side, and then its flags."""
     first = arguments[0] if arguments else "-"
     if first[:1] not in "-~" and "=" not in first:
         if nearest(first, SUBCOMMANDS):

@@ -20,7 +20,7 @@ Cells = Callable[[int, str], np.ndarray]
 
 
 class _Fit(IntEnum):
-    """How well the cells of a column suit a parameter."""
+    """It says how well the cells of a column suit a parameter."""
 
     NONE = 0
     READABLE = 1

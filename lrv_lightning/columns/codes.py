@@ -34,7 +34,7 @@ def value_by_name(choice: Discrete, cell: object) -> float:
 
 
 class Code:
-    """The code of one column. It must `observe` every distinct cell before it judges any."""
+    """It is the code of one column. It must `observe` every distinct cell before it judges any."""
 
     def __init__(self, choice: Discrete) -> None:
         self._choice, self._has_words = choice, False

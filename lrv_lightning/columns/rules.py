@@ -148,7 +148,7 @@ class ImpliedTerm(Rule):
 
 
 class WordRule(Rule):
-    """A rule for a kind of column in the vocabulary."""
+    """It is a rule for a kind of column in the vocabulary."""
 
     def __init__(
         self, product: Product, kind: vocabulary.Column, key: str, constants: Mapping[str, float]

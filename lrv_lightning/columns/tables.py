@@ -150,7 +150,7 @@ def _from_frame(params: Any) -> Table | None:
 
 
 class _FrameColumns(Sequence[np.ndarray]):
-    """The columns of a frame. One that is never read is never converted."""
+    """It gives the columns of a frame. One that is never read is never converted."""
 
     def __init__(self, frame: Any) -> None:
         self._frame, self._names = frame, frame.columns

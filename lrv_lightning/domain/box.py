@@ -22,7 +22,7 @@ Constraints = Callable[[Parameters], Mapping[str, Tensor]]
 
 
 class Domain:
-    """The `declared` box with `changes` applied. A change may name a family, such as `vol`.
+    """It is the `declared` box with `changes` applied. A change may name a family, such as `vol`.
 
     A meaning is dropped where the declared box contradicts it: that `spot` is something else.
     """
@@ -71,7 +71,7 @@ class Domain:
         return [name for name, x in zip(self.names, self.meanings, strict=True) if x == YEARS]
 
     def columns(self, name: str) -> list[int]:
-        """The positions of a parameter or of a family."""
+        """Returns the positions of a parameter or of a family."""
         place = choose("parameter", name, self.places)
         return [int(i) for i in np.atleast_1d(np.arange(len(self.names))[place])]
 
@@ -90,11 +90,11 @@ class Domain:
 
     @property
     def choices(self) -> dict[str, dict[str, float] | list[float]]:
-        """The discrete parameters, as they are saved."""
+        """It holds the discrete parameters, as they are saved."""
         return {self.names[i]: kind.stored for i, kind in self.discrete.items()}
 
     def changed(self, params: Tensor, changes: Mapping[str, Tensor]) -> Tensor:
-        """Contracts (..., parameters), with other values for some names."""
+        """Returns contracts (..., parameters), with other values for some names."""
         if not changes:
             return params
         columns = zip(self.names, params.unbind(-1), strict=True)
@@ -102,11 +102,11 @@ class Domain:
 
     @cached_property
     def requirements(self) -> list[str]:
-        """What each constraint asks, in words."""
+        """These say in words what each constraint asks."""
         return list(self._constraints(self.view(self.centre)))
 
     def satisfies(self, params: Tensor) -> Tensor:
-        """Whether each contract meets each constraint: (batch, constraints)."""
+        """Says whether each contract meets each constraint: (batch, constraints)."""
         if not self.requirements:
             return params.new_ones(len(params), 0, dtype=torch.bool)
         if not params.is_cpu:
@@ -120,29 +120,29 @@ class Domain:
         return torch.vmap(on_device(params.device, self._conditions))(params.clone())
 
     def is_valid(self, params: Tensor) -> Tensor:
-        """Whether each contract makes sense, in the box or not."""
+        """Says whether each contract makes sense, in the box or not."""
         return self.allows(params).all(1) & self.satisfies(params).all(1)
 
     def allows(self, params: Tensor) -> Tensor:
-        """Whether each parameter makes sense on its own: (..., parameters)."""
+        """Says whether each parameter makes sense on its own: (..., parameters)."""
         columns = zip(self.meanings, params.unbind(-1), strict=True)
         return torch.stack([x.allows(column) for x, column in columns], -1) & params.isfinite()
 
     def meets_constraints(self, contract: Tensor) -> Tensor:
-        """Of one contract, as a function that can be traced."""
+        """Says whether one contract meets them all, as a function that can be traced."""
         return self._conditions(contract).all() if self.requirements else contract.new_ones(()) > 0
 
     def ends(self, params: Tensor) -> Tensor:
-        """Which parameters lie at the low end of a true range, and which at the high end."""
+        """Says which parameters lie at the low end of a true range, and which at the high end."""
         ends = params.new_tensor(np.stack([self.low, self.high]))
         return (params == ends[:, None]) & (ends[0] < ends[1])
 
     def contains(self, params: Tensor) -> np.ndarray:
-        """Whether each contract is in the box as it stands, and meets the constraints."""
+        """Says whether each contract is in the box as it stands, and meets the constraints."""
         return self._compiled_membership(params).numpy()[:, 0] > 0
 
     def is_member(self, contract: Tensor) -> Tensor:
-        """`contains` for one contract, as a function that can be traced."""
+        """Does as `contains` for one contract, as a function that can be traced."""
         low, high = torch.from_numpy(self.low), torch.from_numpy(self.high)
         inside = ((contract >= low) & (contract <= high)).all()
         for i, kind in self.discrete.items():
@@ -165,7 +165,7 @@ class Domain:
         return self._kernel(self.is_member)
 
     def compile(self, test: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """A test of one contract, for a batch. It is an integrand that ignores its sample."""
+        """Compiles a test of one contract for a batch, as an integrand that ignores its sample."""
         return self._kernel(test).bind(_no_sample())
 
     def membership_of_one(self) -> OneContract | None:

@@ -17,7 +17,7 @@ def correlation_names(assets: int) -> list[str]:
 
 
 def correlated_assets(names: Container[str]) -> int:
-    """The size of the correlation matrix that `names` spell out in full."""
+    """Returns the size of the correlation matrix that `names` spell out in full."""
     assets = 1
     while all(name in names for name in correlation_names(assets + 1)):
         assets += 1
@@ -37,7 +37,7 @@ def correlate(p: Parameters, w: Tensor) -> Tensor:
 
 
 def correlation_factor(p: Parameters) -> Tensor:
-    """The lower Cholesky factor."""
+    """Returns the lower Cholesky factor."""
     return _cholesky(p)[0].to(p.rho12.dtype)
 
 
@@ -46,7 +46,8 @@ def is_correlation_matrix(p: Parameters) -> Tensor:
 
 
 def _cholesky(p: Parameters) -> tuple[Tensor, Tensor]:
-    """The lower factor and the squares of its diagonal, which are negative if there is none.
+    """Returns the lower factor and the squares of its diagonal, which are negative if there is
+    none.
 
     In float64, since near a singular matrix float32 would leave no digits.
     """
@@ -66,7 +67,7 @@ def _cholesky(p: Parameters) -> tuple[Tensor, Tensor]:
 
 
 def draw_correlations(count: int, assets: int, generator: torch.Generator) -> Tensor:
-    """(count, pairs), uniform on all valid matrices.
+    """Returns correlations (count, pairs) that are uniform on all valid matrices.
 
     The correlations of a Wishart matrix with `assets + 1` degrees of freedom have that law.
     """

@@ -31,14 +31,14 @@ class Discrete(Sequence[float]):
         return self.ends[index]
 
     def allows(self, value: Any) -> Any:
-        """For a number, an array or a tensor."""
+        """Says whether a number, or each entry of an array or a tensor, is allowed."""
         raise NotImplementedError
 
     def between(self, low: float, high: float) -> Sequence[float]:
         raise NotImplementedError
 
     def at(self, share: Tensor, low: float, high: float) -> Tensor:
-        """Equal parts of 0..1 as each of the values from `low` to `high`."""
+        """Maps equal parts of 0..1 to each of the values from `low` to `high`."""
         raise NotImplementedError
 
     @property
@@ -49,7 +49,9 @@ class Discrete(Sequence[float]):
         return next((name for name, x in self.names.items() if x == value), f"{value:g}")
 
     def named(self, text: str) -> float:
-        """The value of a name in any case, or of an initial that no other has. Else NaN."""
+        """Returns the value of a name in any case, or of an initial that no other has, and else
+        NaN.
+        """
         if text.strip() in self.names:
             return self.names[text.strip()]
         key = _key(text) if text.strip()[:1].isalpha() else None

@@ -18,7 +18,7 @@ _PARTS_OF_ONE = (0.1, 0.2, 1, 2, 4, 10, 12, 20, 52, 100, 252, 365, 1000)  # tens
 
 
 class Draws:
-    """Rejection sampling, from the first source of candidates that is often enough valid.
+    """It samples by rejection, from the first source of candidates that is often enough valid.
 
     Past five assets almost no point of a wide box is a correlation matrix, so the second source
     draws valid matrices and rejects those outside the box: the same uniform law. Where both
@@ -72,7 +72,9 @@ class Draws:
         return self._if_valid(domain.changed(params, changes).clamp(low, high), params)
 
     def rounded(self, params: Tensor, generator: torch.Generator) -> Tensor:
-        """With round numbers, such as 4/12 or 105, wherever the box has one near."""
+        """Returns the contracts with round numbers, such as 4/12 or 105, wherever the box has one
+        near.
+        """
         low, high = (x.to(params.device) for x in self._bounds)
         choice = params.new_empty(params.shape).uniform_(generator=generator) * len(_PARTS_OF_ONE)
         parts = params.new_tensor(_PARTS_OF_ONE)[choice.long()]
@@ -84,7 +86,7 @@ class Draws:
         return self._if_valid(moved, params)
 
     def _on_edges(self, params: Tensor, generator: torch.Generator) -> Tensor:
-        """A uniform chance for each contract to have each parameter at its nearer end.
+        """Draws a chance for each contract, with which each parameter moves to its nearer end.
 
         That reaches faces and corners of every order, which uniform draws never come near.
         """

@@ -12,17 +12,17 @@ from lrv_lightning.errors import choose
 
 
 def family(name: str) -> str:
-    """`vol` for `vol2`."""
+    """Returns a name without its number, such as `vol` for `vol2`."""
     return name.rstrip("0123456789")
 
 
 def numbered(stem: str, count: int, ends: Sequence[float]) -> dict[str, Sequence[float]]:
-    """The part of a box that gives `stem1` to `stem<count>` one range."""
+    """Returns the part of a box that gives `stem1` to `stem<count>` one range."""
     return {f"{stem}{i}": ends for i in range(1, count + 1)}
 
 
 def positions(names: Sequence[str]) -> dict[str, int | slice | list[int]]:
-    """Where each name, and each family of numbered names, stands in a row."""
+    """Returns where each name, and each family of numbered names, stands in a row."""
     result: dict[str, int | slice | list[int]] = {name: i for i, name in enumerate(names)}
     for stem in dict.fromkeys(map(family, names)):
         members = [i for i, name in enumerate(names) if family(name) == stem]
@@ -32,7 +32,10 @@ def positions(names: Sequence[str]) -> dict[str, int | slice | list[int]]:
 
 
 class Parameters:
-    """The `p` of a payoff. `p.vol2` is one parameter, and `p.vol` the vector `vol1, vol2, ...`."""
+    """It is the `p` of a payoff.
+
+    `p.vol2` is one parameter, and `p.vol` the vector `vol1, vol2, ...`.
+    """
 
     def __init__(self, values: Tensor, places: dict[str, int | slice | list[int]]) -> None:
         self._values, self._places = values, places
@@ -46,7 +49,9 @@ class Parameters:
         return self[name]
 
     def __copy__(self) -> "Parameters":
-        """With values of its own, for a user's function that may change them in place."""
+        """Returns a copy with values of its own, for a user's function that may change them in
+        place.
+        """
         return Parameters(self._values.clone(), self._places)
 
     def __contains__(self, name: object) -> bool:
@@ -60,7 +65,7 @@ def values_of(p: Parameters) -> Tensor:
 
 @dataclass(frozen=True)
 class Meaning:
-    """The values at which a parameter makes sense, whatever box was trained."""
+    """It says at which values a parameter makes sense, whatever box was trained."""
 
     requirement: str
     low: float = -math.inf
@@ -68,7 +73,7 @@ class Meaning:
     unit_hint: str = ""
 
     def allows(self, value: Any) -> Any:
-        """For a number, an array or a tensor."""
+        """Says whether a number, or each entry of an array or a tensor, is allowed."""
         return (value >= self.low) & (value <= self.high)
 
 

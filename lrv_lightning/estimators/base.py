@@ -42,15 +42,15 @@ class Estimator(Component):
         raise NotImplementedError
 
     def combine(self, means: Tensor) -> Tensor:
-        """From means (batch, outputs) to values (batch, k)."""
+        """Maps means (batch, outputs) to values (batch, k)."""
         return means
 
     def cost(self, values: Tensor, targets: Tensor) -> Tensor:
-        """What training lowers, for each contract: (batch,)."""
+        """Returns what training lowers, for each contract: (batch,)."""
         return (values - targets).square().sum(1)
 
     def target(self, M: int, level: int | None) -> "Estimator":
-        """The larger or finer estimator whose expectation this one should learn."""
+        """Returns the larger or finer estimator whose expectation this one should learn."""
         refuse_level(self, level)
         return self.like(M=M, product=self.product.true_product())
 

@@ -30,7 +30,8 @@ LEAST_WIDTH = 0.02
 
 
 class Cloud(Estimator):
-    """The mean over M clouds `w + h V z` of the true payoff, averaged over normal `z` by a formula.
+    """It is the mean over M clouds `w + h V z` of the true payoff, averaged over normal `z` by a
+    formula.
 
     A sample is one of `points`, then its width `h`. The rows of `basis` are the columns of `V`.
     """
@@ -61,7 +62,9 @@ class Cloud(Estimator):
 
     @property
     def first_width(self) -> float:
-        """The width at the start: narrower where points lie closer, and 1 where that is exact."""
+        """It is the width at the start: narrower where points lie closer, and 1 where that is
+        exact.
+        """
         if self.averages.is_exact:
             return 1.0
         is_one_dimensional = math.prod(self.product.noise_shape) == 1
@@ -115,7 +118,7 @@ class Cloud(Estimator):
 
 
 class _Spreading(Encoding):
-    """Points drawn in along `V` by as much as their clouds spread, so that the variance stays 1."""
+    """It draws points in along `V` as far as their clouds spread, so the variance stays 1."""
 
     def __init__(self, points: Term, basis: Basis, width: float) -> None:
         self.noise_shape, self._points = points.noise_shape, points.encoding

@@ -13,7 +13,7 @@ Function = Callable[[Tensor], Tensor]
 
 
 class Compiled:
-    """One kernel for each term. `combine` is None where the values are the summed means."""
+    """It has one kernel for each term. `combine` is None where the values are the summed means."""
 
     def __init__(self, layout: Layout, kernels: list[Kernel], combine: Function | None) -> None:
         self._layout, self.kernels, self.combine = layout, kernels, combine
@@ -23,28 +23,30 @@ class Compiled:
         return "+".join(sorted({kernel.backend for kernel in self.kernels}))
 
     def __call__(self, params: Tensor, samples: Tensor) -> Tensor:
-        """Values (batch, k), differentiable in both arguments."""
+        """Returns values (batch, k), differentiable in both arguments."""
         return self._values([kernel(params, block) for kernel, block in self._pairs(samples)])
 
     def bind(self, samples: Tensor) -> Function:
-        """The quickest function from `params` to values, for samples that stay as they are."""
+        """Returns the quickest function from `params` to values, for fixed samples."""
         means = [kernel.bind(block) for kernel, block in self._pairs(samples.detach())]
         return lambda params: self._values([mean(params) for mean in means])
 
     def each(self, params: Tensor, blocks: Sequence[Tensor]) -> Tensor:
-        """Values when each contract has samples of its own: (batch, count, coordinates) a term."""
+        """Returns values when each contract has samples of its own: (batch, count, coordinates) a
+        term.
+        """
         pairs = zip(self.kernels, blocks, strict=True)
         return self._values([kernel.each(params, block) for kernel, block in pairs])
 
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
-        """Values with their Jacobian, whose columns the layout can `unravel`."""
+        """Returns values with their Jacobian, whose columns the layout can `unravel`."""
         terms = [kernel.linearize(params, block) for kernel, block in self._pairs(samples.detach())]
         means, jacobians = _total([x.values for x in terms]), [x.jacobian for x in terms]
         jacobian = torch.cat(jacobians, 2) if terms[1:] else jacobians[0]
         return Linearization(self._values([means]), self._chain(lambda: means, jacobian))
 
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
-        """The derivative in the parameters, sample by sample: (batch, k, parameters)."""
+        """Returns the derivative in the parameters, sample by sample: (batch, k, parameters)."""
         pairs = list(self._pairs(samples))
         slopes = _total([kernel.sensitivities(params, block) for kernel, block in pairs])
         return self._chain(lambda: _total([k.bind(block)(params) for k, block in pairs]), slopes)

@@ -53,7 +53,7 @@ def checked_basis(basis: Basis, count: int | None, size: int) -> list[list[float
 
 
 def find_basis(trace: Trace, product: Product, count: int | None) -> Basis:
-    """`count` orthonormal rows, or else as few as cross every jump."""
+    """Returns `count` orthonormal rows, or else as few as cross every jump."""
     trace, size = rewritten(trace, Node.on), math.prod(product.noise_shape)
     margins = [margin(x) for x in decisions(trace)]
     small = _SMALL_NOISE_WITH_JUMPS if margins else _SMALL_NOISE
@@ -77,7 +77,9 @@ def find_basis(trace: Trace, product: Product, count: int | None) -> Basis:
 def _mean_gradients(
     trace: Trace, outputs: list[Node], params: Tensor, count: int, size: int
 ) -> Tensor:
-    """`E[f(w) w]`, which counts jumps too, scaled to length 1 or 0: (outputs, contracts, size)."""
+    """Returns `E[f(w) w]`, which counts jumps too, scaled to length 1 or 0: (outputs, contracts,
+    size).
+    """
     if not outputs:
         return params.new_zeros(0, len(params), size)
     generator = seeds.generator("cpu", "directions", count)
@@ -92,7 +94,7 @@ def _mean_gradients(
 
 
 def _aligned_sum(normals: Tensor) -> Tensor:
-    """One direction for many jumps: their sum, each with the sign that cancels no other."""
+    """Returns one direction for many jumps: their sum, each with the sign that cancels no other."""
     total = torch.zeros_like(normals[0])
     for normal in normals:
         total += normal * torch.where((normal * total).sum(1, keepdim=True) < 0, -1, 1)
@@ -100,7 +102,7 @@ def _aligned_sum(normals: Tensor) -> Tensor:
 
 
 def _leading(vectors: Tensor, basis: Tensor) -> Tensor:
-    """`basis`, and the direction at right angles to it in which `vectors` spread most."""
+    """Returns `basis`, and the direction at right angles to it in which `vectors` spread most."""
     free = torch.eye(basis.shape[1]).to(basis) - basis.T @ basis
     spread = free @ vectors.T @ vectors @ free + 1e-6 * free
     row = torch.linalg.eigh(spread).eigenvectors[:, -1]

@@ -19,7 +19,7 @@ FINEST_LEVEL = 12
 
 
 def euler_value(product: Diffusion, p: Parameters, w: Tensor) -> Tensor:
-    """The terminal value of one path, from normals (steps, Brownian motions).
+    """Returns the terminal value of one path, from normals (steps, Brownian motions).
 
     As in the paper, the grid spans the box's longest time and the path is interpolated linearly
     to the time in `p`. For a contract beyond the box, the grid stretches to reach it.
@@ -48,7 +48,7 @@ def check_steps(product: Diffusion, steps: int, setting: str) -> None:
 
 
 class Euler(Estimator):
-    """M paths of `steps` steps."""
+    """It is the mean over M paths of `steps` steps."""
 
     option = "euler"
     meaning_of_m = "Euler paths"
@@ -70,7 +70,7 @@ class Euler(Estimator):
         return [Term(partial(euler_value, self.product), shape, self.M)]
 
     def target(self, M: int, level: int | None) -> Estimator:
-        """The same scheme, or one of `2^level` steps."""
+        """Returns the same scheme, or one of `2^level` steps."""
         if level is None:
             return super().target(M, level)
         steps = 2 ** whole_number("reference.level", level, 0, FINEST_LEVEL)

@@ -14,7 +14,7 @@ from lrv_lightning.products.base import Product
 
 
 class Mean(Estimator):
-    """`mean(payoff(p, w))` over M points."""
+    """Its value is `mean(payoff(p, w))` over M points."""
 
     option = "mc"
     estimates_price = True
@@ -27,7 +27,9 @@ class Mean(Estimator):
         return [Term(self.payoff, self.product.noise_shape, self.M)]
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        """On copies: a payoff may change its arguments in place, and run twice on one sample."""
+        """Calls the payoff on copies, since it may change its arguments in place and run twice on
+        one sample.
+        """
         result = self.product.payoff(copy(p), w.clone())
         return self.product.as_number(p, result).to(w.dtype)
 
@@ -40,7 +42,7 @@ class Mean(Estimator):
         return [self.backend.looped(recurrence, integrand, domain.centre)]
 
     def graph(self) -> Trace:
-        """A fresh graph of one sample's work. Raises `Untraceable`."""
+        """Returns a fresh graph of one sample's work. Raises `Untraceable`."""
         (term,), domain = self.layout.terms, self.product.domain
         examples = domain.centre, domain.centre.new_zeros(term.coordinates)
         return self.backend.graph(term.on_vectors(domain), *examples)

@@ -16,7 +16,7 @@ from lrv_lightning.products.diffusion import Diffusion
 
 
 class Multilevel(Estimator):
-    """The mean on level `coarsest`, plus the mean corrections up to `level`.
+    """It is the mean on level `coarsest`, plus the mean corrections up to `level`.
 
     Level l has `2^l` steps, and half the paths of the one below. By default the coarsest is the
     first that the product can bear.
@@ -59,7 +59,7 @@ class Multilevel(Estimator):
         return euler_value(self.product, p, w) - euler_value(self.product, p, coarse)
 
     def target(self, M: int, level: int | None) -> Estimator:
-        """A plain mean, one level finer."""
+        """Returns a plain mean, one level finer."""
         return self.finest(M).target(M, self.level + 1 if level is None else level)
 
     def finest(self, M: int) -> Euler:

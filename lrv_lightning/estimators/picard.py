@@ -19,7 +19,7 @@ _HIGHEST_LEVEL = 10
 
 @cache
 def draws(level: int, base: int) -> int:
-    """`C_n = sum over k < n of base^(n - k) (1 + C_k + C_(k-1))`."""
+    """Returns `C_n = sum over k < n of base^(n - k) (1 + C_k + C_(k-1))`."""
     return sum(base ** (level - k) * _draws_per_sample(k, base) for k in range(level))
 
 
@@ -28,7 +28,8 @@ def _draws_per_sample(k: int, base: int) -> int:
 
 
 class Picard(Estimator):
-    """`U_n = sum over k < n of the mean of M^(n - k) corrections from U_(k-1) to U_k` (`MLP:eq2`).
+    """Its value is `U_n = sum over k < n of the mean of M^(n - k) corrections from U_(k-1) to U_k`
+    (`MLP:eq2`).
 
     A sample of term k is (draws, dimension + 1): its own draw, those of `U_k`, those of `U_(k-1)`.
     The last coordinate of a draw is the normal quantile of its uniform time.
@@ -56,7 +57,7 @@ class Picard(Estimator):
         return terms
 
     def target(self, M: int, level: int | None) -> Estimator:
-        """Two levels higher."""
+        """Returns the same scheme two levels higher."""
         level = self.level + 2 if level is None else level
         level = whole_number("reference.level", level, 1, _HIGHEST_LEVEL)
         return _EvenPicard(self.product, M, self.backend, level)
@@ -65,7 +66,9 @@ class Picard(Estimator):
         return self._correction(k, p, p.time[None], self.product.start(p), w)
 
     def _correction(self, k: int, p: Parameters, time: Tensor, x: Tensor, w: Tensor) -> Tensor:
-        """For `time` (..., 1), `x` (..., dimension) and `w` (..., draws, dimension + 1)."""
+        """Returns one correction, for `time` (..., 1), `x` (..., dimension) and `w` (..., draws,
+        dimension + 1).
+        """
         product, noise = self.product, w[..., 0, :-1]
         if k == 0:
             at_end = product.terminal(p, product.move(p, x, time, noise))
@@ -77,7 +80,7 @@ class Picard(Estimator):
         return time[..., 0] * (product.source(better) - product.source(worse))
 
     def _solve(self, level: int, p: Parameters, time: Tensor, x: Tensor, w: Tensor) -> Tensor:
-        """`U_level(time, x)`."""
+        """Returns `U_level(time, x)`."""
         value, first = time.new_zeros(()), 0
         for k in range(level):
             shape = (self.M ** (level - k), _draws_per_sample(k, self.M))
@@ -88,7 +91,9 @@ class Picard(Estimator):
 
 
 class _EvenPicard(Picard):
-    """The same expectation with less noise: the cheap terms get as many draws as the dearest."""
+    """It has the same expectation with less noise, since the cheap terms get as many draws as the
+    dearest.
+    """
 
     def terms(self) -> list[Term]:
         terms = super().terms()

@@ -11,7 +11,7 @@ _NUMBERS_AT_ONCE = 1 << 21
 
 
 class Sampler:
-    """Draws sample tensors for `estimator`. The `key` names the scramble."""
+    """It draws sample tensors for `estimator`. The `key` names the scramble."""
 
     def __init__(self, estimator: Estimator, design: Design, *key: int | str) -> None:
         self.estimator, self.design = estimator, design
@@ -26,11 +26,11 @@ class Sampler:
         return self.estimator.layout.join(self.estimator.layout.from_normals(normals))
 
     def shared(self, params: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Values (batch, k) on one fresh set of points."""
+        """Returns values (batch, k) on one fresh set of points."""
         return self.estimator.compiled.bind(self.samples(generator))(params)
 
     def separate(self, params: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """Values (batch, k) on a fresh set for each contract."""
+        """Returns values (batch, k) on a fresh set for each contract."""
         estimator, values = self.estimator, list[list[float]]()
         for part in params.split(max(_NUMBERS_AT_ONCE // estimator.layout.numbers, 1)):
             normals = [points.many(len(part), generator or self.generator) for points in self._sets]

@@ -7,10 +7,10 @@ _TARGET_BASE = 3  # a target's higher level makes it large, and a greater base w
 
 
 def enlarged(estimator: Estimator, ratio: int) -> int:
-    """The M at which the same scheme has this many times the samples."""
+    """Returns the M at which the same scheme has this many times the samples."""
     return estimator.M if isinstance(estimator, Picard) else estimator.M * ratio
 
 
 def target_size(estimator: Estimator, ratio: int) -> int:
-    """The M of a target that is about this many times as large."""
+    """Returns the M of a target that is about this many times as large."""
     return min(estimator.M, _TARGET_BASE) if isinstance(estimator, Picard) else estimator.M * ratio

@@ -12,16 +12,16 @@ from lrv_lightning.graph.tracing.tracer import Integrand
 
 
 class Encoding:
-    """How untrained samples are made of standard normals. Here they are just those."""
+    """It says how untrained samples are made of standard normals. Here they are just those."""
 
     noise_shape: tuple[int, ...] | None = None  # if it is not the sample's own
 
     def from_normals(self, normals: Tensor) -> Tensor:
-        """Both are (..., count, coordinates)."""
+        """Maps normals to samples, which are both (..., count, coordinates)."""
         return normals
 
     def tidy(self, samples: Tensor) -> Tensor:
-        """Equivalent samples in the form that is saved."""
+        """Returns equivalent samples in the form that is saved."""
         return samples
 
 
@@ -50,7 +50,7 @@ class Term:
         return self.shape if self.encoding.noise_shape is None else self.encoding.noise_shape
 
     def on_vectors(self, domain: Domain) -> Integrand:
-        """The integrand as a kernel takes it."""
+        """Returns the integrand as a kernel takes it."""
 
         def integrand(contract: Tensor, sample: Tensor) -> Tensor:
             value = self.integrand(domain.view(contract), sample.reshape(self.shape))
@@ -70,7 +70,7 @@ class Layout:
         self.noise_shapes = [term.noise_shape for term in terms]
 
     def split(self, samples: Tensor) -> list[Tensor]:
-        """The samples of each term, as (count, coordinates)."""
+        """Returns the samples of each term, as (count, coordinates)."""
         blocks = samples.flatten().split(self._sizes)
         return [block.view(term.count, -1) for block, term in zip(blocks, self.terms, strict=True)]
 
@@ -78,7 +78,7 @@ class Layout:
         return torch.cat([block.flatten() for block in blocks]).view(self.shape)
 
     def unravel(self, columns: Tensor) -> Tensor:
-        """A row of a Jacobian, in the samples' order."""
+        """Returns a row of a Jacobian, in the samples' order."""
         return self.join([block.view(block.T.shape).T for block in self.split(columns)])
 
     def from_normals(self, blocks: Sequence[Tensor]) -> list[Tensor]:

@@ -25,12 +25,15 @@ def candidates(estimator: Estimator, finishes: tuple[Finish, ...] = FINISHES) ->
 
 
 def trials(estimator: Estimator, design: Design, *key: int | str) -> list[Sampler]:
-    """A few scrambles of a design."""
+    """Returns a few scrambles of a design."""
     return [Sampler(estimator, design, *key, scramble) for scramble in range(_SCRAMBLES)]
 
 
 def squared_error(values: Tensor, truth: Tensor) -> float:
-    """The mean square. Summed by NumPy, whose rounding does not depend on the threads."""
+    """Returns the mean square of the error.
+
+    NumPy sums it, since its rounding does not depend on the threads.
+    """
     error = float((values - truth).square().cpu().numpy().mean())
     return error if math.isfinite(error) else math.inf
 
@@ -38,7 +41,7 @@ def squared_error(values: Tensor, truth: Tensor) -> float:
 def trial_error(
     estimator: Estimator, design: Design, params: Tensor, truth: Tensor, *key: int | str
 ) -> float:
-    """The mean squared error of a design over a few scrambles."""
+    """Returns the mean squared error of a design over a few scrambles."""
     values = [sampler.shared(params) for sampler in trials(estimator, design, *key)]
     return squared_error(torch.stack(values), truth)
 
@@ -46,7 +49,10 @@ def trial_error(
 def steadiest_design(
     estimator: Estimator, antithetic: bool | None, params: Tensor, *key: int | str
 ) -> Design:
-    """The unbiased Sobol design that varies least between scrambles. It needs no true values."""
+    """Returns the unbiased Sobol design that varies least between scrambles.
+
+    It needs no true values.
+    """
     if estimator.kernels[0].effort > 1 and estimator.layout.terms[0].coordinates > _LONGEST_TRIED:
         # Trials of such long paths take longer than they can save, and this design usually wins.
         rotation = "components" if estimator.layout.noise_shapes[0][0] <= _LONGEST_ROTATED else None

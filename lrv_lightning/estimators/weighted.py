@@ -11,7 +11,7 @@ from lrv_lightning.estimators.terms import Encoding, Term
 
 
 class Widened(Encoding):
-    """A widened set with its density ratios. More dimensions bear less widening."""
+    """It widens a set, and gives its density ratios. More dimensions bear less widening."""
 
     def __init__(self, noise_shape: tuple[int, ...]) -> None:
         self.noise_shape = noise_shape
@@ -22,12 +22,15 @@ class Widened(Encoding):
         return self.tidy(torch.cat([normals * math.sqrt(1 + extra_variance), log_weights], -1))
 
     def tidy(self, samples: Tensor) -> Tensor:
-        """The weights sum to one."""
+        """Returns the samples with weights that sum to one."""
         return torch.cat([samples[..., :-1], samples[..., -1:].log_softmax(-2)], -1)
 
 
 class Weighted(Mean):
-    """`sum(weight * payoff(p, w)) / sum(weight)`. A sample is a point, then its log weight."""
+    """Its value is `sum(weight * payoff(p, w)) / sum(weight)`.
+
+    A sample is a point, then its log weight.
+    """
 
     option = "weighted"
     meaning_of_m = "weighted sample points"

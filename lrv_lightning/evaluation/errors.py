@@ -16,7 +16,7 @@ _BIAS_CONTRACTS, _BIAS_POINTS, _MOST_VALUES = 256, 8192, 64
 
 
 def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str, Errors]] | None:
-    """For each choice, and each count that has few values."""
+    """Returns the errors for each value of each choice, and of each count that has few values."""
     result = {}
     for i, kind in domain.discrete.items():
         column = truth.params[:, i]
@@ -29,7 +29,9 @@ def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str
 
 
 def measure_refining(values: Tensor, truth: Truth, margin: float = MARGIN) -> Errors | None:
-    """Over the contracts that have both values, if any, against a truth that is good enough."""
+    """Returns the errors over the contracts that have both values, if any, and refines the truth as
+    they need.
+    """
 
     def errors() -> Errors | None:
         known = (values - truth.values).isfinite().all(1)
@@ -69,7 +71,7 @@ def quality(estimator: Estimator, truth: Truth, learned: Errors, seed: int) -> R
 
 
 def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | None:
-    """How far the expectation of a discretised estimator lies from the problem's own value."""
+    """Returns how far a discretised estimator's expectation lies from the true value."""
     product, params = estimator.product, truth.params[:_BIAS_CONTRACTS]
     if product.has_finer and estimator.estimates_price:
         return _distance(Mean(product.unsmoothed(), _BIAS_POINTS, estimator.backend), truth, *key)

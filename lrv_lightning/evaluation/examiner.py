@@ -32,7 +32,7 @@ class Examiner:
         return self.draws(count, generator, count * on_edges, hard)
 
     def rough(self, count: int, ratio: int, purpose: str) -> Truth:
-        """Good enough to choose between sets of points."""
+        """Returns a truth that is good enough to choose between sets of points."""
         params, formula = self.contracts(count, purpose), self.trains_on_formula
         truth = find_truth(
             self.estimator,
@@ -47,7 +47,7 @@ class Examiner:
         return self._finite(truth)
 
     def test(self, count: int, purpose: str = "", on_edges: bool = False) -> Truth:
-        """On its edges a payoff may have no value."""
+        """Returns the truth for reported errors. On its edges a payoff may have no value."""
         estimator, params = self.estimator, self.contracts(count, f"{purpose}test", on_edges)
         key = self.seed, f"{purpose}reference"
         ratio = self._affordable(_TEST_RATIO, _DEAR_TEST_POINTS)

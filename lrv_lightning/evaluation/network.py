@@ -15,7 +15,7 @@ from lrv_lightning.settings import Network, Schedule
 
 
 def train_network(domain: Domain, stream: Stream, shape: Network) -> Callable[[Tensor], Tensor]:
-    """The trained function. Inputs and outputs are standardised, which only helps it."""
+    """Returns the trained function. Inputs and outputs are standardised, which only helps it."""
     first, device = stream.batch(0), stream.device
     centre, width = domain.centre.to(device), torch.from_numpy(domain.width).to(device)
     level, spread = first.targets.mean(0), first.targets.std(0, correction=0).clamp(min=1e-12)

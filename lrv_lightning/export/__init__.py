@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def export(model: Model, folder: str | os.PathLike[str], name: str | None) -> tuple[Path, Path]:
-    """The header and the source. Both are written, or neither."""
+    """Writes both the header and the source, or neither, and returns their paths."""
     name = names.library_name(name, model.saved.header.problem.name)
     header, source = paths = Path(folder, f"{name}.h"), Path(folder, f"{name}.c")
     try:

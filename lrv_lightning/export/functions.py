@@ -31,7 +31,10 @@ _WIDE = Backend(dtype=torch.float64)
 
 
 class Functions:
-    """Writes what the templates call. `columns` name the parameters in C. Raises `Untraceable`."""
+    """It writes what the templates call.
+
+    `columns` name the parameters in C. Raises `Untraceable`.
+    """
 
     def __init__(
         self,

@@ -34,7 +34,7 @@ _TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict}
 
 
 def render(model: Model, name: str) -> list[str]:
-    """The header and the source."""
+    """Returns the header and the source."""
     product, domain, prefix = model.product, model.product.domain, name.upper()
     greeks = greek_names(product)
     columns = names.constants(f"{prefix}_COLUMN", domain.names)

@@ -32,7 +32,7 @@ class Untraceable(Exception):
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """One scalar. `depends` is a mask of the ON_ flags; a constant has none."""
+    """It is one scalar. `depends` is a mask of the ON_ flags; a constant has none."""
 
     graph: Graph
     index: int
@@ -48,7 +48,7 @@ class Node:
         return self.graph.apply(op, self, *others)
 
     def on(self, *inputs: Node) -> Node:
-        """The same operation, as exactly, on other inputs."""
+        """Returns the same operation, as exactly, on other inputs."""
         with inputs[0].graph.exactly(self.bits if self.exact else None):
             return inputs[0].apply(self.op, *inputs[1:])
 
@@ -97,7 +97,10 @@ Scalar = Node | float
 
 
 class Graph:
-    """Nodes in order of creation, which is a valid order of evaluation. Samples have `bits`."""
+    """It holds nodes in order of creation, which is a valid order of evaluation.
+
+    Samples have `bits`.
+    """
 
     def __init__(self, bits: int) -> None:
         self.bits = bits
@@ -113,7 +116,7 @@ class Graph:
         return self._node("parameter", (), position, ON_CONTRACT, 64)
 
     def share(self) -> Node:
-        """One over the number of samples, which is known only when the loop runs."""
+        """Returns one over the number of samples, which is known only when the loop runs."""
         return self._node("share", (), 0, ON_CONTRACT, 64)
 
     def sample(self, position: int) -> Node:
@@ -126,7 +129,7 @@ class Graph:
         return node
 
     def adopt(self, leaf: Node) -> Node:
-        """A leaf of another graph, in this one."""
+        """Returns a leaf of another graph, in this one."""
         if leaf.network:
             return self.given(leaf.network, int(leaf.value))
         return self._node(leaf.op, (), leaf.value, leaf.depends, max(leaf.bits, self.bits))
@@ -179,7 +182,7 @@ class Graph:
 
 @dataclass(frozen=True)
 class Trace:
-    """An integrand as a graph, with its leaves and its results."""
+    """It is an integrand as a graph, with its leaves and its results."""
 
     graph: Graph
     parameters: list[Node]
@@ -188,7 +191,7 @@ class Trace:
 
     @property
     def may_jump(self) -> bool:
-        """Whether the slopes of samples could miss a part of their mean's derivative."""
+        """It says whether the slopes of samples could miss a part of their mean's derivative."""
         return any(
             node.op == "detach" or (node.op in JUMPS and node.depends & ON_SAMPLE)
             for node in topological_order(self.outputs)
@@ -232,7 +235,7 @@ def coordinates_read(outputs: Iterable[Node]) -> dict[Node, int]:
 
 
 def rewritten(trace: Trace, rule: Callable[..., Node], bits: int | None = None) -> Trace:
-    """A new graph, with `rule(node, *its new inputs)` in place of each operation."""
+    """Returns a new graph, with `rule(node, *its new inputs)` in place of each operation."""
     graph, new = Graph(bits or trace.graph.bits), dict[Node, Node]()
     parts = trace.parameters, trace.sample, trace.outputs
     for node in topological_order(node for part in parts for node in part):
@@ -241,7 +244,10 @@ def rewritten(trace: Trace, rule: Callable[..., Node], bits: int | None = None) 
 
 
 def _identity(op: str, *inputs: Node) -> Node | None:
-    """A node that is there already and has the very same value. Structural zeros vanish here."""
+    """Returns a node that is there already and has the very same value.
+
+    Structural zeros vanish here.
+    """
     first, last = inputs[0], inputs[-1]
     if op == "where" and first.op == "constant":
         return inputs[1] if first.value else last
@@ -260,12 +266,12 @@ def _identity(op: str, *inputs: Node) -> Node | None:
 
 
 def _are_short(*constants: Node) -> bool:
-    """No width of float rounds them."""
+    """Says whether the constants are so short that no width of float rounds them."""
     return all(abs(x.value) < 2**16 and (2 * x.value).is_integer() for x in constants)
 
 
 def _cheaper(op: str, *inputs: Node) -> Node | None:
-    """The same value but for rounding, with work moved from each sample to the contract."""
+    """Returns the same value but for rounding, with work moved from each sample to the contract."""
     first, last = inputs[0], inputs[-1]
     if op == "div" and first.depends & ON_SAMPLE and not last.depends & ON_SAMPLE:
         return first * (1 / last)

@@ -40,7 +40,10 @@ def kernel_outputs(method: Method, kinks: Kinks) -> dict[str, int]:
 
 
 class Greeks:
-    """`values` maps contracts (batch, parameters), in float64, to prices (batch, k)."""
+    """It takes the Greeks of a price.
+
+    `values` maps contracts (batch, parameters), in float64, to prices (batch, k).
+    """
 
     def __init__(self, method: Method, values: Function, exact: Exact | None, kinks: Kinks) -> None:
         self.method, self.values, self._exact, self._kinks = method, values, exact, kinks
@@ -100,7 +103,7 @@ class Greeks:
 
 
 def _exact(estimator: Estimator, samples: Tensor, method: Method) -> dict[str, Function]:
-    """Each kernel is compiled when it is first called."""
+    """Returns the kernels of exact derivatives. Each kernel is compiled when it is first called."""
     if not isinstance(estimator, Cloud):
         return {"exact": lambda x: estimator.compiled.sensitivities(x, samples).flatten(1)}
     averages, twice = estimator.averages, [method.columns[x] for x in method.exact_curvatures]

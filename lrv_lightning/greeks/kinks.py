@@ -37,7 +37,7 @@ _FAR = 3  # standard deviations, beyond which a kink bends the price no more
 
 @dataclass(frozen=True)
 class Sides:
-    """What the tiniest bumps show of one derivative."""
+    """It holds what the tiniest bumps show of one derivative."""
 
     exists: Tensor  # from inside on the edge of the box, and else from each valid side
     is_under_root: Tensor  # so the slopes of single samples miss a part of the mean's
@@ -64,7 +64,7 @@ class Kinks:
 
     @cached_property
     def outputs(self) -> dict[str, int]:
-        """How many numbers each probe gives."""
+        """It says how many numbers each probe gives."""
         if self._graph is None:
             return {}
         margins, each = len(some_decisions(self._graph)), 2 + len(self._product.gamma_names)
@@ -88,7 +88,7 @@ class Kinks:
             return None
 
     def probed(self, name: str) -> tuple[Trace, Tensor]:
-        """A graph, with points whose first two moments are exact if there are enough."""
+        """Returns a graph, with points whose first two moments are exact if there are enough."""
         assert self._graph and self._backend
         spots = [self._domain.names.index(spot) for spot in self._product.gamma_names]
         makers: dict[str, tuple[Callable[[Trace], Trace], int]] = {
@@ -109,7 +109,10 @@ class Kinks:
 
 
 def nudges(domain: Domain, params: Tensor, shuffled: bool = False) -> Tensor:
-    """The tiniest bumps. Taken all at once, `shuffled` ones part any two parameters that tie."""
+    """Returns the tiniest bumps.
+
+    Taken all at once, `shuffled` ones part any two parameters that tie.
+    """
     sizes = [
         (i not in domain.discrete) * (1.5 + math.sin(i) / 2) ** shuffled
         for i in range(len(domain.names))
@@ -146,7 +149,7 @@ def one_sided(
 
 
 def smooth_ranges(moments: Tensor, spots: int) -> Tensor:
-    """(batch, spots): the least move that carries a margin over its own spread."""
+    """Returns the least move (batch, spots) that carries a margin over its own spread."""
     moments = moments.unflatten(1, (-1, 2 + spots))
     mean, square, speeds = moments[..., :1], moments[..., 1:2], moments[..., 2:]
     ranges = ((square - mean**2).maximum((mean / _FAR) ** 2) / speeds).sqrt()

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 def find_device(name: str | int | torch.device) -> torch.device:
-    """The device called `auto`, `cpu`, `cuda` or `cuda:<index>`, if this machine has it."""
+    """Returns the device called `auto`, `cpu`, `cuda` or `cuda:<index>`, if this machine has it."""
     name, count = str(name), torch.cuda.device_count()
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
@@ -67,7 +67,10 @@ def _fault(device: torch.device) -> str | None:
 
 @dataclass(frozen=True)
 class Backend:
-    """Where and how integrands run. `auto` is `fused` on the CPU, for what the tracer can take."""
+    """It says where and how integrands run.
+
+    `auto` is `fused` on the CPU, for what the tracer can take.
+    """
 
     name: str = "auto"
     device: torch.device = torch.device("cpu")  # noqa: RUF009
@@ -81,7 +84,7 @@ class Backend:
             raise LrvError("backend=fused runs on the CPU only: use backend=auto or device=cpu.")
 
     def kernel(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Kernel:
-        """The kernel of `integrand`, given an example of each of its arguments."""
+        """Returns the kernel of `integrand`, given an example of each of its arguments."""
         if self.fuses:
             try:
                 return self.run(self.graph(integrand, contract, sample))
@@ -133,7 +136,7 @@ class Backend:
             return loosened(in_logarithms(trace(guarded, *examples)))
 
     def run(self, graph: Trace) -> Kernel:
-        """The kernel of a graph, which becomes its own."""
+        """Returns the kernel of a graph, which becomes its own."""
         if self.fuses:
             return FusedKernel(graph, self.dtype)
         compiled, operations = self.device.type == "cuda", len(topological_order(graph.outputs))
@@ -144,7 +147,7 @@ class Backend:
         return self.name != "torch" and self.device.type == "cpu"
 
     def give_up_fusing(self, reason: str) -> None:
-        """One line for each reason, or an error if the user insists on the fused backend."""
+        """Logs one line for each reason, or raises if the user insists on the fused backend."""
         if self.name == "fused":
             raise LrvError(f"backend=fused: {reason}. Use backend=auto.") from None
         if reason not in self._told:
@@ -153,5 +156,7 @@ class Backend:
 
 
 def _guarded(integrand: Integrand, device: torch.device) -> Integrand:
-    """On copies, since a change in place must never reach the caller's contracts and points."""
+    """Calls the integrand on copies, since a change in place must never reach the caller's
+    contracts and points.
+    """
     return on_device(device, with_computed_indices(lambda p, w: integrand(p.clone(), w.clone())))

@@ -42,7 +42,10 @@ def over_pairs(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def dry_run(integrand: Integrand, contract: Tensor, sample: Tensor) -> int:
-    """The number of outputs. Under `vmap`, nothing can depend on the example's values unseen."""
+    """Returns the number of outputs.
+
+    Under `vmap`, nothing can depend on the example's values unseen.
+    """
     with explained():
         return int(over_pairs(integrand)(contract.repeat(2, 1), sample.repeat(3, 1)).shape[-1])
 
@@ -65,7 +68,7 @@ def explained() -> Iterator[None]:
 
 
 def place(error: Exception) -> str:
-    """The last line of the user's own code on the way to the error."""
+    """Returns the last line of the user's own code on the way to the error."""
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)
         if not any(path.is_relative_to(library) for library in _LIBRARIES):

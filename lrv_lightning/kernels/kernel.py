@@ -14,7 +14,8 @@ PLAIN_OPERATIONS = 3  # that a plain path spends on one coordinate
 
 @dataclass(frozen=True)
 class Linearization:
-    """Values (batch, outputs) and their derivatives in the samples (batch, outputs, numbers).
+    """It holds values (batch, outputs) and their derivatives in the samples (batch, outputs,
+    numbers).
 
     The numbers run coordinate by coordinate, as in `samples.T.flatten()`.
     """
@@ -33,7 +34,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
-        """The function from `params` to means (batch, outputs) over these samples."""
+        """Returns the function from `params` to means (batch, outputs) over these samples."""
 
     def bind_for_one(self, samples: Tensor) -> OneContract | None:
         """Returns a quicker `bind` for one contract of plain numbers, if this backend has one."""
@@ -41,7 +42,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def each(self, params: Tensor, samples: Tensor) -> Tensor:
-        """The means when each contract has its own samples: (batch, samples, coordinates)."""
+        """Returns the means where each contract has its own (batch, samples, coordinates)."""
 
     @abstractmethod
     def outputs_of(self, params: Tensor, samples: Tensor) -> Tensor:
@@ -49,18 +50,20 @@ class Kernel(ABC):
 
     @abstractmethod
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
-        """The means with their Jacobian in the samples, which the next call may overwrite."""
+        """Returns the means and their Jacobian in the samples, which a next call may reuse."""
 
     @abstractmethod
     def pullback(self, params: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
-        """The derivative of `(weights * means).sum()` in the samples."""
+        """Returns the derivative of `(weights * means).sum()` in the samples."""
 
     @abstractmethod
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
-        """The mean derivative of the integrand in the parameters: (batch, outputs, parameters)."""
+        """Returns the mean derivative of the integrand in the parameters: (batch, outputs,
+        parameters).
+        """
 
     def __call__(self, params: Tensor, samples: Tensor) -> Tensor:
-        """The means, differentiable once in both arguments, in bounded memory."""
+        """Returns the means, differentiable once in both arguments, in bounded memory."""
         return _Mean.apply(self, params, samples)
 
 

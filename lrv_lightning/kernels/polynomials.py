@@ -16,14 +16,14 @@ ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))  # of the least 
 
 
 def name_of(node: Node) -> str | None:
-    """The polynomial that computes a node of the samples, if there is one."""
+    """Returns the polynomial that computes a node of the samples, if there is one."""
     name = "exact_log" if node.op == "log" and node.exact else node.op
     return name if node.bits == 32 and name in _FUNCTIONS else None
 
 
 @cache
 def definition(name: str, scale_saturates: bool = False) -> list[Node]:
-    """Its nodes, with the result last. The argument is the sample's one coordinate."""
+    """Returns its nodes, with the result last. The argument is the sample's one coordinate."""
     graph = Graph(32)
     x = graph.sample(0)
     with graph.exactly(32):
@@ -38,7 +38,10 @@ def _exp2(power: Node) -> Node:
 
 
 def _log(x: Node, bits: int = 32) -> Node:
-    """n ln 2 + 2 atanh((m - 1) / (m + 1)). Through 64 bits, it ties with an equal parameter's."""
+    """Returns n ln 2 + 2 atanh((m - 1) / (m + 1)).
+
+    Through 64 bits, it ties with an equal parameter's.
+    """
     mantissa, exponent = x.apply("mantissa"), x.apply("exponent")
     with x.graph.exactly(bits):
         ratio = (mantissa - 1) / (mantissa + 1)
@@ -49,7 +52,7 @@ def _log(x: Node, bits: int = 32) -> Node:
 
 
 def _erfc(x: Node) -> Node:
-    """exp(-x^2) t P(t) with t = 2 / (2 + |x|), which keeps its digits in the far tail."""
+    """Returns exp(-x^2) t P(t) with t = 2 / (2 + |x|), which keeps its digits in the far tail."""
 
     def rest(centred: float) -> float:
         y = 2 / (centred + 0.5) - 2
@@ -61,7 +64,7 @@ def _erfc(x: Node) -> Node:
 
 
 def _erf(x: Node) -> Node:
-    """Near 0 by its own series, since `1 - erfc` has no digits left there."""
+    """Uses its own series near 0, since `1 - erfc` has no digits left there."""
     near = x * _through(_odd(math.erf), 0, 0.25, 3, x * x)
     return (x * x < 0.25).where(near, 1 - x.apply("erfc"))
 
@@ -77,14 +80,14 @@ def _sin(x: Node, turns_ahead: float = 0) -> Node:
 
 
 def _odd(function: Callable[[float], float]) -> Callable[[float], float]:
-    """`function(x) / x`, as a function of the square of x."""
+    """Returns `function(x) / x`, as a function of the square of x."""
     return lambda square: function(math.sqrt(square)) / math.sqrt(square)
 
 
 def _through(
     function: Callable[[float], float], low: float, high: float, degree: int, x: Node
 ) -> Node:
-    """The polynomial through Chebyshev points of `function`, at `x`."""
+    """Returns the polynomial through Chebyshev points of `function`, at `x`."""
     series = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
     powers = series.convert(kind=np.polynomial.Polynomial, domain=(-1, 1))
     *others, leading = np.asarray(powers.coef, float).tolist()

@@ -24,7 +24,10 @@ class Program:
 
 
 class Work:
-    """A program divided. Each mean is its factor times the sum of its summand over the samples."""
+    """It is a program in parts.
+
+    Each mean is its factor times the sum of its summand over the samples.
+    """
 
     def __init__(self, program: Program) -> None:
         split = [split_factor(node) for node in program.means]
@@ -40,7 +43,10 @@ class Work:
 
 
 def _depth_first(outputs: Sequence[Node]) -> list[Node]:
-    """Each value just before its first use. In traced order a whole path would wait in memory."""
+    """Puts each value just before its first use.
+
+    In traced order a whole path would wait in memory.
+    """
     done: dict[Node, None] = {}
     pending = list(reversed(outputs))
     while pending:

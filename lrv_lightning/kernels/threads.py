@@ -27,7 +27,7 @@ _local = threading.local()
 
 
 def count() -> int:
-    """As many as PyTorch was given, within a container's quota."""
+    """Returns as many as PyTorch was given, within a container's quota."""
     return getattr(_local, "count", 0) or min(torch.get_num_threads(), machine.cores())
 
 

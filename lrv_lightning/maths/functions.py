@@ -9,12 +9,12 @@ from torch import Tensor
 
 
 def root(x: Tensor) -> Tensor:
-    """A square root that is positive, with a finite slope, at zero and below."""
+    """Returns a square root that is positive, with a finite slope, at zero and below."""
     return x.clamp(min=1e-24).sqrt()
 
 
 def normal_cdf(x: Tensor) -> Tensor:
-    """Through `erfc`, which keeps its digits in the far left tail."""
+    """Computes it through `erfc`, which keeps its digits in the far left tail."""
     return torch.erfc(x * -math.sqrt(0.5)) / 2
 
 
@@ -28,13 +28,13 @@ def uniform(w: Tensor) -> Tensor:
 
 
 def black_call(forward: Tensor, strike: Tensor, deviation: Tensor) -> Tensor:
-    """`E[(F - strike)+]` for a lognormal `F` whose logarithm has this standard deviation."""
+    """Returns `E[(F - strike)+]` for a lognormal `F` whose logarithm has this deviation."""
     upper = torch.log(forward / strike) / deviation + deviation / 2
     return forward * normal_cdf(upper) - strike * normal_cdf(upper - deviation)
 
 
 def quadrature(nodes: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Gauss-Legendre nodes and weights on 0..1."""
+    """Returns Gauss-Legendre nodes and weights on 0..1."""
     points, weights = _legendre(nodes)
     return like.new_tensor((points + 1) / 2), like.new_tensor(weights / 2)
 

@@ -11,7 +11,7 @@ _NODES = 48
 
 
 def trivariate_cdf(upper: Tensor, correlation: Tensor) -> Tensor:
-    """`P(X < upper)` for `upper` (..., 3) and `correlation` (..., 3, 3).
+    """Returns `P(X < upper)` for `upper` (..., 3) and `correlation` (..., 3, 3).
 
     Starts from independence and integrates the derivative along `t * correlation`. The nodes
     crowd towards t = 1, where a nearly singular matrix makes the integrand steep.

@@ -37,7 +37,7 @@ class BlackScholes(Equity):
 
 
 def basket_box(assets: int, maturity: Sequence[float]) -> dict[str, Sequence[float]]:
-    """The paper's ranges for an option on several assets."""
+    """Returns the paper's ranges for an option on several assets."""
     return {
         **numbered("spot", assets, (90, 110)),
         "maturity": maturity,

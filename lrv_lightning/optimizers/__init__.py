@@ -56,7 +56,7 @@ def complete(choice: Optimizer, tuning: Mapping[str, float]) -> Optimizer:
 def base_rate(
     choice: Optimizer, estimator: Estimator, samples: Tensor, params: Tensor, targets: Tensor
 ) -> float:
-    """The rate before the schedule: as chosen, or else the default scaled to the start."""
+    """Returns the rate before the schedule: as chosen, or else the default scaled to the start."""
     if choice.lr is not None:
         return choice.lr
     kind, linear = OPTIMIZERS[choice.name], estimator.compiled.linearize(params, samples)

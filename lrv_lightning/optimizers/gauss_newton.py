@@ -31,7 +31,7 @@ class Block(NamedTuple):
 def linearized(
     estimator: Estimator, samples: Tensor, params: Tensor, targets: Tensor, size: int = BLOCK_SIZE
 ) -> Iterator[Block]:
-    """A batch in blocks of near equal size. Each may overwrite the one before."""
+    """Returns a batch in blocks of near equal size. Each may overwrite the one before."""
     count = -(-len(params) // size)
     for contracts, aims in zip(
         params.tensor_split(count), targets.tensor_split(count), strict=True
@@ -41,7 +41,10 @@ def linearized(
 
 
 class GaussNewton(torch.optim.Optimizer):
-    """For one parameter tensor. `unravel` puts a row of the Jacobian in that tensor's order."""
+    """It optimises one parameter tensor.
+
+    `unravel` puts a row of the Jacobian in that tensor's order.
+    """
 
     def __init__(
         self,

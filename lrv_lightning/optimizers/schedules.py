@@ -8,7 +8,7 @@ _WARMUP = 20
 
 
 def rate_factor(schedule: Schedule, step: int, steps: int) -> float:
-    """What multiplies the optimizer's rate at `step`, counted from 0."""
+    """Returns what multiplies the optimizer's rate at `step`, counted from 0."""
     done = step / steps
     # Half a step of slack, since a milestone such as 5/6 is typed rounded.
     passed = sum(done + 0.5 / steps >= milestone for milestone in schedule.milestones)

@@ -34,27 +34,29 @@ class Path:
 
     @cached_property
     def spot(self) -> Tensor:
-        """The asset's price on each date: (dates,), or (dates, assets) for several."""
+        """It is the asset's price on each date: (dates,), or (dates, assets) for several."""
         return self._on_each_date(self._model.spot)
 
     @cached_property
     def discount(self) -> Tensor:
-        """The factor (dates,) that discounts from each date to today, along this path."""
+        """It is the factor (dates,) that discounts from each date to today, along this path."""
         return self._model.discount(self._p, self._states, self._times)
 
     @cached_property
     def low(self) -> Tensor:
-        """The lowest daily close after the date before, up to this one, in the shape of `spot`."""
+        """It is the lowest daily close after the date before, up to this one, in the shape of
+        `spot`.
+        """
         return self._extreme("low")
 
     @cached_property
     def high(self) -> Tensor:
-        """The highest daily close after the date before, up to this one."""
+        """It is the highest daily close after the date before, up to this one."""
         return self._extreme("high")
 
     @cached_property
     def state(self) -> Tensor:
-        """All that the model's future depends on: (dates, n)."""
+        """It is all that the model's future depends on: (dates, n)."""
         return self._on_each_date(self._model.observed)
 
     def bond(self, maturities: Any) -> Tensor:

@@ -26,7 +26,9 @@ _ROUNDING, _CANCELLATION = 1e-4, 1e-2  # of the values' size
 
 
 def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
-    """The estimator's own backend, or `torch` if a fused kernel does not give PyTorch's values."""
+    """Returns the estimator's own backend, or `torch` if a fused kernel does not give PyTorch's
+    values.
+    """
     backend = estimator.backend
     if backend.name == "torch" or backend.device.type != "cpu":
         return backend
@@ -61,7 +63,7 @@ def mismatching_contract(estimator: Estimator, draws: Draws) -> str | None:
 
 
 def trial(draws: Draws, coordinates: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """Contracts at round numbers, on the edges and inside, each with a few samples."""
+    """Returns contracts at round numbers, on the edges and inside, each with a few samples."""
     generator = seeds.generator("cpu", "backend trial")
     count = min(max(_NUMBERS // coordinates, _FEWEST_CONTRACTS), _MOST_CONTRACTS)
     params = draws(count, generator, edges=count // 2)
@@ -71,7 +73,7 @@ def trial(draws: Draws, coordinates: int, dtype: torch.dtype) -> tuple[Tensor, T
 
 
 def mismatch(kernel: Kernel, integrand: Integrand, params: Tensor, samples: Tensor) -> int | None:
-    """A row on which the two differ. `vmap` finds the suspects, and plain calls decide."""
+    """Returns a row on which the two differ. `vmap` finds the suspects, and plain calls decide."""
     mapped = Backend("torch", dtype=samples.dtype).kernel(integrand, params[0], samples[0, 0])
     expected = mapped.each(params, samples)
     size = expected.nan_to_num(0, 0, 0).abs().mean(0)
@@ -102,6 +104,6 @@ def _eager(integrand: Integrand, contract: Tensor, samples: Tensor) -> Tensor:
 
 
 def _excess(found: Tensor, expected: Tensor, size: Tensor) -> Tensor:
-    """How far they differ beyond rounding. Where neither is finite, they agree."""
+    """Returns how far they differ beyond rounding. Where neither is finite, they agree."""
     excess = (found - expected).abs() - _ROUNDING * (size + expected.abs())
     return torch.where(found.isfinite() | expected.isfinite(), excess.nan_to_num(torch.inf), 0)

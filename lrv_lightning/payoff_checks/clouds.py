@@ -22,7 +22,9 @@ _TINY_WIDTH = 1e-6
 
 
 def jumps(estimator: Mean, draws: Draws) -> bool:
-    """Whether the payoff jumps in its sample. `where(s > k, s - k, 0)` decides, but does not jump.
+    """Says whether the payoff jumps in its sample.
+
+    `where(s > k, s - k, 0)` decides, but does not jump.
 
     Random segments are halved down to a point where a decision flips.
     """

@@ -43,7 +43,7 @@ def require_scaling(estimator: Estimator, draws: Draws) -> None:
 
 
 def scaling_fault(estimator: Estimator, draws: Draws) -> str | None:
-    """A contract whose value does not scale, in words, if one is found."""
+    """Returns a contract whose value does not scale, in words, if one is found."""
     product, backend = estimator.product, estimator.backend
     if not runs_users_code(estimator) or not (money := product.money_columns):
         return None
@@ -59,7 +59,7 @@ def scaling_fault(estimator: Estimator, draws: Draws) -> str | None:
     ]
 
     def compared(factor: float, nudge: float) -> tuple[Tensor, Tensor]:
-        """Which values do not scale by `factor`, and by what each does."""
+        """Says which values do not scale by `factor`, and by what each does."""
         scaled = params.clone()
         scaled[:, money] *= factor
         blocks = estimator.layout.from_normals([(x * nudge).to(backend.dtype) for x in normals])

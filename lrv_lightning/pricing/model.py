@@ -55,7 +55,7 @@ class Model:
         return Model, self._arguments
 
     def gives_its_probes(self) -> bool:
-        """Whether it still gives the prices that were saved with its points."""
+        """Says whether it still gives the prices that were saved with its points."""
         return self.saved.header.probes.are_given_by(self.values, self.device)
 
     def screen(self, params: np.ndarray, faults: Mapping[int, str]) -> Screening:

@@ -31,7 +31,10 @@ _OF_VALUE, _OF_TYPICAL, _OF_GREEK = 3e-3, 1e-4, 2e-2
 
 @dataclass(frozen=True)
 class Opinion:
-    """(batch, k) each. Both are NaN where neither a formula nor a simulation gives a value."""
+    """Its values and errors are (batch, k).
+
+    Both are NaN where neither a formula nor a simulation gives a value.
+    """
 
     values: Tensor
     errors: Tensor  # one standard error
@@ -39,7 +42,7 @@ class Opinion:
 
 
 class SecondOpinion:
-    """For a pricer of this `estimator`, with its L2 `error` on prices of a `typical` size.
+    """It serves a pricer of this `estimator`, with its L2 `error` on prices of a `typical` size.
 
     A contract's value does not depend on the others. `scales` are their sizes beside the box's.
     """
@@ -120,7 +123,9 @@ class SecondOpinion:
 
     @cached_property
     def _ladder(self) -> list[Estimator]:
-        """Ever larger simulations: of the true payoff, or else of the estimator's own target."""
+        """These are ever larger simulations of the true payoff, or else of the estimator's own
+        target.
+        """
         estimator = self._estimator
         if estimator.estimates_price and Mean.suits(estimator.product):
             estimator = Mean(estimator.product, 1, estimator.backend)
@@ -133,7 +138,7 @@ class SecondOpinion:
 
     @cached_property
     def _design(self) -> Design:
-        """With no finish, since matching would leave a bias that the standard error omits."""
+        """It has no finish, since matching would leave a bias that the standard error omits."""
         params = self._draws(32, seeds.generator(self._estimator.backend.device, _KEY))
         return true_values.simulation_design(self._ladder[0], params, False, _KEY)
 

@@ -39,7 +39,8 @@ class OutsideBoxWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Check:
-    """Values that owe nothing to the learned points, with one standard error: 0 for a formula.
+    """It holds values that owe nothing to the learned points, with one standard error: 0 for a
+    formula.
 
     They are NaN for a contract that a simulation cannot resolve. `greeks` and `greek_errors` have
     the keys of `Pricer.greeks`, and are None unless they were asked for.
@@ -253,7 +254,7 @@ class Pricer:
 
 
 def _like(given: Contracts, values: Tensor, what: str = "") -> np.ndarray | Tensor:
-    """`values` (batch, k) in the caller's container, without the last axis if k is 1.
+    """Returns `values` (batch, k) in the caller's container, without the last axis if k is 1.
 
     They must be finite, if it is said `what` they are.
     """

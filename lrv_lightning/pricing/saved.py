@@ -34,7 +34,7 @@ _RULE = "rule."  # begins the name of each tensor of an exercise rule
 
 
 class Part(Record):
-    """A problem or a proposal. The name is looked up in a table, and never imported."""
+    """It is a problem or a proposal. The name is looked up in a table, and never imported."""
 
     name: str
     built_in: bool
@@ -42,18 +42,18 @@ class Part(Record):
 
 
 class Probes(Record):
-    """Contracts with the values that the pricer gave when it was saved."""
+    """It holds contracts with the values that the pricer gave when it was saved."""
 
     params: list[list[float]]
     values: Annotated[list[list[float]], Field(min_length=1)]
 
     @property
     def tolerance(self) -> float:
-        """How far a price may lie from its saved value."""
+        """It says how far a price may lie from its saved value."""
         return _PROBE_ROUNDING * float(np.abs(self.values).max())
 
     def are_given_by(self, price: Callable[[Tensor], Tensor], device: torch.device) -> bool:
-        """Whether `price` gives the saved values for the saved contracts."""
+        """Says whether `price` gives the saved values for the saved contracts."""
         params = torch.tensor(self.params, dtype=torch.float64, device=device)
         now, then = price(params).cpu().numpy(), np.array(self.values)
         return now.shape == then.shape and bool(abs(now - then).max() <= self.tolerance)
@@ -103,7 +103,7 @@ class Saved:
 
     @property
     def learned(self) -> Tensor:
-        """The one tensor that was trained."""
+        """It is the one tensor that was trained."""
         if self.widths is None:
             return self.samples
         return torch.cat([x.reshape(len(self.widths), -1) for x in self._tensors.values()], 1)

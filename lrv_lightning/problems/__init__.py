@@ -230,7 +230,7 @@ class BermudanSwaption(products.BermudanSwaption, PathProblem):
 
 
 class Note(products.Note, PathProblem):
-    """A structured note from its terms, which `docs/notes.md` defines.
+    """It is a structured note from its terms, which `docs/notes.md` defines.
 
     >>> note = Note(dates=[0.5, 1], coupon=3, coupon_barrier="70%", trigger=100, barrier=60)
     >>> note.domain.ranges["maturity"], note.domain.ranges["coupon_barrier"]
@@ -250,7 +250,7 @@ PROBLEMS = {problem.option: problem for problem in _BUILT_IN if problem.option}
 
 
 def make_problem(kind: object, settings: Mapping[str, Any]) -> Problem:
-    """`kind(**settings)`, with plain errors for what does not fit."""
+    """Returns `kind(**settings)`, with plain errors for what does not fit."""
     if not (isinstance(kind, type) and issubclass(kind, Problem)):
         raise LrvError(f"{kind!r} is no problem: subclass lrv_lightning.Problem.")
     known = ["domain", *kind.setting_names(), *kind.former_settings, *kind.inherited_settings]

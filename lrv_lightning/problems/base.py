@@ -25,7 +25,7 @@ class Batch(NamedTuple):
     edges: int = 0  # how many contracts, the first ones, lie on the edges of the box
 
     def keeping(self, usable: Tensor) -> "Batch":
-        """Without those of its edge contracts that are not `usable`.
+        """Returns the batch without those of its edge contracts that are not `usable`.
 
         A payoff may be NaN on a face, such as at maturity 0, and still be fine inside the box.
         """
@@ -37,7 +37,10 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Stream:
-    """The batches of `steps`. Each is a function of (seed, rank, step) and of nothing else."""
+    """It holds the batches of `steps`.
+
+    Each is a function of (seed, rank, step) and of nothing else.
+    """
 
     draws: Draws
     targets: Targets
@@ -84,7 +87,7 @@ class Problem(Product, LightningDataModule):
     _stream: Iterable[object] | None = None
 
     def streaming(self, stream: Iterable[object]) -> Self:
-        """A copy that feeds `stream` to a Trainer. This one stays free for other runs."""
+        """Returns a copy that feeds `stream` to a Trainer. This one stays free for other runs."""
         feeding = copy.copy(self)
         feeding._stream = stream
         return feeding

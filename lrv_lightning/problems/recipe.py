@@ -8,7 +8,7 @@ _STEPS_UNDER_A_RULE, _TESTS_UNDER_A_RULE = 800, 384
 
 @dataclass(frozen=True)
 class Recipe:
-    """What a run uses where the user sets nothing. These values suit a kinked payoff."""
+    """It holds what a run uses where the user sets nothing. These values suit a kinked payoff."""
 
     proposal: str = "mc"
     options: Mapping[str, object] = field(default_factory=dict)  # of that proposal

@@ -18,14 +18,20 @@ Targets = Callable[[Tensor, torch.Generator], Tensor]
 
 
 def target_estimator(estimator: Estimator, reference: Reference) -> Estimator:
-    """As in the paper, `reference.samples` counts pairs when the targets are antithetic."""
+    """Returns the estimator of simulated targets.
+
+    As in the paper, `reference.samples` counts pairs when the targets are antithetic.
+    """
     assert reference.samples is not None
     points = enlarged(estimator.like(M=reference.samples), 2 if reference.antithetic else 1)
     return estimator.training_target(points, reference.level)
 
 
 def make_targets(estimator: Estimator, reference: Reference, pilot: Tensor, seed: int) -> Targets:
-    """Sobol targets take the design that proves steadiest on the `pilot` contracts."""
+    """Returns the function that gives a batch its targets.
+
+    Sobol targets take the design that proves steadiest on the `pilot` contracts.
+    """
     if reference.name == "exact":
         return lambda params, _: by_formula(estimator.product, params)
     target = target_estimator(estimator, reference)

@@ -11,7 +11,7 @@ from lrv_lightning.products.base import Product
 
 
 class AsianCall(Product):
-    """Pays `(mean S - strike)+` over equally spaced fixings, from after time 0 to maturity."""
+    """It pays `(mean S - strike)+` over equally spaced fixings, from after time 0 to maturity."""
 
     option = "asian_call"
     features = (AVERAGE, CALL)

@@ -25,7 +25,9 @@ _TIE = 1e-10  # with no time or no vol left, an asset right on a level is above 
 
 
 class Autocallable(Product):
-    """A note on 100, observed on four equally spaced dates. Levels are in percent of the fixing.
+    """It is a note on 100, observed on four equally spaced dates.
+
+    Levels are in percent of the fixing.
 
     On the first date with the worst asset at or above `autocall`, it repays 100 and the `coupon`
     of each year so far. If there is none it repays 100 at maturity, less a put struck at 100 on

@@ -78,7 +78,7 @@ class Product(Component):
         self.money_columns = [i for name in self.scales_with for i in self.domain.columns(name)]
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        """The discounted value of one sample `w` of one contract `p`."""
+        """Returns the discounted value of one sample `w` of one contract `p`."""
         raise LrvError(f"{type(self).__name__} needs a method payoff(self, p, w).")
 
     def as_number(self, p: Parameters, result: Any) -> Tensor:
@@ -164,7 +164,7 @@ class Product(Component):
         return settings
 
     def exact(self, p: Parameters) -> Tensor:
-        """Optional: the price by formula, for a batch of contracts."""
+        """Returns the price by formula, for a batch of contracts. A subclass may leave it out."""
         raise NotImplementedError
 
     @property
@@ -172,14 +172,18 @@ class Product(Component):
         return type(self).exact is not Product.exact
 
     def constraints(self, p: Parameters) -> dict[str, Tensor]:
-        """Conditions that tie the parameters of one contract together, by what they require."""
+        """Returns the conditions that tie the parameters of one contract together, by what they
+        require.
+        """
         if correlated_assets(p) < 3:
             return {}
         wording = "the correlations must form a valid (positive semi-definite) matrix"
         return {wording: is_correlation_matrix(p)}
 
     def step(self, x: Tensor) -> Tensor:
-        """1 where `x >= 0`, else 0. The learned points see a ramp over `-smoothing..smoothing`.
+        """Returns 1 where `x >= 0`, else 0.
+
+        The learned points see a ramp over `-smoothing..smoothing`.
 
         A jump has no gradient, so it could not move a point. Targets and errors use the true jump.
         """
@@ -191,7 +195,7 @@ class Product(Component):
         return 0.5 + ramp * (0.75 - 0.25 * ramp * ramp)
 
     def unsmoothed(self) -> Self:
-        """The same product with its true jumps."""
+        """Returns the same product with its true jumps."""
         return self.with_smoothing(0) if self.smoothing else self
 
     def with_smoothing(self, smoothing: float) -> Self:
@@ -229,11 +233,13 @@ class Product(Component):
         return low == high and not (self.is_quoted_on_one_strike and name == self.scales_with[0])
 
     def fill_unused(self, p: Parameters) -> dict[str, Tensor]:
-        """Values for what some contracts have no use for, and so may leave blank."""
+        """Returns values for what some contracts have no use for, and so may leave blank."""
         return {}
 
     def hardest(self, p: Parameters, u: Tensor) -> dict[str, Tensor]:
-        """Optional: changes that move a batch of contracts to where the price is sharpest.
+        """Returns changes that move a batch of contracts to where the price is sharpest.
+
+        It is optional.
 
         `u` is (batch, 8) of uniform draws. A run trains there too, and reports those errors apart.
         """
@@ -252,7 +258,10 @@ class Product(Component):
         return ""
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
-        """How far `spot` must move to change the price's curvature. Bumps are fractions of this."""
+        """Returns how far `spot` must move to change the price's curvature.
+
+        Bumps are fractions of this.
+        """
         column = self.domain.names.index(spot)
         if self.domain.meanings[column] != POSITIVE or family(spot) != "spot":
             return torch.full_like(p[spot], self.domain.width[column] / 2)
@@ -262,17 +271,21 @@ class Product(Component):
         return p[spot].abs() / 10
 
     def settled(self, p: Parameters) -> dict[str, Tensor]:
-        """Changes that keep the prices, and stop a bump of a spot from undoing a past event."""
+        """Returns changes that keep the prices, and stop a bump of a spot from undoing a past
+        event.
+        """
         return {}
 
 
 def completed(product: Product, params: Tensor) -> Tensor:
-    """Contracts (..., parameters), with what they have no use for filled in."""
+    """Returns contracts (..., parameters), with what they have no use for filled in."""
     return product.domain.changed(params, product.fill_unused(product.domain.view(params)))
 
 
 def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
-    """`kind(**settings)`, where a user's constructor need not take `domain` or newer settings."""
+    """Returns `kind(**settings)`, where a user's constructor need not take `domain` or newer
+    settings.
+    """
     settings = kind.revived(restored(dict(settings)))
     inherited = settings.keys() & set(kind.inherited_settings)
     apart = settings.keys() & {*kind.former_settings, *inherited} - set(kind.setting_names())

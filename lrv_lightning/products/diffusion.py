@@ -40,7 +40,7 @@ class Diffusion(Product):
         raise NotImplementedError
 
     def diffusion(self, p: Parameters, x: Tensor) -> Tensor:
-        """A matrix (coordinates, Brownian motions), or just its diagonal."""
+        """Returns a matrix (coordinates, Brownian motions), or just its diagonal."""
         raise NotImplementedError
 
     def terminal(self, p: Parameters, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from lrv_lightning.products.diffusion import Diffusion
 
 
 class EuropeanCall(Diffusion):
-    """Pays `(S_T - strike)+`."""
+    """It pays `(S_T - strike)+`."""
 
     option = "european_call"
     features = (CALL,)

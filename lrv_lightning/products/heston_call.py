@@ -78,7 +78,7 @@ class HestonCall(Product):
 
 
 def _fourier(p: Parameters, panels: int) -> tuple[Tensor, Tensor]:
-    """Lewis's integral, as a correction to the Black-Scholes price of equal mean variance.
+    """Returns Lewis's integral, as a correction to the Black-Scholes price of equal mean variance.
 
     With it comes its alternating sum, which is small only where the nodes resolve the waves.
     """
@@ -101,7 +101,10 @@ def _mean_variance(p: Parameters) -> Tensor:
 
 
 def _characteristic(p: Parameters, u: Tensor, square: Tensor) -> Tensor:
-    """Of the log return at `u - i/2`, in a form that has no branch cut and allows vol_of_vol 0."""
+    """Returns the characteristic function of the log return at `u - i/2`.
+
+    This form has no branch cut, and allows vol_of_vol 0.
+    """
     xi = p.vol_of_vol.clamp(min=1e-8)
     beta = p.kappa - p.rho * xi * (0.5 + 1j * u)
     d = torch.sqrt(beta * beta + xi * xi * square)

@@ -30,7 +30,7 @@ def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def milstein(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
-    """A Milstein shock between two half steps of exact mean reversion.
+    """Returns a Milstein shock between two half steps of exact mean reversion.
 
     The root gives up the variance that the shock's second term adds, which makes the scheme of
     weak order 2 while the variance keeps clear of zero. Where it does not, the bias is large.

@@ -7,7 +7,8 @@ from lrv_lightning.products.base import Product
 
 
 class Semilinear(Product):
-    """`u(t, x) = E[terminal(X_t)] + integral of E[source(u(t - s, X_s))] ds`, at `t = p.time`.
+    """Its price is `u(t, x) = E[terminal(X_t)] + integral of E[source(u(t - s, X_s))] ds`, at `t =
+    p.time`.
 
     Time counts down to the terminal condition. `noise_shape` is that of one `move`. States may
     carry leading axes.
@@ -17,7 +18,7 @@ class Semilinear(Product):
         raise NotImplementedError
 
     def move(self, p: Parameters, x: Tensor, duration: Tensor, w: Tensor) -> Tensor:
-        """The state (..., dimension) after `duration` (..., 1)."""
+        """Returns the state (..., dimension) after `duration` (..., 1)."""
         raise NotImplementedError
 
     def terminal(self, p: Parameters, x: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ EQUATIONS = {
 
 
 class SemilinearBlackScholes(Semilinear):
-    """Independent geometric Brownian motions, each with its own drift and vol."""
+    """It has independent geometric Brownian motions, each with its own drift and vol."""
 
     option = "semilinear_black_scholes"
 

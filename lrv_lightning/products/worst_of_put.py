@@ -15,7 +15,7 @@ _JITTER = 1e-14
 
 
 class WorstOfPut(Product):
-    """Pays `(strike - min S_T)+`."""
+    """It pays `(strike - min S_T)+`."""
 
     option = "worst_of_put"
     features = (PUT,)
@@ -36,7 +36,7 @@ class WorstOfPut(Product):
         return self.assets <= 3
 
     def exact(self, p: Parameters) -> Tensor:
-        """Johnson's formula (JFQA 22, 1987), in the log prices over the strike, X.
+        """Returns Johnson's formula (JFQA 22, 1987), in the log prices over the strike, X.
 
         The strike is received unless all X > 0. Asset i is delivered if X_i < 0 and X_i < X_j,
         an event weighed under the measure that has asset i as its unit.
@@ -60,7 +60,7 @@ class WorstOfPut(Product):
 
 
 def _all_negative(mean: Tensor, covariance: Tensor) -> Tensor:
-    """`P(X < 0)` for a normal vector of up to three coordinates."""
+    """Returns `P(X < 0)` for a normal vector of up to three coordinates."""
     missing = 3 - mean.shape[-1]
     deviation = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=_JITTER).sqrt()
     correlation = covariance / (deviation[:, :, None] * deviation[:, None])

@@ -17,7 +17,7 @@ from lrv_lightning.settings import Settings
 
 
 class Proposal(LightningModule):
-    """Trains `samples` under complete `settings`. A user's own estimator runs in this class."""
+    """It trains `samples` under complete `settings`. A user's own estimator runs in this class."""
 
     estimator_class: ClassVar[type[Estimator]]
 
@@ -31,7 +31,7 @@ class Proposal(LightningModule):
 
     @classmethod
     def adapt(cls, recipe: Recipe) -> Recipe:
-        """The problem's recipe, changed where this proposal needs it."""
+        """Returns the problem's recipe, changed where this proposal needs it."""
         return recipe
 
     @classmethod

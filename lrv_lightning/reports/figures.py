@@ -49,7 +49,7 @@ def learning_curve(run: Evidence) -> Figure:
 
 
 def error_map(run: Evidence) -> Figure:
-    """The error along each of the parameters that it depends on most."""
+    """Draws the error along each of the parameters that it depends on most."""
     box = run.header.box
     columns = dict(zip(box, run.params.T, strict=True))
     free = [name for name, (low, high) in box.items() if low < high] or list(box)[:1]
@@ -72,14 +72,14 @@ def error_map(run: Evidence) -> Figure:
 def _profile(
     column: np.ndarray, ends: tuple[float, float], distances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of equal bins, and the L2 error in each."""
+    """Returns the edges of equal bins, and the L2 error in each."""
     counts, edges = np.histogram(column, _BINS, ends)
     sums, _ = np.histogram(column, edges, weights=distances**2)
     return edges, np.sqrt(sums / np.maximum(counts, 1))
 
 
 def greeks(run: Evidence) -> Figure:
-    """Delta and gamma along a spot, with two standard errors of the reference as a band."""
+    """Draws delta and gamma along a spot, with two standard errors of the reference as a band."""
     assert run.profile is not None
     figure, grid = canvas(9, 3.1, 2)
     spot, *columns = run.profile.T
@@ -98,7 +98,7 @@ def greeks(run: Evidence) -> Figure:
 
 
 def points(run: Evidence) -> Figure:
-    """Two coordinates before and after, and how far each point moved."""
+    """Draws two coordinates before and after, and how far each point moved."""
     figure, (first, second, moves) = canvas(9, 3.1, 3)
     is_line = run.before.shape[1] == 1
     size = float(np.clip(3000 / len(run.before), 1.5, 22))
@@ -120,7 +120,7 @@ def points(run: Evidence) -> Figure:
 
 
 def slope(series: Sequence[tuple[float, float]]) -> float | None:
-    """Of the least-squares line through log error against log M."""
+    """Returns the slope of the least-squares line through log error against log M."""
     usable = np.array([point for point in series if point[1] > 0]).reshape(-1, 2)
     if len(set(usable[:, 0])) < 2:
         return None
@@ -128,7 +128,7 @@ def slope(series: Sequence[tuple[float, float]]) -> float | None:
 
 
 def convergence(learned: Series, rivals: Series) -> Figure:
-    """Error against M on log axes, with each fitted slope in the legend."""
+    """Draws error against M on log axes, with each fitted slope in the legend."""
     figure, (axes,) = canvas(9, 4)
     solid = [(colour, "-", "o") for colour in _SERIES]
     dashed = [(SOBOL, "--", "s"), (PLAIN, ":", "^"), (INK, "-.", "D")]

@@ -51,6 +51,6 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
 
 
 def _bar_lengths(errors: list[float]) -> list[int]:
-    """Percentages on a log scale that starts a decade below the least."""
+    """Returns percentages on a log scale that starts a decade below the least."""
     logs = [math.log10(error + 1e-30) for error in errors]
     return [round(100 * (x - min(logs) + 1) / (max(logs) - min(logs) + 1)) for x in logs]

@@ -55,7 +55,7 @@ def _job(path: Path, root: Path) -> Job:
 
 
 def labels(jobs: Sequence[Job]) -> list[str]:
-    """What sets each job apart, M and seed aside. Jobs of one label form a series."""
+    """Returns what sets each job apart, M and seed aside. Jobs of one label form a series."""
     choices = [_choices(job.metrics) if job.metrics else {} for job in jobs]
     result = []
     for job, chosen in zip(jobs, choices, strict=True):
@@ -71,7 +71,7 @@ def labels(jobs: Sequence[Job]) -> list[str]:
 
 
 def _choices(run: Metrics) -> dict[str, str]:
-    """The groups' options, and the keys that the user set."""
+    """Returns the groups' options, and the keys that the user set."""
     chosen = {group: str(run.settings[group]["name"]) for group in _GROUPS}
     if run.command.startswith("python "):
         pairs = (word.partition("=") for word in shlex.split(run.command))

@@ -38,12 +38,12 @@ def error_rows(metrics: Metrics) -> list[tuple[str, Errors]]:
 
 
 def gain(metrics: Metrics) -> float:
-    """The best untrained L2 error over the learned one."""
+    """Returns the best untrained L2 error over the learned one."""
     return (metrics.baselines["sobol"].l2 + 1e-300) / (metrics.errors.l2 + 1e-300)
 
 
 def beats_sobol(metrics: Metrics) -> bool:
-    """By more than one scramble differs from the next."""
+    """Says whether it wins by more than one scramble differs from the next."""
     return gain(metrics) >= 1.05
 
 
@@ -123,7 +123,10 @@ def reference_notes(metrics: Metrics) -> list[str]:
 
 
 def greek_rows(metrics: Metrics) -> list[tuple[str, ...]]:
-    """With a header, or none at all. A star marks a figure that its reference limits."""
+    """Returns a header and rows, or nothing at all.
+
+    A star marks a figure that its reference limits.
+    """
     if not (metrics.greek_errors and (reference := metrics.greek_reference)):
         return []
     bumps = metrics.greek_bumps or {}
@@ -163,7 +166,7 @@ def greek_accuracy(metrics: Metrics) -> str:
 
 
 def _spot_greeks(metrics: Metrics) -> list[str]:
-    """One line on the first spot's delta and gamma."""
+    """Words the first spot's delta and gamma in one line."""
     errors, reference = metrics.greek_errors or {}, metrics.greek_reference
     spot = next((name.removeprefix("d2_") for name in errors if name.startswith("d2_")), None)
     if not (reference and f"d_{spot}" in errors):

@@ -19,7 +19,7 @@ FINISHES: tuple[Finish, ...] = ("plain", "cell means", "antithetic", "matched")
 
 @dataclass(frozen=True)
 class Design:
-    """A source of points, a rotation along the first axis of the noise, and a finish.
+    """It is a source of points, a rotation along the first axis of the noise, and a finish.
 
     `matched` is antithetic with the covariance made exact, where there are pairs enough.
     """
@@ -33,13 +33,13 @@ class Design:
 
 
 def sobol_designs(steps: int, finishes: tuple[Finish, ...] = FINISHES) -> list[Design]:
-    """The candidates for noise whose first axis has this length. It need not be time."""
+    """Returns the candidates for noise whose first axis has this length. It need not be time."""
     rotations = [None, *ROTATIONS] if steps > 1 else [None]
     return [Design("sobol", *choice) for choice in product(rotations, finishes)]
 
 
 class PointSet:
-    """`count` points of a design. Each call gives a fresh set, as (count, coordinates)."""
+    """It is `count` points of a design. Each call gives a fresh set, as (count, coordinates)."""
 
     def __init__(
         self,
@@ -75,7 +75,7 @@ class PointSet:
         return self._mirror(points)
 
     def many(self, sets: int, generator: torch.Generator) -> Tensor:
-        """Independent sets: (sets, count, coordinates)."""
+        """Returns independent sets: (sets, count, coordinates)."""
         if self._sobol is not None:
             return torch.stack([self(generator) for _ in range(sets)])
         device, dtype = self._backend.device, self._backend.dtype

@@ -9,7 +9,7 @@ from lrv_lightning.kernels import threads
 
 
 def cell_means(points: Tensor) -> Tensor:
-    """Each coordinate replaced, by rank, with the means of equally likely cells of the normal."""
+    """Replaces each coordinate, by rank, with the means of equally likely cells of the normal."""
     count = len(points)
     levels = torch.arange(count + 1, dtype=torch.float64, device=points.device) / count
     density = torch.exp(-torch.special.ndtri(levels).square() / 2) / math.sqrt(math.tau)
@@ -18,7 +18,10 @@ def cell_means(points: Tensor) -> Tensor:
 
 
 def whiten(points: Tensor) -> Tensor:
-    """The points with the identity as second moments. They must outnumber the coordinates."""
+    """Returns the points with the identity as second moments.
+
+    They must outnumber the coordinates.
+    """
     with threads.single():
         wide = points.double()
         factor = torch.linalg.cholesky(wide.T @ wide / len(points))

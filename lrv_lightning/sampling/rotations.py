@@ -13,7 +13,7 @@ from torch import Tensor
 
 @cache
 def bridge(steps: int) -> Tensor:
-    """The Brownian bridge: the end of the path first, then its middle, then the quarters."""
+    """Returns the Brownian bridge: first the end of the path, then its middle, and so on."""
     matrix = torch.zeros(steps, steps, dtype=torch.float64, device="cpu")
     matrix[:, 0] = 1
     spans, column = deque([(0, steps)]), 1
@@ -30,7 +30,7 @@ def bridge(steps: int) -> Tensor:
 
 @cache
 def components(steps: int) -> Tensor:
-    """The principal components of a random walk, whose increments are cosines."""
+    """Returns the principal components of a random walk, whose increments are cosines."""
     odd = 2 * torch.arange(steps, dtype=torch.float64, device="cpu") + 1
     return torch.cos(odd[:, None] * odd * math.pi / (4 * steps + 2)) * 2 / math.sqrt(2 * steps + 1)
 

@@ -16,7 +16,7 @@ _BITS, _FEW = 30, 16
 
 
 class SobolSet:
-    """The first `count` points, scrambled by `generator`.
+    """It is the first `count` points, scrambled by `generator`.
 
     With no generator it is the plain sequence, which leaves out the origin.
     """
@@ -40,7 +40,10 @@ class SobolSet:
         self._digits = digits.to(device)
 
     def normals(self, dtype: torch.dtype, generator: torch.Generator | None) -> Tensor:
-        """(count, dimensions). A generator shifts the digits anew, so that means are unbiased."""
+        """Returns (count, dimensions).
+
+        A generator shifts the digits anew, so that means are unbiased.
+        """
         digits = self._digits
         if generator is not None:
             digits = digits ^ _integers(digits.shape[1:], generator)

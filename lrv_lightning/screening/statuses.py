@@ -14,7 +14,7 @@ _NAMED = 3
 
 
 class Screening:
-    """The `verdicts` on contracts (batch, parameters), with a `status` in words for each.
+    """It holds the `verdicts` on contracts (batch, parameters), with a `status` in words for each.
 
     `faults` are the reasons of rows that are known to be invalid. `judge` gives a batch's
     `verdicts`. `holds_at_any_scale` says whether the learned price scales as the product claims,
@@ -62,7 +62,7 @@ class Screening:
         return self._domain.allows(self._typed).numpy(), self._domain.satisfies(self._typed).numpy()
 
     def admitted(self, extrapolate: bool) -> np.ndarray:
-        """Which contracts get a price."""
+        """Says which contracts get a price."""
         return self.verdicts <= (Verdict.FAR_OUTSIDE if extrapolate else Verdict.OUTSIDE)
 
     def status(self, row: int, extrapolate_with: str | None) -> str:
@@ -102,7 +102,9 @@ class Screening:
         return f"{cause} ({meaning.unit_hint})" if meaning.unit_hint and value > 0 else cause
 
     def _excess(self, index: int) -> str:
-        """In the user's own numbers, unless the whole contract is on another scale."""
+        """Words what lies outside in the user's own numbers, unless the whole contract is on
+        another scale.
+        """
         domain, typed = self._domain, self._params[self._rows[index]]
         _, scaled, widths_out, as_typed = (x[index] for x in self._placing.values())
         note = "" if widths_out.any() else ", and the learned points hold at that scale only"

@@ -23,7 +23,9 @@ class Verdict(IntEnum):
 
 @dataclass(frozen=True)
 class Placing:
-    """Where contracts lie, in box widths outside it: (..., parameters) each, but the first."""
+    """It holds where contracts lie, in box widths outside it: (..., parameters) each, but the
+    first.
+    """
 
     shrinking: Tensor
     scaled: Tensor

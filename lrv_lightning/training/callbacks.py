@@ -22,7 +22,7 @@ _WATCHED_CONTRACTS = 1024
 
 
 class Watch(Callback):
-    """Measures the held-out error now and then, for the bar, the logs and the learning curve."""
+    """It measures the held-out error now and then, for the bar, the logs and the learning curve."""
 
     def __init__(
         self, proposal: Proposal, truth: Truth, history: list[dict[str, float]], earlier_steps: int
@@ -74,7 +74,7 @@ class Watch(Callback):
 
 
 class Guard(Callback):
-    """Ends a run whose loss is not finite."""
+    """It ends a run whose loss is not finite."""
 
     def __init__(self, proposal: Proposal) -> None:
         self._proposal = proposal
@@ -97,7 +97,7 @@ def diverged(proposal: Proposal) -> LrvError:
 
 
 class Keeper(Callback):
-    """Writes the checkpoint at intervals, at the end, and when any rank gets a signal."""
+    """It writes the checkpoint at intervals, at the end, and when any rank gets a signal."""
 
     def __init__(
         self, proposal: Proposal, state: Checkpoint, folder: Path | None, signals: Signals

@@ -82,7 +82,7 @@ def fit(
 
 
 def _spelt(problem: Problem) -> str:
-    """The problem as Python."""
+    """Returns the problem as Python."""
     changes = {
         n: ends for n, ends in problem.domain.ranges.items() if ends != tuple(problem.box[n])
     }

@@ -156,7 +156,10 @@ def is_no_worse(examiner: Examiner, old: Function, new: Function) -> bool:
 def _greeks(
     examiner: Examiner, settings: Settings, samples: Tensor, params: Tensor
 ) -> GreekErrors | None:
-    """A payoff that fails under a bump or a derivative costs the run these figures alone."""
+    """Returns the errors of the Greeks.
+
+    A payoff that fails under a bump or a derivative costs the run these figures alone.
+    """
     assert settings.steps and settings.batch_size
     estimator, validation = examiner.estimator, examiner.contracts(_CONTRACTS, "validation")
     step, reference = 3 * estimator.layout.evaluations, settings.reference  # a gradient

@@ -45,7 +45,10 @@ def check_sobol(estimator: Estimator, settings: Settings) -> None:
 
 
 def check_memory(estimator: Estimator, settings: Settings) -> None:
-    """A rough count of the largest arrays. Making Sobol points takes several float64 copies."""
+    """Refuses a run by a rough count of its largest arrays.
+
+    Making Sobol points takes several float64 copies.
+    """
     assert settings.batch_size is not None and settings.test_size is not None
     batch, size = settings.batch_size, estimator.backend.dtype.itemsize
     numbers, parameters = estimator.layout.numbers, len(estimator.product.domain.names)

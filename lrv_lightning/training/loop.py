@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Progress:
-    """How far a run has come, where it records that, and what may stop it."""
+    """It holds how far a run has come, where it records that, and what may stop it."""
 
     state: Checkpoint
     folder: Path | None
@@ -78,7 +78,10 @@ def follow(plan: Plan, progress: Progress, team: ranks.Team) -> None:
 
 
 def stream(plan: Plan, start: Start, first_step: int = 0, rank: int = 0) -> Stream:
-    """A user's formula need not be safe on other threads, so it gets no batches made ahead."""
+    """Returns the batches of a training.
+
+    A user's formula need not be safe on other threads, so it gets no batches made ahead.
+    """
     settings, device = plan.settings, plan.estimator.backend.device
     assert settings.steps and settings.batch_size
     is_ours = plan.problem.is_built_in or settings.reference.name != "exact"

@@ -81,7 +81,10 @@ class Plan:
 
 @threads.limited()
 def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None = None) -> Plan:
-    """`own` is a user's estimator, which takes the place of the named proposal."""
+    """Returns the checked plan of a run.
+
+    `own` is a user's estimator, which takes the place of the named proposal.
+    """
     if not hasattr(problem, "domain"):
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
     limits.check_tolerance(settings)
@@ -112,7 +115,10 @@ def _awaited_rule(problem: Problem, settings: Settings) -> Choices | None:
 
 
 def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
-    """A search or an open choice keeps the user's own settings, from which its trials follow."""
+    """Returns the state of a run before its first step.
+
+    A search or an open choice keeps the user's own settings, from which its trials follow.
+    """
     is_open = plan.request.tolerance or plan.choices or plan.awaited_rule
     problem, settings = plan.problem, plan.request if is_open else plan.settings
     described = {

@@ -25,7 +25,10 @@ from lrv_lightning.training.signals import Interrupted
 
 @dataclass(frozen=True)
 class Team:
-    """One process's place among all of a run. With no `port` and several ranks, torchrun rules."""
+    """It is one process's place among all of a run.
+
+    With no `port` and several ranks, torchrun rules.
+    """
 
     rank: int = 0
     local_rank: int = 0
@@ -38,7 +41,7 @@ class Team:
         return self.per_node * self.nodes
 
     def environment(self) -> Any:
-        """Always explicit, or Lightning would take a Slurm job's tasks for its ranks."""
+        """Names the environment, or Lightning would take a Slurm job's tasks for its ranks."""
         return TorchElasticEnvironment() if self.size > 1 and not self.port else _OneMachine(self)
 
     @contextmanager
@@ -81,7 +84,7 @@ class _OneMachine(LightningEnvironment):
 
 @contextmanager
 def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
-    """Rank 0 for this process, while `work` runs as each other rank. They share the cores."""
+    """Makes this process rank 0, while `work` runs as each other rank. They share the cores."""
     with socket.socket() as probe:
         probe.bind((_OneMachine.main_address, 0))
         team = Team(per_node=size, port=probe.getsockname()[1])

@@ -85,7 +85,10 @@ def save(
     history: list[dict[str, float]],
     progress: Progress,
 ) -> Pricer:
-    """`metrics.json` is written last: it marks a finished run."""
+    """Returns the pricer, and writes the run's folder if it has one.
+
+    `metrics.json` is written last: it marks a finished run.
+    """
     saved = storage.Saved.of(header, estimator, judgement.samples.cpu())
     on_cpu = replace(estimator.backend, device=torch.device("cpu"))
     pricer = Pricer(Model(saved, estimator.product, type(estimator), on_cpu))

@@ -40,7 +40,7 @@ class Found:
 
 
 def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
-    """The plan of the chosen trial, and its points."""
+    """Returns the plan of the chosen trial, and its points."""
     plans, request, state = _open_plans(plan), plan.request, progress.state
     assert request.tolerance
     size = _BY_FORMULA if has_formula(plan.estimator) else _BY_SIMULATION
@@ -78,7 +78,7 @@ def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
 
 @phase("Compiling the payoff")
 def _open_plans(plan: Plan) -> dict[str, Plan]:
-    """Plain points and clouds, if the user has left that open and the payoff allows both."""
+    """Returns plans for plain points and clouds, if the user and the payoff allow both."""
     request, estimator = plan.request, plan.estimator
     plans = {estimator.title: plan}
     is_chosen = bool(plan.choices) or (

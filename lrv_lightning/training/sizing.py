@@ -25,7 +25,7 @@ class Attempt(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidate:
-    """A proposal with its defaults."""
+    """It is a proposal with its defaults."""
 
     M: int
     steps: int
@@ -43,12 +43,12 @@ class Sizing:
     max_seconds: float | None = None
 
     def best(self, trials: Sequence[Trial]) -> Trial:
-        """The cheapest that meets the tolerance, or else the most accurate."""
+        """Returns the cheapest trial that meets the tolerance, or else the most accurate."""
         met = [x for x in trials if x.upper <= self.tolerance]
         return min(met, key=lambda x: (x.cost, x.l2)) if met else min(trials, key=lambda x: x.l2)
 
     def next(self, trials: Sequence[Trial]) -> Attempt | str | None:
-        """Another attempt; or why the tolerance is out of reach; or None, if it is met."""
+        """Returns another attempt, or why the tolerance is out of reach, or None if it is met."""
         found = self._scout(trials) or self._full(trials)
         if isinstance(found, Attempt) and trials and self.max_seconds:
             found = self._in_time(found, trials, self.max_seconds)
@@ -93,7 +93,7 @@ class Sizing:
         return Attempt(name, M, candidate.steps, True)
 
     def _promise(self, own: Sequence[Trial]) -> tuple[bool, float]:
-        """The cost that a price would have; or the error, if no M that is allowed would do."""
+        """Returns what a price would cost, or the error if no M that is allowed would do."""
         last, most = own[-1], self.candidates[own[-1].proposal].most
         if (needed := self._needed(own)) > most:
             return True, last.l2 * (last.M / most) ** max(_rate(own), 0)
@@ -121,7 +121,7 @@ class Sizing:
         return f"it would take about M={needed:,.0f}; raise max_M to go beyond {candidate.most:,}"
 
     def _in_time(self, attempt: Attempt, trials: Sequence[Trial], limit: float) -> Attempt | str:
-        """With fewer steps, if need be."""
+        """Returns the attempt with fewer steps, if the time calls for that."""
         last, left = trials[-1], limit - sum(x.seconds for x in trials)
         steps = int(left / (last.seconds / last.steps * max(attempt.M / last.M, 1) ** 0.8))
         if steps < min(attempt.steps, _FEWEST_STEPS):
@@ -130,7 +130,7 @@ class Sizing:
 
 
 def _rate(own: Sequence[Trial]) -> float:
-    """Between the latest two trainings of one length."""
+    """Returns the rate at which the error fell between the latest two trainings of one length."""
     for is_full in (True, False):
         if len(alike := [x for x in own if x.is_full == is_full]) > 1:
             first, second = alike[-2:]

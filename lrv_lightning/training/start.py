@@ -33,7 +33,7 @@ class Start:
 
 @phase("Compiling, and finding the first points")
 def find_start(examiner: Examiner, settings: Settings, is_trial: bool = False) -> Start:
-    """A function of the settings alone, so every rank and every resumed run finds the same."""
+    """Finds it from the settings alone, so every rank and every resumed run finds the same."""
     estimator, seed = examiner.estimator, settings.seed
     pilot = examiner.contracts(_PILOT_CONTRACTS, "pilot")
     if settings.init.name == "random":

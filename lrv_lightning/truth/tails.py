@@ -18,12 +18,14 @@ _MOST_AXES = 16
 
 
 def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
-    """(batch,): roughly the payoff far out along some directions, times the chance of that."""
+    """Returns for each contract roughly the payoff far out along some directions, times the chance
+    of that.
+    """
     backend = payoff.backend
     directions = _directions(payoff.product.noise_shape).to(backend.device, backend.dtype)
 
     def sizes(radii: Iterable[int]) -> Tensor:
-        """A side at a time, since a forward's two tails would cancel."""
+        """Takes a side at a time, since a forward's two tails would cancel."""
         sides = [
             [payoff.compiled.kernels[0].bind(x * directions)(params) for x in (r, -r)]
             for r in radii
@@ -42,7 +44,7 @@ def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
 
 
 def _directions(shape: tuple[int, ...]) -> Tensor:
-    """Unit vectors: all coordinates alike, and each asset's steps alike."""
+    """Returns unit vectors: all coordinates alike, and each asset's steps alike."""
     axes = shape[-1] if shape else 1
     single = torch.eye(axes, device="cpu")[: axes * (axes <= _MOST_AXES)]
     rows = torch.cat([single.new_ones(1, axes), single]).repeat(1, math.prod(shape) // axes)

@@ -25,7 +25,7 @@ _TRIAL_CONTRACTS, _CONTRACTS_AT_ONCE = 32, 1024
 
 
 class Truth:
-    """`values` (batch, k) at `params`, with their own root mean square `error`.
+    """It holds `values` (batch, k) at `params`, with their own root mean square `error`.
 
     A value is NaN where the payoff or the formula has none.
     """
@@ -40,7 +40,7 @@ class Truth:
 
 
 class SimulatedTruth(Truth):
-    """The mean of independent replicates of `estimator`, whose spread gives its `errors`."""
+    """It is the mean of independent replicates of `estimator`, whose spread gives its `errors`."""
 
     def __init__(
         self,
@@ -83,13 +83,13 @@ class SimulatedTruth(Truth):
 
 
 def measure(values: Tensor, truth: Tensor) -> Errors:
-    """Vector values count by their Euclidean distance."""
+    """Returns the errors of `values`. Vector values count by their Euclidean distance."""
     distance = (values - truth).norm(dim=-1).cpu().numpy()
     return Errors(l1=distance.mean(), l2=math.sqrt((distance**2).mean()), linf=distance.max())
 
 
 def mean_and_error(replicates: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """The mean, and one standard error of it."""
+    """Returns the mean, and one standard error of it."""
     stacked = torch.stack(replicates)
     mean, count = stacked.mean(0), len(stacked)
     return mean, ((stacked - mean).square().mean(0) / (count - 1)).sqrt()
@@ -117,7 +117,7 @@ def find_truth(
     *key: int | str,
     is_independent: bool = True,
 ) -> Truth:
-    """By `formula`, or from the estimator's target at `level`, `ratio` times as large.
+    """Returns it by `formula`, or from the estimator's target at `level`, `ratio` times as large.
 
     What is reported must be independent of the estimator's own smoothing. A choice need not be.
     """

@@ -32,25 +32,27 @@ def decisions(trace: Trace, kinds: Iterable[str] = JUMPS) -> list[Node]:
 
 
 def margin(decision: Node) -> Node:
-    """The value that settles it."""
+    """Returns the value that settles it."""
     a, b = decision.inputs[0], decision.inputs[-1]
     return a - b if decision.op in (*COMPARISONS, "min", "max") else a
 
 
 def code(trace: Trace, nodes: Iterable[Node]) -> Node:
-    """A number that changes whenever one of `nodes` takes another branch."""
+    """Returns a number that changes whenever one of `nodes` takes another branch."""
     terms = (_branch(node) * _weight(i) for i, node in enumerate(nodes))
     return sum(terms, trace.graph.zero)
 
 
 def regions(trace: Trace) -> Trace:
-    """The `code` of the decisions that the contract settles alone."""
+    """Returns the `code` of the decisions that the contract settles alone."""
     own = [x for x in _all_decisions(trace) if not x.depends & ON_SAMPLE]
     return replace(trace, outputs=[code(trace, own)])
 
 
 def landmarks(trace: Trace) -> Trace:
-    """The `code` of all decisions, and how strongly the sample enters: 0 if it is all certain."""
+    """Returns the `code` of all decisions, and how strongly the sample enters: 0 if it is all
+    certain.
+    """
     nodes = topological_order(trace.outputs)
     seeds = {x: _weight(i) for i, x in enumerate(trace.sample)}
     speeds = dict(zip(nodes, tangents(nodes, seeds), strict=True))
@@ -62,7 +64,9 @@ def landmarks(trace: Trace) -> Trace:
 
 
 def margin_moments(trace: Trace, columns: Sequence[int]) -> Trace:
-    """For some margins in turn: itself, its square, and its squared slope in each parameter."""
+    """Returns for some margins in turn: the margin, its square, and its squared slope in each
+    parameter.
+    """
     some = [margin(x) for x in some_decisions(trace) if x.inputs] or [trace.graph.zero]
     slopes = [tangents(some, {trace.parameters[column]: 1}) for column in columns]
     rows = zip(some, *slopes, strict=True)
@@ -118,5 +122,5 @@ def _branch(node: Node) -> Node:
 
 
 def _weight(position: int) -> float:
-    """No two sets of these have the same sum."""
+    """Returns the weight of a decision in a code. No two sets of these have the same sum."""
     return 2 + math.sin(position + 1)

@@ -17,7 +17,7 @@ from lrv_lightning.graph.nodes import (
 
 @dataclass(frozen=True)
 class _Adjoint:
-    """A derivative that counts only where `gate` holds.
+    """It is a derivative that counts only where `gate` holds.
 
     In a branch that `where` discards, `value` may be NaN. It is masked once, on leaving the branch.
     """

@@ -11,7 +11,7 @@ _DEEPEST = 32
 
 
 def split_factor(node: Node) -> tuple[Node, Node]:
-    """`node` as a factor that the contract fixes, times the rest."""
+    """Returns `node` as a factor that the contract fixes, times the rest."""
     if node.op == "mul" and node.depends & ON_SAMPLE:
         factor, rest = sorted(node.inputs, key=lambda x: x.depends & ON_SAMPLE)
         if not factor.depends & ON_SAMPLE:
@@ -21,19 +21,21 @@ def split_factor(node: Node) -> tuple[Node, Node]:
 
 
 def product(a: Node, b: Node) -> Node:
-    """`a * b`, with all that the contract fixes gathered in one factor."""
+    """Returns `a * b`, with all that the contract fixes gathered in one factor."""
     one = a.graph.constant(1)
     (c, x), (d, y) = (split_factor(z) if z.depends & ON_SAMPLE else (z, one) for z in (a, b))
     return (c * d) * (x * y)
 
 
 def in_base_two(outputs: Sequence[Node]) -> list[Node]:
-    """The same values, with `exp(x)` as `exp2(x / ln 2)` where coefficients can take the factor."""
+    """Returns the same values, with `exp(x)` as `exp2(x / ln 2)` where coefficients can take the
+    factor.
+    """
     nodes, new = topological_order(outputs), dict[Node, Node]()
     uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
 
     def scaled(node: Node, depth: int = 0) -> Node | None:
-        """`node / ln 2`, if it costs a sample no more than `node`."""
+        """Returns `node / ln 2`, if it costs a sample no more than `node`."""
         if not node.depends & ON_SAMPLE:
             return node * (1 / math.log(2))
         if node.exact or uses[node] > 1 or depth > _DEEPEST:

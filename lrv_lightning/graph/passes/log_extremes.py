@@ -27,7 +27,7 @@ def in_logarithms(trace: Trace) -> Trace:
 
 
 def _parts(node: Node) -> tuple[Node | None, Node] | None:
-    """A factor that the contract fixes, if any, and a sample's exponential."""
+    """Returns a factor that the contract fixes, if any, and a sample's exponential."""
     if node.op == "mul":
         factor, growth = sorted(node.inputs, key=lambda x: x.depends & ON_SAMPLE)
         is_plain = (

@@ -27,7 +27,7 @@ def loosened(trace: Trace) -> Trace:
 
 
 def widened(trace: Trace) -> Trace:
-    """The same formula in float64 throughout, so that it can feel the smallest bump."""
+    """Returns the same formula in float64 throughout, so that it can feel the smallest bump."""
 
     def wide(node: Node, x: Node, *others: Node) -> Node:
         with x.graph.exactly(64):
@@ -45,7 +45,9 @@ def free(node: Node, x: Node, *others: Node) -> Node:
 
 
 def _meets_a_grid(node: Node) -> bool:
-    """As in `maturity - dates`, which is 0 on a date only if both are rounded alike."""
+    """Says whether it is like `maturity - dates`, which is 0 on a date only if both are rounded
+    alike.
+    """
     if node.op not in ("add", "sub") or node.bits == 64 or node.depends & ON_SAMPLE:
         return False
     constants = [x.value for x in node.inputs if x.op == "constant"]

@@ -10,7 +10,7 @@ FLAG, _ANY = (0.0, 1.0), (-math.inf, math.inf)
 
 
 class Bounds:
-    """The least and the greatest value of a node, if it is known to be whole."""
+    """It is the least and the greatest value of a node, if it is known to be whole."""
 
     def __init__(self) -> None:
         self._known: dict[Node, Range | None] = {}

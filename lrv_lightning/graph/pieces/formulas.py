@@ -48,13 +48,15 @@ class Formula:
 
     @property
     def single_growth(self) -> tuple[Growth, Node] | None:
-        """Its one growth with the coefficient, if it has nothing else but a constant."""
+        """It is the one growth with its coefficient, if the formula has nothing else but a
+        constant.
+        """
         is_single = len(self.growths) == 1 and self.slope.equals(0)
         return next(iter(self.growths.items())) if is_single else None
 
     @property
     def pure_growth(self) -> tuple[Growth, Node] | None:
-        """Its one growth with the coefficient, if it has nothing else at all."""
+        """It is the one growth with its coefficient, if the formula has nothing else at all."""
         return self.single_growth if self.constant.equals(0) else None
 
     @property

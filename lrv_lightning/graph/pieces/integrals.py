@@ -56,7 +56,7 @@ def mean(value: Piecewise, width: Node) -> Node:
 
 
 class _OfEnds:
-    """A costly function of the ends of intervals, which is 0 at minus infinity.
+    """It is a costly function of the ends of intervals, which is 0 at minus infinity.
 
     At `min(a, b)` it is taken from its values at `a` and `b`, if one of those is there already.
     """

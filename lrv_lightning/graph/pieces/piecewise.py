@@ -41,12 +41,12 @@ class Piecewise:
 
     @property
     def formula(self) -> Formula | None:
-        """Its one formula, if that holds on the whole line."""
+        """It is the value's one formula, if that holds on the whole line."""
         return self.pieces[0].formula if self.is_partition and len(self.pieces) == 1 else None
 
     @property
     def level(self) -> Node | None:
-        """Its value, if that does not depend on `u`."""
+        """It is the value, if that does not depend on `u`."""
         return self.formula.constant if self.formula and self.formula.is_flat else None
 
     @property
@@ -61,7 +61,10 @@ class Piecewise:
 
 
 class Algebra:
-    """The arithmetic of piecewise values, for `u` of the given variance. It raises TooManyTerms."""
+    """It does the arithmetic of piecewise values, for `u` of the given variance.
+
+    It raises TooManyTerms.
+    """
 
     def __init__(self, variance: Node) -> None:
         self.ends, self._variance, graph = Ends(), variance, variance.graph

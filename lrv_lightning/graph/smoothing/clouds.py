@@ -36,7 +36,7 @@ _PARTIAL = ("div", "pow", "sqrt", "log", "log1p", "log2", "log10")
 
 @dataclass(frozen=True)
 class Moments:
-    """The mean of a value over a cloud, and its slope in each direction."""
+    """It is the mean of a value over a cloud, and its slope in each direction."""
 
     mean: Node
     slopes: tuple[Node, ...]
@@ -48,7 +48,7 @@ class Moments:
 
 
 def prepared(trace: Trace) -> Trace:
-    """The same function, with the decisions that `clouded` smooths."""
+    """Returns the same function, with the decisions that `clouded` smooths."""
     return in_logarithms(without_ties(trace))
 
 
@@ -58,7 +58,9 @@ def without_ties(trace: Trace) -> Trace:
 
 
 def is_unsmoothable(node: Node) -> bool:
-    """As `s == s.max()`, which has a chance, but no one margin that says how near it is."""
+    """Says whether it is like `s == s.max()`, which has a chance, but no one margin that says how
+    near it is.
+    """
     if node.op != "equal" or node.inputs[0] is node.inputs[1]:
         return False
     return any(x.depends & ON_REGION for x in node.inputs)
@@ -107,7 +109,7 @@ def moments_of(
 
 
 def _ramp(x: Node) -> tuple[Node, Node]:
-    """The biweight's distribution function at `x`, and its density."""
+    """Returns the biweight's distribution function at `x`, and its density."""
     x = x.apply("max", -1).apply("min", 1)
     square = x * x
     rest = 1 - square
@@ -194,7 +196,7 @@ class _MomentRules:
         return self.point(node.on(a.mean, b.mean))
 
     def extreme(self, node: Node, a: Moments, b: Moments) -> Moments:
-        """The plain one, and what is gained where the two clouds overlap."""
+        """Returns the plain extreme, plus what is gained where the two clouds overlap."""
         sign = 1 if node.op == "max" else -1
         leads = b.mean <= a.mean if node.op == "max" else a.mean <= b.mean
         lead = a.mean - b.mean if node.op == "max" else b.mean - a.mean
@@ -223,7 +225,7 @@ class _MomentRules:
         return Moments(mean, slopes)
 
     def stairs(self, node: Node, a: Moments) -> Moments:
-        """A line and a ripple, which fades as the cloud spreads over several steps."""
+        """Returns a line and a ripple, which fades as the cloud spreads over several steps."""
         reach, inverse = self._reach(a.slopes)
         x, inverse = a.mean + 0.5 * (node.op == "round"), inverse.apply("max", 2)
         edge = x.apply("round")
@@ -251,7 +253,7 @@ class _MomentRules:
         return product(total * factor, self._h * self._h)
 
     def _reach(self, slopes: Sequence[Node]) -> tuple[Node, Node]:
-        """Half the width of the kernel, and its reciprocal, which is finite."""
+        """Returns half the width of the kernel, and its reciprocal, which is finite."""
         live = [t for t in slopes if not t.equals(0)] or slopes[:1]
         if len(live) == 1:
             length = live[0].apply("abs")
@@ -263,14 +265,14 @@ class _MomentRules:
         return length * (self._h * _REACH), inverse * (1 / (self._h * _REACH))
 
     def _relative(self, x: Node, slopes: Sequence[Node]) -> tuple[tuple[Node, ...], Node]:
-        """The slopes and the variance of `log x`, held back where the cloud would reach 0."""
+        """Returns the slopes and variance of `log x`, held back where the cloud reaches 0."""
         variance = self._covariance(slopes, slopes)
         inverse = 1 / (x * x + variance + _TINY**2)
         return _combined((x * inverse, slopes)), variance * inverse
 
 
 def _combined(*terms: tuple[Scalar, Sequence[Node]]) -> tuple[Node, ...]:
-    """The sum of `factor * slopes`."""
+    """Returns the sum of `factor * slopes`."""
     zero = terms[0][1][0].graph.zero
 
     def add(total: Node, factor: Scalar, t: Node) -> Node:

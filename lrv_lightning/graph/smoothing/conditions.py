@@ -17,7 +17,7 @@ _OPPOSITES = {"less": "less_equal", "less_equal": "less"}
 
 @dataclass(frozen=True)
 class _All:
-    """A condition: one comparison of each kind, and some other flags."""
+    """It is a condition: one comparison of each kind, and some other flags."""
 
     comparisons: dict[_Kind, Node] = field(default_factory=dict)
     others: tuple[Node, ...] = ()
@@ -104,7 +104,7 @@ class _Merging:
         return self._where(first, zero + 1, second)
 
     def _case_by_case(self, node: Node, total: Sum, zero: Node) -> Node:
-        """The comparison of `total` with 0."""
+        """Compares `total` with 0, case by case."""
         if not total:
             return zero.graph.constant(node.op == "less_equal")
         if not (self._ties.can_vanish(total) and (cases := self._ties.cases(total))):

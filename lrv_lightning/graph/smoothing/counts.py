@@ -13,7 +13,7 @@ from lrv_lightning.graph.passes.wholes import FLAG, RANGES, Range, whole_range
 
 @dataclass(frozen=True)
 class _Count:
-    """A value that is `at(n)` for a whole `n` within `ends`, and rises by `step` with it.
+    """It is a value that is `at(n)` for a whole `n` within `ends`, and rises by `step` with it.
 
     Only `n` depends on the sample.
     """
@@ -52,7 +52,7 @@ class _Counting:
         return self._multiples.get(x)
 
     def _multiple(self, node: Node, *inputs: Node) -> _Count | None:
-        """Such as a share of dates, or a sum of equal coupons."""
+        """Finds a multiple of a count, such as a share of dates or a sum of equal coupons."""
         counts = [self._count(x) for x in inputs if x.depends & ON_SAMPLE]
         if not counts or not (count := counts[0]) or not (other := counts[-1]):
             return None
@@ -104,7 +104,9 @@ class _Counting:
 
 
 def _half_way(count: _Count, level: Node, holds: Callable[[Node], Node]) -> Node:
-    """The decision, from what it is at the nearest value to `level` and on each side of that."""
+    """Returns the decision, from what it is at the nearest value to `level` and on each side of
+    that.
+    """
     (low, high), zero = count.ends, level.graph.zero
 
     def within(n: Node) -> Node:

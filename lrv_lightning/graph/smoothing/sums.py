@@ -36,7 +36,7 @@ def expanded(*terms: tuple[Node, int]) -> Sum:
 
 
 def sides(total: Sum, zero: Node) -> tuple[Node, Node]:
-    """`a` and `b` for which it is `a - b`, and of which at most one depends on the sample."""
+    """Returns `a` and `b` for which it is `a - b`. At most one depends on the sample."""
     terms = sorted(total, key=lambda term: term[0].index)
     varying = [(x, n) for x, n in terms if x.depends & ON_SAMPLE]
     sign = -1 if varying and varying[0][1] < 0 else 1
@@ -50,7 +50,10 @@ class Ties:
         self._arms, self._never = arms, set[Sum]()
 
     def cases(self, total: Sum) -> tuple[Node, int, list[Sum]] | None:
-        """A choice in it with its multiple, and the sum for each arm. All terms must be choices."""
+        """Returns a choice in it with its multiple, and the sum for each arm.
+
+        All terms must be choices.
+        """
         varying = [term for term in total if term[0].depends & ON_SAMPLE]
         if not varying or not all(self._arms(x) for x, _ in varying):
             return None
@@ -59,7 +62,7 @@ class Ties:
         return choice, multiple, sums
 
     def can_vanish(self, total: Sum) -> bool:
-        """Whether some arms of its choices leave no term."""
+        """Says whether some arms of its choices leave no term."""
         tried, pending = set[Sum](), [total]
         while pending and len(tried) < _MOST_TRIED:
             total = pending.pop()

@@ -65,7 +65,7 @@ class Lookups:
         return numbered([self._chosen(at, row, wraps) for at, *row in rows]).view(ruling.shape)
 
     def _chosen(self, position: Node, options: Sequence[Node], wraps: bool) -> Node:
-        """NaN where PyTorch would raise."""
+        """Returns what the position chooses, and NaN where PyTorch would raise."""
         count = len(options)
         low, high = self._bounds(position) or (-math.inf, math.inf)
         first, last = int(max(low, -count * wraps)), int(min(high, count - 1))

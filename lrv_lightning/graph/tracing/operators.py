@@ -50,7 +50,7 @@ def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
 
 
 def _remainder(a: Node, b: Node) -> Node:
-    """With the sign of `b`."""
+    """Returns the remainder with the sign of `b`."""
     rest = a.apply("fmod", b)
     return (b < 0).where(rest > 0, rest < 0).where(rest + b, rest)
 

@@ -8,7 +8,7 @@ from lrv_lightning.graph.nodes import Node
 
 
 def in_order(values: Sequence[Node], descending: bool) -> list[Node]:
-    """By minima and maxima alone, so that the result is known to be continuous."""
+    """Sorts by minima and maxima alone, so that the result is known to be continuous."""
     values, (first, second) = list(values), ("max", "min") if descending else ("min", "max")
     for i, j in _comparators(len(values)):
         values[i], values[j] = values[i].apply(first, values[j]), values[i].apply(second, values[j])
@@ -16,7 +16,7 @@ def in_order(values: Sequence[Node], descending: bool) -> list[Node]:
 
 
 def _comparators(count: int) -> Iterator[tuple[int, int]]:
-    """Batcher's odd-even merge sort (1968)."""
+    """Lists the comparisons of Batcher's odd-even merge sort (1968)."""
     for size in (1 << n for n in range((count - 1).bit_length())):
         for gap in (size >> n for n in range(size.bit_length())):
             for start in range(gap % size, count - gap, 2 * gap):
@@ -26,7 +26,7 @@ def _comparators(count: int) -> Iterator[tuple[int, int]]:
 
 
 def position_of_rank(values: Sequence[Node], rank: int, descending: bool) -> Node:
-    """Where the value stood that a stable sort puts at `rank`."""
+    """Returns where the value stood that a stable sort puts at `rank`."""
     if rank == 0:
         return leaders(values, descending)[-1]
     position = values[0].graph.zero
@@ -38,7 +38,7 @@ def position_of_rank(values: Sequence[Node], rank: int, descending: bool) -> Nod
 
 
 def leaders(values: Sequence[Node], descending: bool, last_wins: bool = False) -> list[Node]:
-    """The position of the running maximum, or minimum."""
+    """Returns the position of the running maximum, or minimum."""
     bests = accumulate(values, lambda a, b: a.apply("max" if descending else "min", b))
     positions = [values[0].graph.zero]
     for i, (best, x) in enumerate(zip(bests, values[1:], strict=False), 1):

@@ -43,7 +43,7 @@ class Positions:
         return (self.beside("min", x, dim),)
 
     def beside(self, name: str, x: Operand, dim: int | None, *_: Any) -> Tensor:
-        """The positions that go with the values of `max`, `min`, `cummax` or `cummin`."""
+        """Returns the positions that go with the values of `max`, `min`, `cummax` or `cummin`."""
         is_running = name.startswith("cum")
 
         def marks(row: list[Node]) -> Tensor:

@@ -20,7 +20,7 @@ _PRODUCTS = ("dot", "mv", "mm", "bmm")
 
 @dataclass(frozen=True)
 class Operand:
-    """A tensor or a Python number, with the numbers of its nodes before the operator ran."""
+    """It is a tensor or a Python number, with the numbers of its nodes before the operator ran."""
 
     real: Tensor | float
     numbers: Tensor
@@ -149,7 +149,10 @@ def _varies_freely(node: Node) -> bool:
 
 
 def _working_type(name: str, result: torch.dtype, operands: list[Operand]) -> torch.dtype:
-    """The operands' common type. That of the result may be narrower: a flag, or one in place."""
+    """Returns the operands' common type.
+
+    That of the result may be narrower, for a flag or an operation in place.
+    """
     if name.startswith("logical"):
         return torch.bool
     if name in operators.CONDITIONS or len(operands) > 2:

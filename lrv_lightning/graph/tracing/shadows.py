@@ -40,7 +40,7 @@ class Shadows:
         return _key(real) not in self._by_storage or not self._shadow(real).any()
 
     def marks(self, real: Tensor) -> Tensor:
-        """A copy of the shadow, in which a gradient stops where it would in PyTorch."""
+        """Returns a copy of the shadow, in which a gradient stops where it would in PyTorch."""
         if self.is_constant(real):
             return torch.zeros(real.shape, dtype=torch.int64, device="cpu")
         marks = self._shadow(real).clone()
@@ -50,7 +50,7 @@ class Shadows:
         return marks
 
     def read(self, real: Tensor) -> Tensor:
-        """The number of a node for every element."""
+        """Returns the number of a node for every element."""
         marks = self.marks(real)
         if (waiting := marks < REAL).any():
             marks[waiting] = numbered([self._deferred[-1 - x]() for x in marks[waiting].tolist()])

@@ -40,7 +40,7 @@ _CASTS = {
 
 
 def definitions(names: Iterable[str]) -> list[str]:
-    """Of these helpers, each after those that it calls."""
+    """Returns the definitions of these helpers, each after those that it calls."""
     done: dict[str, str] = {}
 
     def define(name: str) -> None:

@@ -40,7 +40,7 @@ class _Term:
 
 
 class Statements:
-    """Spells nodes in order. `helpers` gathers the names of the functions that they call."""
+    """It spells nodes in order. `helpers` gathers the names of the functions that they call."""
 
     def __init__(
         self,
@@ -68,7 +68,10 @@ class Statements:
                 self._add(node)
 
     def value(self, node: Node, bits: int, per_sample: bool = False, bound: bool = False) -> str:
-        """In so many `bits`. What a sample needs of the contract is converted once."""
+        """Spells a node in so many `bits`.
+
+        What a sample needs of the contract is converted once.
+        """
         if node.op == "constant":
             text = literal(node.value, bits)
             return f"({text})" if bound and text[0] == "-" else text

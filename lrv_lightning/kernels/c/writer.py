@@ -24,7 +24,7 @@ _UNSCHEDULED = """\
 
 
 class Writer:
-    """Gathers `tables` and `functions`, and gives the `helpers` that they need."""
+    """It gathers `tables` and `functions`, and gives the `helpers` that they need."""
 
     def __init__(self) -> None:
         self.functions: dict[str, str] = {}
@@ -41,13 +41,16 @@ class Writer:
         return [_table(name, x) for name, x in self._tables.items() if name in self._read]
 
     def add_table(self, name: str, samples: Tensor) -> None:
-        """(samples, coordinates)."""
+        """Adds a table of (samples, coordinates)."""
         self._tables[name] = samples.cpu()
 
     def add_function(
         self, name: str, comment: str, outputs: Sequence[Node], names: Sequence[str] = ()
     ) -> None:
-        """Of the contract alone. `names` are those of its parameters, as constants of C."""
+        """Adds a function of the contract alone.
+
+        `names` are those of its parameters, as constants of C.
+        """
         steps = Statements(
             topological_order(outputs), outputs, partial(_parameter, names), self._helpers
         )
@@ -60,7 +63,7 @@ class Writer:
     def add_mean(
         self, name: str, comment: str, outputs: Sequence[Node], table: str, names: Sequence[str]
     ) -> None:
-        """The mean of each output over the samples of `table`."""
+        """Adds a function for the mean of each output over the samples of `table`."""
         if not any(y.depends & ON_SAMPLE for y in outputs):
             return self.add_function(name, comment, outputs, names)
         (count, coordinates), bits = self._tables[table].shape, 8 * self._tables[table].itemsize
@@ -127,7 +130,7 @@ class Writer:
 
 
 def numbers(values: Iterable[float], bits: int = 64, indent: int = 4) -> str:
-    """An initialiser, on as many lines as it takes."""
+    """Returns an initialiser, on as many lines as it takes."""
     text = "{" + ", ".join(literal(x, bits) for x in values) + "}"
     return textwrap.fill(
         text, 100 - indent, subsequent_indent=" " * (indent + 1), break_on_hyphens=False

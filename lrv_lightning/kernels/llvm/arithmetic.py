@@ -34,7 +34,10 @@ def _is_flag(x: ir.Value) -> bool:
 
 
 class Filled(ir.Constant):
-    """A vector of one constant. Spelling out every lane would take most of the time to emit."""
+    """It is a vector of one constant.
+
+    Spelling out every lane would take most of the time to emit.
+    """
 
     def __init__(self, scalar: ir.Constant, lanes: int) -> None:
         self.type, self.constant = ir.VectorType(scalar.type, lanes), scalar
@@ -44,7 +47,7 @@ class Filled(ir.Constant):
 
 
 class Arithmetic:
-    """Emits operations on `lanes` floats of `bits` bits. No lanes means a plain scalar."""
+    """It emits operations on `lanes` floats of `bits` bits. No lanes means a plain scalar."""
 
     def __init__(self, builder: ir.IRBuilder, bits: int, lanes: int = 0) -> None:
         self.builder, self.bits, self.lanes = builder, bits, lanes
@@ -58,7 +61,7 @@ class Arithmetic:
         return Filled(self.element(value), self.lanes) if self.lanes else self.element(value)
 
     def convert(self, x: ir.Value) -> ir.Value:
-        """`x`, a flag or a float of any width, in this width."""
+        """Returns `x`, a flag or a float of any width, in this width."""
         if x.type == self.type:
             return x
         if _is_flag(x):
@@ -92,7 +95,7 @@ class Arithmetic:
         return call(self.builder, f"llvm.{name}.{suffix}", self.type, *x)
 
     def total(self, x: ir.Value) -> ir.Value:
-        """The sum over the lanes."""
+        """Returns the sum over the lanes."""
         name = f"llvm.vector.reduce.fadd.v{self.lanes}f{self.bits}"
         result = call(self.builder, name, self.element, self.element(0), x)
         result.fastmath.add("reassoc")

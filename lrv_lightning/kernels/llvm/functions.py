@@ -11,7 +11,7 @@ from lrv_lightning.kernels.llvm.processor import Processor
 
 
 class Vectors:
-    """By `[bits]`, the arithmetic of that width."""
+    """It gives the arithmetic of a width, as `vectors[bits]`."""
 
     def __init__(self, builder: ir.IRBuilder, lanes: int, processor: Processor) -> None:
         self._has_scalef = processor.has("avx512f") and lanes % 16 == 0
@@ -38,7 +38,7 @@ class Vectors:
 
 
 class _Float32Vectors(Arithmetic):
-    """With the operations on bits that the polynomials need."""
+    """It adds the operations on bits that the polynomials need."""
 
     def __init__(self, builder: ir.IRBuilder, lanes: int, has_scalef: bool) -> None:
         super().__init__(builder, 32, lanes)
@@ -54,7 +54,7 @@ class _Float32Vectors(Arithmetic):
         return builder.fmul(x, builder.bitcast(builder.shl(biased, self._point), self.type))
 
     def _scalef(self, x: ir.Value, power: ir.Value) -> ir.Value:
-        """One AVX-512 instruction, which saturates by itself."""
+        """Emits one AVX-512 instruction, which saturates by itself."""
         builder, lanes = self.builder, x.type.count
         if lanes == 16:
             every_lane, current_rounding = ir.IntType(16)(-1), INT32(4)

@@ -86,7 +86,7 @@ class FusedKernel(Kernel):
         return max(_CACHE_BYTES // tile_bytes, 8) * self._lanes
 
     def _pack(self, samples: Tensor) -> Tensor:
-        """(..., samples, coordinates) as (..., tiles, coordinates, lanes)."""
+        """Returns (..., samples, coordinates) as (..., tiles, coordinates, lanes)."""
         samples = samples.detach().to("cpu", self._dtype)
         if padding := -samples.shape[-2] % self._lanes:
             last = samples[..., -1:, :]
@@ -115,7 +115,7 @@ class FusedKernel(Kernel):
 
 
 def _lanes(nodes: list[Node], width: int) -> int:
-    """How many samples go through the loop together, where a register holds `width`.
+    """Says how many samples go through the loop together, where a register holds `width`.
 
     A short integrand, or one long chain of steps, would leave the processor waiting on latency.
     """

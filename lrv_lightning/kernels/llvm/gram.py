@@ -27,7 +27,7 @@ Job = job_type("rows", "vectors", "vectors_per_slab", "matrix", "slabs")
 
 
 def gram(matrix: Tensor) -> Tensor:
-    """`matrix @ matrix.T`, in float64."""
+    """Returns `matrix @ matrix.T`, in float64."""
     rows, columns = matrix.shape
     if not matrix.is_cpu or rows > _MOST_ROWS:
         return (matrix @ matrix.T).double()
@@ -76,7 +76,7 @@ class _Emitter(Scaffold):
     def _tile(
         self, slab: ir.Value, top: ir.Value, left: ir.Value, start: ir.Value, stop: ir.Value
     ) -> None:
-        """A few rows against a few others, with every running sum in a register."""
+        """Multiplies a few rows with a few others, with every running sum in a register."""
         builder, job, vectors = self.builder, self.job, self.vectors
         rows = [builder.add(top, INT64(i)) for i in range(_SIDE)]
         columns = [builder.add(left, INT64(j)) for j in range(self.width)]

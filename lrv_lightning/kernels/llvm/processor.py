@@ -14,7 +14,7 @@ ENTRY = "run"
 
 @dataclass(frozen=True)
 class Processor:
-    """A target in LLVM's terms. `features` is a comma-separated list such as `+avx2,+fma`."""
+    """It is a target in LLVM's terms. `features` is a comma-separated list such as `+avx2,+fma`."""
 
     triple: str
     name: str
@@ -55,7 +55,10 @@ def object_code(source: str, processor: Processor) -> bytes:
 
 
 class MachineCode:
-    """The function `run(job)` of some object code, loaded. It lives as long as this object."""
+    """It is the function `run(job)` of some object code, loaded.
+
+    It lives as long as this object.
+    """
 
     def __init__(self, code: bytes, processor: Processor) -> None:
         with compiling.LOCK:
@@ -67,7 +70,10 @@ class MachineCode:
         self.call = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.address)
 
     def run(self, job: ctypes.Structure, team: int, *buffers: object) -> None:
-        """On up to `team` threads, without the GIL. Each holds on to the job's `buffers`."""
+        """Runs it on up to `team` threads, without the GIL.
+
+        Each holds on to the job's `buffers`.
+        """
         threads.together(lambda _=buffers: self.call(ctypes.addressof(job)), team)  # type: ignore[misc]
 
 

@@ -18,7 +18,7 @@ _FLUSH_DENORMALS = 0x8040
 
 
 def job_type(*fields: str) -> type[ctypes.Structure]:
-    """A job of 64-bit fields: `claimed` (0 at first), `share`, `units`, then `fields`."""
+    """Returns a job of 64-bit fields: `claimed` (0 at first), `share`, `units`, then `fields`."""
     names = ("claimed", "share", "units", *fields)
     return type("Job", (ctypes.Structure,), {"_fields_": [(x, ctypes.c_int64) for x in names]})
 
@@ -62,7 +62,10 @@ class Scaffold:
     def loop(
         self, start: ir.Value, end: ir.Value, stride: int = 1, carried: Sequence[ir.Value] = ()
     ) -> Iterator[tuple[ir.Value, list[ir.Value]]]:
-        """A loop that runs at least once. The body updates the list of carried values in place."""
+        """Emits a loop that runs at least once.
+
+        The body updates the list of carried values in place.
+        """
         builder = self.builder
         before, body = builder.block, builder.append_basic_block()
         builder.branch(body)
@@ -81,7 +84,10 @@ class Scaffold:
         builder.position_at_end(after)
 
     def end_block(self) -> None:
-        """By a branch that is always taken, which LLVM cannot know, so it joins no blocks."""
+        """Ends it by a branch that is always taken.
+
+        LLVM cannot know that, so it joins no blocks.
+        """
         builder = self.builder
         following, never = builder.append_basic_block(), builder.append_basic_block()
         builder.cbranch(builder.icmp_signed(">", self.job["units"], INT64(0)), following, never)
@@ -96,7 +102,7 @@ class Scaffold:
         return self.builder.add(self.builder.mul(major, stride), minor)
 
     def load(self, array: str, kind: ir.Type, offset: ir.Value) -> ir.Value:
-        """Element `offset` of the array whose address is in the job's field `array`."""
+        """Returns element `offset` of the array whose address is in the job's field `array`."""
         return self.builder.load(self._at(array, kind, offset), typ=kind, align=4)
 
     def store(self, array: str, value: ir.Value, offset: ir.Value, add: bool = False) -> None:

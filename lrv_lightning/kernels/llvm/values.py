@@ -89,7 +89,10 @@ class Values:
 
     @staticmethod
     def _crossings(work: Work, bits: int) -> list[_Use]:
-        """The values that a later stage uses. Vectors come first, so that they stay aligned."""
+        """Returns the values that a later stage uses.
+
+        Vectors come first, so that they stay aligned.
+        """
         parts = work.per_contract, work.per_sample
         stages = {x: (n, i // _STAGE) for n, part in enumerate(parts) for i, x in enumerate(part)}
         uses = [(x, y.bits) for y in stages for x in y.inputs if stages.get(x) != stages[y]]

@@ -12,7 +12,9 @@ Result = TypeVar("Result")
 
 
 def on_device(device: torch.device, function: Callable[..., Result]) -> Callable[..., Result]:
-    """`function`, in which `torch.arange(12)` or a stored table can meet tensors of `device`."""
+    """Wraps `function` so that `torch.arange(12)` or a stored table in it can meet tensors of
+    `device`.
+    """
     if device == torch.get_default_device():
         return function
 

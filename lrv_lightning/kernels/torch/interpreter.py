@@ -20,7 +20,7 @@ _SPELLINGS: dict[str, Callable[..., Tensor]] = {
 
 
 def interpreter(trace: Trace) -> Integrand:
-    """`(..., parameters)` and `(..., coordinates)` to `(..., outputs)`."""
+    """Returns a function from `(..., parameters)` and `(..., coordinates)` to `(..., outputs)`."""
     nodes = topological_order(trace.outputs)
     network = network_of(nodes)
     last_use = {x: node for node in nodes for x in node.inputs if x not in trace.outputs}

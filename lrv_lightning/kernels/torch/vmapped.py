@@ -24,7 +24,10 @@ _OPERATIONS_PER_COORDINATE = 16  # whose results a derivative keeps
 
 
 class TorchKernel(Kernel):
-    """Computes in the dtype of the samples. With `compiled`, chunks go through `torch.compile`."""
+    """It computes in the dtype of the samples.
+
+    With `compiled`, chunks go through `torch.compile`.
+    """
 
     backend = "torch"
     may_jump = True
@@ -126,7 +129,7 @@ def _threaded(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Compiled:
-    """`torch.compile`, which steps back to eager for good if it fails."""
+    """It is `torch.compile`, and steps back to eager for good if that fails."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._eager = function

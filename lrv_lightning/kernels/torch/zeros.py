@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 def without_discarded_nan(
     quick: Callable[..., Any], eager: Callable[..., Any]
 ) -> Callable[..., Any]:
-    """Two forms of one derivative. The second runs only where the first gives NaN."""
+    """Joins two forms of one derivative. The second runs only where the first gives NaN."""
 
     def derivative(*tensors: Tensor) -> Any:
         result = quick(*tensors)
