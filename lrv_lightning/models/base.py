@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -102,6 +102,14 @@ class Model(Component):
     ) -> Tensor:
         """Takes a step of about a day, for which a cruder scheme may do."""
         return self.step(p, state, time, dt, w)
+
+    def cruder(self) -> Self | None:
+        """Returns the model with a step of about half the cost, for a run to try, if it has one."""
+        return None
+
+    def refined(self) -> Self:
+        """Returns the model of the fine grid, which undoes `cruder`."""
+        return self
 
     def knot(self, begin: Tensor, end: Tensor, share: Tensor) -> Tensor:
         """Returns the time after this share of the steps from `begin` to `end`."""

@@ -1,18 +1,25 @@
 """Dupire's local volatility for an SSVI surface (Gatheral and Jacquier, 2014)."""
 
-from typing import NamedTuple
+import copy
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
 from lrv_lightning.domain.correlation import correlate
 from lrv_lightning.domain.parameters import CORRELATION, NON_NEGATIVE, VOLATILITY
+from lrv_lightning.errors import LrvError
 from lrv_lightning.maths.functions import root
 from lrv_lightning.models.equity import Equity
 
 _SHORT_END = 0.004  # keeps the smile's curvature finite as the maturity tends to 0
 _EARLY = 0.05  # years: steps are equal in the root of the time plus this
+# In deviations at the money: where the cubic meets the local vol, and beyond where it is flat.
+_NODES, _ENDS = (-3.0, -1.0, 0.3, 1.4), (-4.0, 1.8)
+_COEFFICIENTS = np.linalg.inv(np.vander(_NODES)).tolist()  # from its values, highest power first
 
 
 class LocalVol(Equity):
@@ -24,7 +31,8 @@ class LocalVol(Equity):
 
     Here `k = log(strike / forward)`, so the smile moves with the spot. A step is Platen's explicit
     scheme of weak order 2 (Kloeden and Platen, 1992). `assets` and `tenors` are as
-    for `BlackScholes`.
+    for `BlackScholes`. With `cubic`, priced steps take the local vol from a cubic in `k`, at under
+    half the cost. The fine grid never does. If `cubic` is None, a run chooses by error for cost.
 
     >>> list(LocalVol().box)
     ['spot', 'rate', 'dividend', 'vol', 'long_vol', 'skew', 'eta']
@@ -40,14 +48,28 @@ class LocalVol(Equity):
     meanings = {**Equity.meanings, "long_vol": VOLATILITY, "skew": CORRELATION, "eta": NON_NEGATIVE}
     order, steps_per_year = 2, 24
 
+    def __init__(
+        self, assets: int = 1, tenors: Sequence[float] | None = None, cubic: bool | None = None
+    ) -> None:
+        if not isinstance(cubic, bool | None):
+            raise LrvError(f"model.cubic={cubic} is not allowed: use true, false or null.")
+        self.cubic = cubic
+        super().__init__(assets, tenors)
+
+    def cruder(self) -> Self | None:
+        return self._with_cubic(True) if self.cubic is None else None
+
+    def refined(self) -> Self:
+        return self._with_cubic(False) if self.cubic else self
+
     def step(self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor) -> Tensor:
         """All three volatilities are those of the step's middle, and give the drift as well."""
         smile, root_dt, z = _Smile.at(p, time + dt / 2), root(dt), correlate(p, w)
-        variance = smile.local_variance(state)
-        vol, centre = root(variance), state - dt / 2 * variance
-        variance_up = smile.local_variance(centre + vol * root_dt)
-        variance_down = smile.local_variance(centre - vol * root_dt)
-        up, down = root(variance_up), root(variance_down)
+        at = smile.cubic_approximation() if self.cubic else smile.variance_and_vol
+        variance, vol = at(state)
+        centre = state - dt / 2 * variance
+        variance_up, up = at(centre + vol * root_dt)
+        variance_down, down = at(centre - vol * root_dt)
         drift = -dt / 8 * (2 * variance + variance_up + variance_down)
         slope = root_dt / 4 * (2 * vol + up + down) - dt / 8 * (variance_up - variance_down)
         return state + drift + slope * z + root_dt / 4 * (up - down) * (z * z - 1)
@@ -80,6 +102,11 @@ class LocalVol(Equity):
         )
         return {reason: (density <= 0).flatten(0, 1).any(0).reshape(len(horizons), -1).any(1)}
 
+    def _with_cubic(self, cubic: bool) -> Self:
+        other = copy.copy(self)
+        other.cubic = cubic
+        return other
+
 
 class _Smile(NamedTuple):
     """It holds what the surface is at one time."""
@@ -101,6 +128,25 @@ class _Smile(NamedTuple):
     def local_variance(self, k: Tensor) -> Tensor:
         calendar, density = self.dupire_terms(self.phi * k)
         return calendar / density
+
+    def variance_and_vol(self, k: Tensor) -> tuple[Tensor, Tensor]:
+        variance = self.local_variance(k)
+        return variance, root(variance)
+
+    def cubic_approximation(self) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """Returns a stand-in for `variance_and_vol`, which costs a sample no root or quotient."""
+        deviation = root(self.theta)
+        vols = [root(self.local_variance(node * deviation)) for node in _NODES]
+        coefficients = [sum(map(torch.mul, vols, row)) for row in _COEFFICIENTS]
+
+        def variance_and_vol(k: Tensor) -> tuple[Tensor, Tensor]:
+            x = (k * (1 / deviation)).clamp(*_ENDS)
+            vol = coefficients[0] * x + coefficients[1]
+            for coefficient in coefficients[2:]:
+                vol = vol * x + coefficient
+            return vol * vol, vol
+
+        return variance_and_vol
 
     def dupire_terms(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Returns `dw/dt` and Gatheral's `g` at `x = phi k`, both times `4 r³`.

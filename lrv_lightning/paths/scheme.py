@@ -61,13 +61,15 @@ class Scheme:
         dt = (end - begin).relu()
         move = model.daily_step if self.grid.is_daily else model.step
         after = move(p, before.clone(), begin, dt, w[: model.factors].clone())
-        after = after if model.is_exact else first_order_output(after)
+        if not model.is_exact:
+            after = first_order_output(self._unless_passed(leg, after, model.start(p)))
         parts = [after]
         for side, earlier in extremes.items():
             reached = model.log_return(p, after, end)
             if self.grid.is_bridged:
                 bridge = self._bridge(p, side, before, after, begin, dt, w[model.factors :])
-                reached = _FURTHER[side](reached, bridge)
+                bridge = self._unless_passed(leg, bridge, -_SIGNS[side] * torch.ones_like(bridge))
+                reached = _FURTHER[side](reached, first_order_output(bridge))
             elif model.is_exact:  # beyond the box, steps are longer than a day
                 missed = _OVERSHOOT * (root(dt.clamp(min=DAY)) - math.sqrt(DAY))
                 reached = reached + _SIGNS[side] * missed * model.volatility(p, after, end)
@@ -90,6 +92,12 @@ class Scheme:
                 state = torch.where(index < leg[0], moved, state) if self.grid.is_daily else moved
             states.append(state)
         return torch.stack(states)
+
+    def _unless_passed(self, leg: Tensor, value: Tensor, otherwise: Tensor) -> Tensor:
+        """Returns `value` if the leg ends in the future. If not, a kernel skips computing it."""
+        if self.grid.is_daily or not self.grid.most_passed:
+            return value
+        return torch.where(leg[2] > 0, value, otherwise)
 
     @property
     def _most_skipped(self) -> int:
@@ -138,7 +146,7 @@ class Scheme:
         reach = root((last - first) ** 2 + 2 * dt * vol**2 * cube)
         too_short = (2 - dt / DAY).relu() / 4  # a step of one day has no close within it
         inward = _OVERSHOOT * math.sqrt(DAY) * vol + too_short
-        return first_order_output((first + last + sign * reach) / 2 - sign * inward)
+        return (first + last + sign * reach) / 2 - sign * inward
 
     def _parts(self, states: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         assets, sides = self.model.assets, self.grid.extremes

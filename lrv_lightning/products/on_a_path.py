@@ -94,11 +94,17 @@ class PathProduct(Product):
         steps = "which is exact" if self.model.is_exact else f"on {self.grid.rows} steps"
         return f"the payoff under {self.model.title}, {steps}"
 
-    def with_time_steps(self, count: int) -> Self:
-        """Returns the same problem, priced on so many steps."""
+    def with_time_steps(self, count: int, model: Model | None = None) -> Self:
+        """Returns the same problem, priced on so many steps, of any cruder `model`."""
         other = copy.copy(self)
-        other.time_steps = count
+        other.time_steps, other.model = count, model or self.model
         other._use(self.grid)
+        return other
+
+    def looped(self) -> Self:
+        """Returns the same prices from a loop over the steps, which compiles much sooner."""
+        other = copy.copy(self)
+        other.is_fine = True
         return other
 
     def refusals(self, params: Tensor) -> dict[int, str]:
@@ -151,10 +157,11 @@ class PathProduct(Product):
         self.noise_shape = self.scheme.noise_shape
 
     def _on(self, grid: Grid) -> Self:
-        if grid == self.grid:
+        model = self.model.refined()
+        if grid == self.grid and model is self.model:
             return self
         other = copy.copy(self)
-        other.grid, other.is_fine = grid, True
+        other.model, other.grid, other.is_fine = model, grid, True
         other.noise_shape = other.scheme.noise_shape
         return other
 

@@ -11,7 +11,7 @@ from lrv_lightning.problems.base import PathProblem, Problem
 from lrv_lightning.progress import phase
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
-from lrv_lightning.truth.values import SimulatedTruth
+from lrv_lightning.truth.values import SimulatedTruth, Truth
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +21,7 @@ _DESIGN = Design("sobol", "bridge")
 _MOST_COORDINATES = 48  # beyond which a longer graph costs more than its lower bias gains
 # Training cuts the points' error by more than it cuts a bias, so a bias counts this many times.
 _BIAS_WEIGHT = 2
+_CRUDE_COST = 0.6  # of a price on a model's cruder step, since the payoff costs the same
 
 
 def with_chosen_steps(problem: Problem, M: int, backend: Backend) -> Problem:
@@ -37,16 +38,26 @@ def with_chosen_steps(problem: Problem, M: int, backend: Backend) -> Problem:
         fine = Mean(problem.true_product(), _POINTS, backend)
         truth = SimulatedTruth(fine, params, "steps", design=_DESIGN)
         noise = trial_error(fine.resized(M), _DESIGN, params, truth.values, "steps")
-        best, least = 1, math.inf
-        for count in _LADDER:
-            coarse = problem.with_time_steps(count)
-            rows, columns = coarse.noise_shape
-            if count > 1 and (rows * noise >= least or rows * columns > _MOST_COORDINATES):
-                break
-            mean = Mean(coarse.unsmoothed(), _POINTS, backend)
-            found = SimulatedTruth(mean, params, "coarse steps", design=_DESIGN)
-            bias = squared_error(found.values, truth.values) - truth.error**2 - found.error**2
-            if (score := rows * (noise + _BIAS_WEIGHT**2 * max(bias, 0))) < least:
-                best, least = count, score
-    log.info("It prices on problem.time_steps=%d, chosen by error for cost.", best)
-    return problem.with_time_steps(best)
+        best, least = problem.with_time_steps(1), math.inf
+        for model, step_cost in ((problem.model.cruder(), _CRUDE_COST), (problem.model, 1)):
+            for count in _LADDER if model else ():
+                coarse = problem.with_time_steps(count, model)
+                rows, columns = coarse.noise_shape
+                if rows * step_cost * noise >= least:
+                    break
+                if count > 1 and rows * columns > _MOST_COORDINATES:
+                    break
+                error = noise + _BIAS_WEIGHT**2 * _squared_bias(coarse, truth, backend)
+                if rows * step_cost * error < least:
+                    best, least = coarse, rows * step_cost * error
+    log.info(
+        "It prices on problem.time_steps=%d of %r, chosen by error for cost.",
+        *(best.time_steps, best.model),
+    )
+    return best
+
+
+def _squared_bias(coarse: PathProblem, truth: Truth, backend: Backend) -> float:
+    mean = Mean(coarse.looped().unsmoothed(), _POINTS, backend)
+    found = SimulatedTruth(mean, truth.params, "coarse steps", design=_DESIGN)
+    return max(squared_error(found.values, truth.values) - truth.error**2 - found.error**2, 0)

@@ -12,6 +12,7 @@ from scripts.bench import (
     clouds,
     equal_error,
     errors,
+    everyday,
     exercise,
     exported,
     kernels,
@@ -27,7 +28,7 @@ from scripts.bench import (
 from scripts.bench.shared import FOLDER
 
 _ORDER = [notes, models, long_paths, exercise, errors, clouds, pieces, machines, exported]
-_ORDER += [scaling, latency, equal_error, kernels]
+_ORDER += [everyday, scaling, latency, equal_error, kernels]
 PARTS = {part.__name__.rpartition(".")[2]: part for part in _ORDER}
 
 parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)

@@ -1,11 +1,8 @@
-"""Training beside another program, against the first release, to a tolerance, on long paths."""
+"""Training beside another program, to a tolerance, and on long paths."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
-import tempfile
 from collections.abc import Iterator
 from functools import partial
 
@@ -18,12 +15,9 @@ from lrv_lightning.estimators import Cloud
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.kernels.llvm import loop
-from lrv_lightning.reports.evidence import read_metrics
 from lrv_lightning.sampling.design import Design
-from scripts.bench.shared import FOLDER, command, contracts, run, seconds
+from scripts.bench.shared import contracts, run, seconds
 from scripts.shared import markdown
-
-_FIRST_RELEASE = "5e77d86"
 
 
 class DownAndOut(UpAndOut):
@@ -38,7 +32,7 @@ class DownAndOut(UpAndOut):
 
 
 def report() -> str:
-    parts = _beside_another_program, _first_release, _tolerance, _long_path, _compiling
+    parts = _beside_another_program, _tolerance, _long_path, _compiling
     return markdown.table(["What", "Measured"], [row for part in parts for row in part()])
 
 
@@ -66,27 +60,6 @@ def _beside_another_program() -> Iterator[tuple[str, str]]:
     yield "The same while another program holds a core", f"{ratio:.2f} of the time"
 
 
-def _first_release() -> Iterator[tuple[str, str]]:
-    archive = subprocess.run(["git", "archive", _FIRST_RELEASE], capture_output=True)
-    if archive.returncode:
-        return
-    folder, now = (FOLDER / "first_release").resolve(), run("worst_of_put", "seed=0").pricer.metrics
-    with (
-        tempfile.TemporaryDirectory() as source,
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files,
-    ):
-        files.extractall(source, filter="data")
-        command("device=cpu", "overwrite=true", f"hydra.run.dir={folder}", cwd=source)
-    then = read_metrics(folder)
-    both = " against ".join(
-        f"{x.train_seconds:.0f} s to L2 {markdown.error(x.errors.l2)}" for x in (now, then)
-    )
-    yield (
-        f"The headline's loop against commit {_FIRST_RELEASE}",
-        f"{now.train_seconds / then.train_seconds:.2f}: {both}",
-    )
-
-
 def _tolerance() -> Iterator[tuple[str, str]]:
     sought = run("worst_of_put", "tolerance=3e-3")
     found = sought.pricer.metrics
@@ -101,7 +74,7 @@ def _tolerance() -> Iterator[tuple[str, str]]:
 def _long_path() -> Iterator[tuple[str, str]]:
     daily, headline = (
         run(f"{__name__}.DownAndOut", "proposal=cloud", "M=256", "steps=400"),
-        run("worst_of_put", "seed=0").seconds,
+        run("worst_of_put").seconds,
     )
     yield (
         "A down-and-out put on 252 dates, `proposal=cloud M=256 steps=400`",

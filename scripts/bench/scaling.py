@@ -3,11 +3,10 @@
 import tempfile
 from pathlib import Path
 
-import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from scripts.bench.shared import command, contracts, run
+from scripts.bench.shared import command, run, valid_book
 from scripts.shared import markdown
 
 _STEPS, _ROWS = 200, 10**6
@@ -47,12 +46,7 @@ def _train(name: str, *overrides: str) -> tuple[float, float]:
 
 
 def _price(suffix: str, copies: int) -> tuple[float, float]:
-    headline, params = (
-        run("worst_of_put"),
-        contracts("worst_of_put", _ROWS + _ROWS // 100).numpy().round(4),
-    )
-    params = params[headline.pricer._model.screen(params, {}).verdicts == 0][:_ROWS]
-    table = pa.table(dict(zip(headline.pricer.parameter_names, params.T, strict=True)))
+    headline, table = run("worst_of_put"), valid_book(_ROWS)
     with tempfile.TemporaryDirectory() as scratch:
         book, prices = (Path(scratch, f"{name}.{suffix}") for name in ("book", "prices"))
         with _WRITERS[suffix](book, table.schema) as writer:

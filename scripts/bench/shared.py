@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
 from torch import Tensor
 
 import lrv_lightning
@@ -88,6 +89,14 @@ def run(problem: str, *overrides: str) -> Run:
 
 def default_pricer(name: str) -> lrv_lightning.Pricer:
     return run(name).pricer
+
+
+def valid_book(rows: int) -> pa.Table:
+    """Returns worst-of puts with four decimals a number, which all lie in the box."""
+    pricer = default_pricer("worst_of_put")
+    params = contracts("worst_of_put", rows + rows // 100).numpy().round(4)
+    params = params[pricer._model.screen(params, {}).verdicts == 0][:rows]
+    return pa.table(dict(zip(pricer.parameter_names, params.T, strict=True)))
 
 
 def command(*arguments: object, **options: Any) -> tuple[float, float]:

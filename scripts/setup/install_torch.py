@@ -1,11 +1,12 @@
-"""Installs the pinned PyTorch: on Linux without a GPU, the far smaller CPU build."""
+"""Installs PyTorch: on Linux without a GPU, the far smaller CPU build."""
 
 import platform
 import shutil
 import subprocess
 import sys
-import tomllib
-from pathlib import Path
+
+# It is the release of the published figures. `pyproject.toml` admits others too.
+TORCH = "torch==2.13.0"
 
 
 def succeeds(*command: str, silent: bool = False) -> bool:
@@ -13,21 +14,19 @@ def succeeds(*command: str, silent: bool = False) -> bool:
 
 
 def main() -> None:
-    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-    torch = next(x for x in project["dependencies"] if x.startswith("torch=="))
     install = (sys.executable, "-m", "pip", "install", "--quiet")
     has_gpu = shutil.which("nvidia-smi") and succeeds("nvidia-smi", silent=True)
-    print(f"Installing {torch} and the other packages into .venv; this takes a minute or two.")
+    print(f"Installing {TORCH} and the other packages into .venv; this takes a minute or two.")
     if has_gpu or platform.system() != "Linux":
-        installed = succeeds(*install, torch)
+        installed = succeeds(*install, TORCH)
     else:
         # pip's own sources may carry the CPU build. If not, light-the-torch knows who does.
-        installed = succeeds(*install, f"{torch}+cpu", silent=True) or (
+        installed = succeeds(*install, f"{TORCH}+cpu", silent=True) or (
             succeeds(*install, "light-the-torch")
-            and succeeds(sys.executable, "-m", "light_the_torch", "install", "--cpuonly", torch)
+            and succeeds(sys.executable, "-m", "light_the_torch", "install", "--cpuonly", TORCH)
         )
     if not installed:
-        sys.exit(f"Could not install {torch}. Install it into .venv by hand, and run make again.")
+        sys.exit(f"Could not install {TORCH}. Install it into .venv by hand, and run make again.")
 
 
 if __name__ == "__main__":

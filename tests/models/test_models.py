@@ -105,6 +105,15 @@ def test_the_scheme_converges_at_its_order_and_to_the_true_price(model, oracle):
     assert rms(values - true) < 3 * error + 0.003
 
 
+def test_the_cubic_serves_priced_steps_and_never_the_fine_grid():
+    problem = Vanilla(model=LocalVol(cubic=True), time_steps=48)
+    params = draw(problem, 24)
+    true = each_row(ssvi_price, problem, params)
+    fine, error = mean(problem.finer(), params)
+    assert rms(fine - true) < 3 * error + 0.003
+    assert rms(fine - true) < rms(mean(problem.looped(), params)[0] - true) < 0.01 * rms(true)
+
+
 def test_black_scholes_and_hull_white_are_exact_in_one_step():
     problem = Vanilla(domain={"dividend": 0})
     params = draw(problem, 8)

@@ -90,6 +90,10 @@ class Arithmetic:
     def compare(self, how: str, a: ir.Value, b: ir.Value) -> ir.Value:
         return self.builder.fcmp_ordered(how, a, b)
 
+    def is_true(self, x: ir.Value) -> ir.Value:
+        """Returns a flag or a float of any width as a flag."""
+        return x if _is_flag(x) else self.builder.fcmp_unordered("!=", x, x.type(None))
+
     def intrinsic(self, name: str, *x: ir.Value) -> ir.Value:
         suffix = f"v{self.lanes}f{self.bits}" if self.lanes else f"f{self.bits}"
         return call(self.builder, f"llvm.{name}.{suffix}", self.type, *x)
@@ -118,9 +122,7 @@ class Arithmetic:
         return self.builder.fneg(x)
 
     def _where(self, condition: ir.Value, a: ir.Value, b: ir.Value) -> ir.Value:
-        if not _is_flag(condition):
-            condition = self.builder.fcmp_unordered("!=", condition, condition.type(None))
-        return self.builder.select(condition, self.convert(a), self.convert(b))
+        return self.builder.select(self.is_true(condition), self.convert(a), self.convert(b))
 
     def _min(self, a: ir.Value, b: ir.Value) -> ir.Value:
         return self._extreme("<", a, b)

@@ -52,7 +52,7 @@ class Emitter(Scaffold):
 
     def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
         builder, values, count = self.builder, self._values, len(self._work.summands)
-        for _ in values.emit(self._work.per_contract, lambda leaf: self._given(row, leaf)):
+        for _ in values.emit(values.of_the_contract, lambda leaf: self._given(row, leaf)):
             pass
         values.spread()
         zeros = [self.wide.constant(0)] * count
@@ -98,7 +98,7 @@ class Emitter(Scaffold):
         def result(node: Node) -> ir.Value:
             return self.vectors.convert(self._values.vector(node, self.vectors.bits))
 
-        for node in chain(self._values.emit(self._work.per_sample, coordinate), list(waiting)):
+        for node in chain(self._values.emit(self._values.of_a_sample, coordinate), list(waiting)):
             for position in waiting.pop(node, ()):
                 self._store_slope(row, position, tile, result(node))
         return [result(node) for node in self._work.summands]

@@ -1,7 +1,6 @@
 """Where the value of each node is kept, while a loop is written.
 
-LLVM's time grows much faster than the length of a block. So a long program is cut into stages,
-which hand their values on through memory.
+The stages of a long program hand their values on through memory.
 """
 
 from collections import defaultdict
@@ -10,12 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from llvmlite import ir
 
 from lrv_lightning.graph.nodes import ON_SAMPLE, Node
+from lrv_lightning.graph.passes.guards import guards
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
 from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold
+from lrv_lightning.kernels.llvm.stages import Stage, staged
 from lrv_lightning.kernels.program import Work
 
-_STAGE = 200  # nodes
+_FEWEST_SKIPPED = 60  # nodes, which repay a branch and their trips through memory
 _ALIGNMENT = 64
 
 Leaves = Callable[[Node], ir.Value]
@@ -31,6 +32,14 @@ class Values:
         self._shared = [(x, y.bits) for y in work.per_sample for x in y.inputs]
         self._shared += [(x, bits) for x in (*work.summands, *work.slopes)]
         self._is_staged = work.is_long
+        self.of_the_contract, self.of_a_sample = (
+            [Stage(work.per_contract)],
+            [Stage(work.per_sample)],
+        )
+        if self._is_staged:
+            skipped = guards([*work.summands, *work.slopes], _FEWEST_SKIPPED)
+            self.of_the_contract = staged(work.per_contract, {})
+            self.of_a_sample = staged(work.per_sample, skipped)
         self._slots: dict[Node, dict[int, int]] = defaultdict(dict)  # offsets, by node and bits
         size = 0
         for node, width in self._crossings(work, bits) if self._is_staged else ():
@@ -40,24 +49,31 @@ class Values:
         self._memory.align = _ALIGNMENT
         self._memory.type = ir.PointerType()
 
-    def emit(self, nodes: Sequence[Node], leaves: Leaves) -> Iterator[Node]:
-        """Computes them in turn: all of the contract's, and then all of the samples'."""
+    def emit(self, stages: Sequence[Stage], leaves: Leaves) -> Iterator[Node]:
+        """Computes their nodes in turn: first `of_the_contract`, and then `of_a_sample`."""
         self._leaves = leaves
-        for position, node in enumerate(nodes):
-            if position % _STAGE == 0:
-                self._begin_stage()
-            if node.depends & ON_SAMPLE:
-                value = self._vectors.apply(node, [self.vector(x, node.bits) for x in node.inputs])
-            elif node.inputs:
-                inputs = (self.scalar(x, node.bits) for x in node.inputs)
-                value = self._scalars[node.bits].apply(node.op, *inputs, exact=node.exact)
-            else:
-                value = leaves(node)
-            self._made[node] = value
-            for bits, offset in self._slots.get(node, {}).items():
-                converted = self._arithmetic(node, bits).convert(value)
-                self._frame.builder.store(converted, self._address(offset), align=4)
-            yield node
+        for nodes, guard in stages:
+            self._begin_stage()
+            if guard is None:
+                yield from map(self._compute, nodes)
+                continue
+            flag = self.scalar(guard, 64)
+            with self._frame.builder.if_then(self._scalars[64].is_true(flag)):
+                yield from map(self._compute, nodes)
+
+    def _compute(self, node: Node) -> Node:
+        if node.depends & ON_SAMPLE:
+            value = self._vectors.apply(node, [self.vector(x, node.bits) for x in node.inputs])
+        elif node.inputs:
+            inputs = (self.scalar(x, node.bits) for x in node.inputs)
+            value = self._scalars[node.bits].apply(node.op, *inputs, exact=node.exact)
+        else:
+            value = self._leaves(node)
+        self._made[node] = value
+        for bits, offset in self._slots.get(node, {}).items():
+            converted = self._arithmetic(node, bits).convert(value)
+            self._frame.builder.store(converted, self._address(offset), align=4)
+        return node
 
     def _begin_stage(self) -> None:
         if self._is_staged:
@@ -87,15 +103,15 @@ class Values:
             self._spread[node, bits] = splat(self._frame.builder, scalar, self._vectors[bits].lanes)
         return self._spread[node, bits]
 
-    @staticmethod
-    def _crossings(work: Work, bits: int) -> list[_Use]:
+    def _crossings(self, work: Work, bits: int) -> list[_Use]:
         """Returns the values that a later stage uses.
 
         Vectors come first, so that they stay aligned.
         """
-        parts = work.per_contract, work.per_sample
-        stages = {x: (n, i // _STAGE) for n, part in enumerate(parts) for i, x in enumerate(part)}
+        every = [*self.of_the_contract, *self.of_a_sample]
+        stages = {x: number for number, stage in enumerate(every) for x in stage.nodes}
         uses = [(x, y.bits) for y in stages for x in y.inputs if stages.get(x) != stages[y]]
+        uses += [(stage.guard, 64) for stage in every if stage.guard]
         uses += [(x, 64) for x in work.factors] + [(x, bits) for x in work.summands]
         uses += [(x, bits) for x in work.slopes if not x.depends & ON_SAMPLE]
         kept = dict.fromkeys(use for use in uses if use[0] in stages)
