@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 import lrv_lightning
 
 DAYS, LEVELS = 240, (72, 85, 100, 112)  # of the worst asset, in percent of its fixing
-SPOT_SHOCKS, VOL_SHOCKS = np.linspace(-0.25, 0.1, 8), np.linspace(-0.05, 0.1, 4)
+SPOT_SHOCKS = np.linspace(-0.25, 0.1, 8)
+VOL_SHOCKS = np.linspace(-0.05, 0.1, 4)
 COLOURS = ("#c2356f", "#d9730d", "#1d5fbf", "#13937a")
 LEAD = 5  # of each further asset over the worst
 
@@ -98,7 +99,8 @@ def main() -> None:
         parser.error(f"{options.run} is a run of {pricer.metrics.problem}, not of note")
 
     start = time.perf_counter()
-    (left, curves), profits = over_its_life(pricer), under_scenarios(pricer)
+    left, curves = over_its_life(pricer)
+    profits = under_scenarios(pricer)
     print(
         f"{curves['value'].size:,} revaluations with all Greeks and {profits.size} scenarios took "
         f"{time.perf_counter() - start:.1f} s, with compiling. The L2 error of a price is "

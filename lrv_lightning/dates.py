@@ -46,7 +46,8 @@ class Moment(NamedTuple):
 @lru_cache(maxsize=1 << 16)
 def readings(cell: str, counts_from_1904: bool = False) -> dict[str, Moment]:
     """Returns the moment that a cell names, for each order of day and month in which it does."""
-    text, clock = " ".join(cell.casefold().split()), (math.nan, math.nan)
+    text = " ".join(cell.casefold().split())
+    clock = (math.nan, math.nan)
     if re.fullmatch(r"\d{5}([.,]\d*)?|\d{9,19}([.,]\d*)?", text):
         moment = _counted(float(text.replace(",", ".")), counts_from_1904)
         return dict.fromkeys(ORDERS, moment) if moment else {}

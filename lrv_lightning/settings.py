@@ -74,7 +74,7 @@ class Trainer(Section):
     progress: bool = True
 
 
-class Network(Section):
+class NetworkSettings(Section):
     layers: Annotated[Count, Field(le=16)] = 3
     width: Annotated[Count, Field(le=4096)] = 128
     lr: Positive = 0.01
@@ -110,7 +110,7 @@ class Settings(Section):
     test_size: Count | None = None
     measure_greeks: bool = True
     baselines: tuple[Baseline, ...] = ("mc", "sobol")
-    network: Network = Network()
+    network: NetworkSettings = NetworkSettings()
     trainer: Trainer = Trainer()
 
     @classmethod

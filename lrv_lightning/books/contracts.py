@@ -10,7 +10,7 @@ import torch
 
 from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book, Namer, Source, is_text
-from lrv_lightning.books.date_columns import Moments
+from lrv_lightning.books.date_columns import Timestamps
 from lrv_lightning.books.fields import Readings
 from lrv_lightning.books.numbers import currencies
 from lrv_lightning.books.survey import Survey
@@ -50,7 +50,10 @@ class Reader:
     """It is the second pass over a book, which reads each chunk as its `survey` has settled."""
 
     def __init__(self, product: Product, source: Source, survey: Survey) -> None:
-        self._product, self._source, self._survey, self.rows = product, source, survey, survey.rows
+        self._product = product
+        self._source = source
+        self._survey = survey
+        self.rows = survey.rows
 
     def __iter__(self) -> Iterator[Chunk]:
         headers = self._survey.headers
@@ -93,7 +96,7 @@ class Reader:
         )
         return Chunk(book, params, reduce(lambda first, later: later | first, found), fixings)
 
-    def _other_date(self, name: str, read: Readings, today: Moments | None) -> dict[int, str]:
+    def _other_date(self, name: str, read: Readings, today: Timestamps | None) -> dict[int, str]:
         """Finds the rows whose column contradicts a date of the term sheet."""
         known = self._survey.known_dates[name].read(len(read.values), today).values
         date = self._product.known_dates[name]
@@ -119,7 +122,7 @@ class Reader:
         return faults
 
     def _changed(
-        self, book: Book, position: int, params: np.ndarray, today: Moments | None
+        self, book: Book, position: int, params: np.ndarray, today: Timestamps | None
     ) -> dict[int, str]:
         """Finds the rows whose contracts an unused column changes."""
         survey, years = self._survey, None

@@ -17,7 +17,7 @@ _DAYS_A_YEAR = 365
 
 
 @dataclass(frozen=True)
-class Moments:
+class Timestamps:
     """It holds the fields of `Moment` for each row, with days as ordinals.
 
     What a cell lacks is NaN.
@@ -28,20 +28,21 @@ class Moments:
     offsets: np.ndarray
 
     @classmethod
-    def of(cls, moments: Sequence[Moment | None], index: np.ndarray) -> "Moments":
+    def of(cls, moments: Sequence[Moment | None], index: np.ndarray) -> "Timestamps":
         table = [(x.day.toordinal(), x.seconds, x.offset) if x else [math.nan] * 3 for x in moments]
         return cls(*np.array(table, float).reshape(-1, 3)[index].T)
 
-    def __getitem__(self, rows: np.ndarray) -> "Moments":
-        return Moments(self.days[rows], self.seconds[rows], self.offsets[rows])
+    def __getitem__(self, rows: np.ndarray) -> "Timestamps":
+        return Timestamps(self.days[rows], self.seconds[rows], self.offsets[rows])
 
-    def years_since(self, start: "Moments") -> np.ndarray:
+    def years_since(self, start: "Timestamps") -> np.ndarray:
         """Times of day count where both ends have one, and so do zones."""
         seconds = self.seconds - start.seconds - np.nan_to_num(self.offsets - start.offsets)
         return (self.days - start.days + np.nan_to_num(seconds) / DAY) / _DAYS_A_YEAR
 
     def spelt(self, row: int) -> str:
-        day, seconds = datetime.datetime.fromordinal(int(self.days[row])), self.seconds[row]
+        day = datetime.datetime.fromordinal(int(self.days[row]))
+        seconds = self.seconds[row]
         if math.isnan(seconds):
             return str(day.date())
         return str(day + datetime.timedelta(seconds=round(seconds)))
@@ -63,7 +64,8 @@ class DateColumn:
         for text, first in zip(texts, np.unique(index, return_index=True)[1], strict=True):
             if not (found := dates.readings(text, book.counts_from_1904)):
                 continue
-            moment, is_clear = next(iter(found.values())), len({x.day for x in found.values()}) == 1
+            moment = next(iter(found.values()))
+            is_clear = len({x.day for x in found.values()}) == 1
             self.has_times |= moment.seconds > 0
             self.has_zones |= not math.isnan(moment.offset)
             if self.first_date and len(found) == 2 and is_clear:
@@ -89,9 +91,11 @@ class DateColumn:
                 f"--dates {MONTH_FIRST}, or write dates as 2027-01-17."
             )
 
-    def read(self, book: Book) -> Moments:
+    def read(self, book: Book) -> Timestamps:
         return self.moments(*cells.distinct(book.columns[self.position]), book.counts_from_1904)
 
-    def moments(self, texts: list[str], index: np.ndarray, counts_from_1904: bool) -> Moments:
+    def moments(self, texts: list[str], index: np.ndarray, counts_from_1904: bool) -> Timestamps:
         found = [dates.readings(text, counts_from_1904).get(self.order) for text in texts]
-        return Moments.of(found if self.has_times else [x and Moment(x.day) for x in found], index)
+        return Timestamps.of(
+            found if self.has_times else [x and Moment(x.day) for x in found], index
+        )

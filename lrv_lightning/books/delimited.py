@@ -99,7 +99,8 @@ class _Collector:
 
     def chunks(self) -> Iterator[Book]:
         """Yields at least one. It has more columns than the header where a row has more cells."""
-        count, is_empty = max(book.CELLS_AT_ONCE // len(self._headers), 1), True
+        count = max(book.CELLS_AT_ONCE // len(self._headers), 1)
+        is_empty = True
         while block := self._lines.block(count):
             chunk = self._regular(block.encode())
             if chunk is None:
@@ -113,7 +114,8 @@ class _Collector:
 
     def _regular(self, block: bytes) -> Book | None:
         """Reads the usual block, one full row a line, through Arrow. Any other gives None."""
-        line_lengths, names = lengths(block), list(map(str, range(len(self._headers))))
+        line_lengths = lengths(block)
+        names = list(map(str, range(len(self._headers))))
         has_open_quote = b'"' in block and block.count(b'"') % 2 == 1
         if has_open_quote or line_lengths.max() > book.MOST_CELL_CHARACTERS:
             return None
@@ -138,7 +140,9 @@ class _Collector:
         return Book(self._headers, table.columns, lines, self._dialect)
 
     def _irregular(self, block: list[str]) -> Book:
-        rows, named, faults = list(self._rows(block)), len(self._headers), {}
+        rows = list(self._rows(block))
+        named = len(self._headers)
+        faults = {}
         for i, (_, row) in enumerate(rows):
             while len(row) > named and not row[-1].strip():
                 row.pop()
@@ -149,7 +153,8 @@ class _Collector:
             pa.chunked_array([[row[i] if i < len(row) else "" for _, row in rows]], pa.string())
             for i in range(width)
         ]
-        headers, lines = self._headers + [""] * (width - named), np.array([n for n, _ in rows], int)
+        headers = self._headers + [""] * (width - named)
+        lines = np.array([n for n, _ in rows], int)
         return Book(headers, columns, lines, self._dialect, faults=faults)
 
     def _rows(self, block: list[str]) -> Iterator[tuple[int, list[str]]]:

@@ -9,7 +9,7 @@ import numpy as np
 from lrv_lightning import dates
 from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book
-from lrv_lightning.books.date_columns import DateColumn, Moments
+from lrv_lightning.books.date_columns import DateColumn, Timestamps
 from lrv_lightning.books.numbers import Marks, has_percent_sign, read_numbers
 from lrv_lightning.columns.cells import SHOWN_CHARACTERS
 from lrv_lightning.columns.codes import Code, alphabet_of, has_names, value_by_name
@@ -42,12 +42,14 @@ class Field:
         self.unit: Unit | None = None  # if the user has stated it
         self._mark: str | None = None
         # Each of these has an entry for each decimal mark, since that is settled last.
-        self._sums, self._unread = Counter[str | None](), Counter[str | None]()
+        self._sums = Counter[str | None]()
+        self._unread = Counter[str | None]()
         self._surveys = {mark: UnitSurvey(product, name, header) for mark in (".", ",", None)}
         self.has_numbers = False
 
     def observe(self, book: Book) -> None:
-        column, readings = book.columns[self.position], self._marks.observe(book, self.position)
+        column = book.columns[self.position]
+        readings = self._marks.observe(book, self.position)
         states_its_unit = has_percent_sign(column)
         rows = np.flatnonzero(np.isnan(readings["."]))
         is_filled = np.ones(len(book), bool)
@@ -79,8 +81,9 @@ class Field:
     def is_numeric(self) -> bool:
         return not self._unread[self._mark]
 
-    def read(self, book: Book, today: Moments | None) -> Readings:
-        column, numbers = book.columns[self.position], read_numbers(book, self.position, self._mark)
+    def read(self, book: Book, today: Timestamps | None) -> Readings:
+        column = book.columns[self.position]
+        numbers = read_numbers(book, self.position, self._mark)
         values, rows = numbers.copy(), self._wordy(numbers)
         if self.unit:
             values[~has_percent_sign(column)] /= self.unit.divisor
@@ -90,7 +93,8 @@ class Field:
         values[rows] = np.array([self._value(text) for text in texts])[index]
         faults = {}
         if today is not None and self._meaning in (YEARS, ANY):
-            ends, starts = self.dates.moments(texts, index, book.counts_from_1904), today[rows]
+            ends = self.dates.moments(texts, index, book.counts_from_1904)
+            starts = today[rows]
             years = ends.years_since(starts)
             values[rows] = np.where(years < 0, np.nan, years)
             for i in np.flatnonzero(years < 0).tolist():

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from lrv_lightning.books.book import Book, Dialect
-from lrv_lightning.books.date_columns import Moments
+from lrv_lightning.books.date_columns import Timestamps
 from lrv_lightning.books.fields import Field, Readings
 from lrv_lightning.books.numbers import Marks
 from lrv_lightning.errors import LrvError
@@ -47,7 +47,7 @@ class Given:
     def is_date(self) -> bool:
         return bool(self._field.dates.first_date)
 
-    def checked(self, today: Moments | None) -> float:
+    def checked(self, today: Timestamps | None) -> float:
         """Returns the value as of one moment, or refuses it."""
         found = self.read(1, today)
         if found.faults or not self._meaning.allows(found.values[0]):
@@ -55,7 +55,7 @@ class Given:
             raise LrvError(f"--set {self._name}={self._text} is not allowed: {fault}.")
         return float(found.values[0])
 
-    def read(self, rows: int, today: Moments | None) -> Readings:
+    def read(self, rows: int, today: Timestamps | None) -> Readings:
         return self._field.read(self._column(rows), today)
 
     def _column(self, rows: int) -> Book:

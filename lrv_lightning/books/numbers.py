@@ -82,7 +82,9 @@ def _undecorated(cells: Any) -> Any:
         return cells
     if not pc.any(pc.match_substring_regex(cells, rf"{_CURRENCY}|\(")).as_py():
         return cells
-    gap, sign, digits = f"[{_SPACES}]*", "[-+(\u2212]?", f"[0-9.,][0-9.,'\u2019{_SPACES}]*"
+    gap = f"[{_SPACES}]*"
+    sign = "[-+(\u2212]?"
+    digits = f"[0-9.,][0-9.,'\u2019{_SPACES}]*"
     for pattern, bare in (
         (rf"^{gap}({sign}){gap}{_CURRENCY}{gap}({sign}{digits}\)?){gap}$", r"\1\2"),
         (rf"^{gap}({sign}{digits}\)?){gap}{_CURRENCY}(\)?){gap}$", r"\1\2"),

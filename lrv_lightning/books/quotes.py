@@ -14,7 +14,7 @@ from lrv_lightning.books.book import ROWS_AT_ONCE, Book
 from lrv_lightning.books.contracts import Chunk, Reader
 from lrv_lightning.columns.fixings import per_typed_spot
 from lrv_lightning.columns.headers import canonical
-from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.quoting import Quotes, Request, quote
 from lrv_lightning.progress import row_bar
 
@@ -33,8 +33,8 @@ class Difference:
 class Priced:
     """It yields the priced chunks one after another, and its tallies grow as they pass."""
 
-    def __init__(self, model: Model, reader: Reader, request: Request) -> None:
-        self._model, self._reader, self._request = model, reader, request
+    def __init__(self, engine: Engine, reader: Reader, request: Request) -> None:
+        self._engine, self._reader, self._request = engine, reader, request
         self.counts = Counter[str]()  # of the rows with each kind of status
         self.largest: Difference | None = None
         self.blank_greeks = 0  # how many priced rows lack one
@@ -49,7 +49,8 @@ class Priced:
                 bar.update(len(book))
 
     def _new_columns(self, chunk: Chunk) -> dict[str, Any]:
-        quotes, added = quote(self._model, chunk.params, chunk.faults, self._request), {}
+        quotes = quote(self._engine, chunk.params, chunk.faults, self._request)
+        added = {}
         self.counts += quotes.counts
         self.blank_greeks += _rows_with_a_blank_greek(quotes)
         if self._request.check:
@@ -57,7 +58,7 @@ class Priced:
             self.largest = max(found, default=None)
         for name, values in quotes.columns.items():
             for k, column in enumerate(per_typed_spot(name, values, chunk.fixings).T, 1):
-                title = name if self._model.outputs == 1 else f"{name}_{k}"
+                title = name if self._engine.outputs == 1 else f"{name}_{k}"
                 added[title] = pa.array(column, mask=np.isnan(column))
             if name == "price":
                 added["status"] = pa.array(quotes.statuses, pa.string())

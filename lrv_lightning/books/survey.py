@@ -46,10 +46,14 @@ class Survey:
     """It reads the whole book, and refuses it if the meaning of a column stays in doubt."""
 
     def __init__(self, product: Product, source: Source, options: BookOptions) -> None:
-        self._product, self._options, self.marks = product, options, Marks(options.decimal)
+        self._product = product
+        self._options = options
+        self.marks = Marks(options.decimal)
         chunks = source()
         first = next(chunks)
-        self.rows, self.headers, self.is_ascii = 0, first.headers, "".join(first.headers).isascii()
+        self.rows = 0
+        self.headers = first.headers
+        self.is_ascii = "".join(first.headers).isascii()
         self.valuation = None
         if options.as_of is not None:
             self.valuation = Valuation(options.as_of, first.headers, options.date_order)
@@ -155,7 +159,8 @@ class Survey:
         return [*self.valuation.columns, *self.spare_dates.values()] if self.valuation else []
 
     def _observe(self, book: Book) -> None:
-        self.rows, self.headers = self.rows + len(book), max(self.headers, book.headers, key=len)
+        self.rows += len(book)
+        self.headers = max(self.headers, book.headers, key=len)
         fields = [*self.fields.values(), *self.fixings.values()]
         threads.mapped(lambda each: each.observe(book), fields)
         for dates in self._other_dates:

@@ -67,7 +67,8 @@ class Totals:
                 )
             if is_total:
                 totals[row], self._found = label, self._found + 1
-                self._rest, self._group = self._rest - cells, np.zeros(len(numbers))
+                self._rest = self._rest - cells
+                self._group = np.zeros(len(numbers))
                 self._top, summed = start + row + 1, row + 1
         self._group += [np.nansum(x[summed:]) for x in numbers]
         return totals
@@ -87,6 +88,7 @@ def _sums_or_means(cells: np.ndarray, sums: np.ndarray, rows: int, has_choice: b
     """A labelled total may hold means, weighted ones too. One sum alone may be chance."""
     if rows < 2:
         return _sums_alone(cells, sums) and not has_choice
-    is_sum, is_mean = _agreeing(cells, sums), _agreeing(cells, sums / rows)
+    is_sum = _agreeing(cells, sums)
+    is_mean = _agreeing(cells, sums / rows)
     is_whole = is_sum.any() and (is_sum | is_mean | (cells[sums != 0] == 0)).all()
     return bool(is_whole or (is_sum.sum() >= 2 and not has_choice))

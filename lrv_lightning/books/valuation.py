@@ -8,7 +8,7 @@ import numpy as np
 from lrv_lightning import dates
 from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book
-from lrv_lightning.books.date_columns import DateColumn, Moments
+from lrv_lightning.books.date_columns import DateColumn, Timestamps
 from lrv_lightning.columns import vocabulary
 from lrv_lightning.columns.cells import is_error
 from lrv_lightning.columns.headers import header_words, labels_of, positions_of
@@ -47,24 +47,22 @@ class Valuation:
         words = {i: header_words(self._headers[i]) for i in spare}
         self._trades = [DateColumn(i) for i in spare if vocabulary.TRADE_DATES.fullmatch(words[i])]
 
-    def read(self, book: Book) -> Moments:
+    def read(self, book: Book) -> Timestamps:
         return self.column.read(book) if self.column else self.repeated(len(book))
 
-    def repeated(self, rows: int) -> Moments:
+    def repeated(self, rows: int) -> Timestamps:
         """Returns its one moment for so many rows."""
-        return Moments.of([self._moment], np.zeros(rows, int))
+        return Timestamps.of([self._moment], np.zeros(rows, int))
 
-    def faults(self, book: Book, today: Moments) -> dict[int, str]:
+    def faults(self, book: Book, today: Timestamps) -> dict[int, str]:
         """Words why some rows have no date of valuation, or another one."""
         faults: dict[int, str] = {}
         if self.column:
             reason = f"the column {self._labels[self.column.position]!r} of --as-of holds no date"
             faults = dict.fromkeys(np.flatnonzero(np.isnan(today.days)).tolist(), reason)
         for column in (*self._quotes, *self._trades):
-            label, (texts, index) = (
-                self._labels[column.position],
-                cells.distinct(book.columns[column.position]),
-            )
+            label = self._labels[column.position]
+            texts, index = cells.distinct(book.columns[column.position])
             gaps = column.moments(texts, index, book.counts_from_1904).years_since(today)
             if column in self._quotes:
                 differs = (abs(gaps) > _MINUTE) | np.array([is_error(x) for x in texts], bool)[

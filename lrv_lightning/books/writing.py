@@ -83,10 +83,8 @@ def _typed(chunk: Book) -> Book:
 
 def _table(chunk: Book) -> pa.Table:
     """Parquet's readers refuse a doubled header, so such columns go by their labels."""
-    counts, pairs = (
-        Counter(chunk.headers),
-        zip(chunk.headers, labels_of(chunk.headers), strict=True),
-    )
+    counts = Counter(chunk.headers)
+    pairs = zip(chunk.headers, labels_of(chunk.headers), strict=True)
     names = [label if counts[header] > 1 else header for header, label in pairs]
     return pa.Table.from_arrays(_typed(chunk).columns, names)
 

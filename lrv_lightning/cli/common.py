@@ -27,7 +27,8 @@ class JobFailed(Exception):
 
 def start_logging() -> None:
     log = logging.getLogger("lrv_lightning")
-    log.handlers, log.propagate = [logging.StreamHandler(sys.stderr)], False
+    log.handlers = [logging.StreamHandler(sys.stderr)]
+    log.propagate = False
     log.setLevel(logging.INFO)
 
 
@@ -93,7 +94,8 @@ def import_class(name: str) -> Any:
     source, _, attribute = str(name).rpartition(":")
     folder, dotted = os.getcwd(), name
     if source.endswith(".py"):
-        folder, dotted = str(Path(source).resolve().parent), f"{Path(source).stem}:{attribute}"
+        folder = str(Path(source).resolve().parent)
+        dotted = f"{Path(source).stem}:{attribute}"
     if folder not in sys.path:
         sys.path.insert(0, folder)
     try:

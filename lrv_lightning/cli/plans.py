@@ -61,7 +61,8 @@ def resumed_plan(
     The overrides may repeat its settings, in part or as a `whole`.
     """
     named = _section(values, "problem").get("_target_", "")
-    title, own_estimator = state.problem["name"], _own_estimator(values)
+    title = state.problem["name"]
+    own_estimator = _own_estimator(values)
     if state.problem["built_in"]:
         kind = choose("problem", title, PROBLEMS)
     elif (kind := import_class(named)).__name__ != title or kind in PROBLEMS.values():
@@ -88,7 +89,8 @@ def _with_former_settings(
     state: Checkpoint, values: dict[str, Any], keys: list[str], of_problem: Mapping[str, Any]
 ) -> tuple[Checkpoint, dict[str, Any]]:
     """A run from before a setting existed goes on as it began, and so does its command."""
-    stored, values = state.problem["settings"], values | {"problem": dict(values["problem"])}
+    stored = state.problem["settings"]
+    values = values | {"problem": dict(values["problem"])}
     if "edge_share" not in (*state.settings, *keys):
         values["edge_share"] = 0
     optimizer = state.settings["optimizer"]
@@ -101,10 +103,12 @@ def _with_former_settings(
     )
     if was_plain and values["proposal"] == {"name": "auto"}:  # which took no clouds then
         values["proposal"] = {"name": "mc"}
-    proposal, was_chosen = state.settings["proposal"], bool(state.proposal_trials)
+    proposal = state.settings["proposal"]
+    was_chosen = bool(state.proposal_trials)
     if proposal["name"] == Cloud.option and "rule" not in proposal:
         rule = None if state.settings.get("tolerance") else MOMENTS  # a search keeps the request
-        proposal, was_chosen = proposal | {"rule": rule}, not state.problem["built_in"]
+        proposal = proposal | {"rule": rule}
+        was_chosen = not state.problem["built_in"]
     if was_chosen and values["proposal"] == {"name": "auto"}:
         values["proposal"] = {key: proposal[key] for key in ("name", "rule") if key in proposal}
     for key in of_problem.keys() - stored.keys():

@@ -75,8 +75,8 @@ def main(arguments: list[str]) -> int:
         writing.check_destination(output)
     problem, proposal = own_classes(options)
     with phases_shown(), phase("Loading the pricer"):
-        model = loading.load_model(options.run, problem, proposal)
-    product, stated = model.product, _book_options(options)
+        engine = loading.load_engine(options.run, problem, proposal)
+    product, stated = engine.product, _book_options(options)
     namer = contracts.namer(product, stated.columns)
     with (
         threads.limited(),
@@ -87,12 +87,12 @@ def main(arguments: list[str]) -> int:
         for note in surveyed.notes:
             _say(note)
         request = quoting.Request(options.greeks, options.extrapolate, options.check)
-        priced = quotes.Priced(model, contracts.Reader(product, source, surveyed), request)
+        priced = quotes.Priced(engine, contracts.Reader(product, source, surveyed), request)
         writing.write(iter(priced), surveyed.rows, surveyed.is_ascii, output)
     _say(_summary(Counter({label: priced.counts[label] for label in quoting.LABELS})))
-    _say(text.accuracy(model.saved.header.metrics))
+    _say(text.accuracy(engine.saved.header.metrics))
     if options.greeks:
-        _say(text.greek_accuracy(model.saved.header.metrics))
+        _say(text.greek_accuracy(engine.saved.header.metrics))
         if len(times := [f"d_{name}" for name in product.domain.times]) > 1:
             _say(f"As a day passes all times shorten, so theta is -({' + '.join(times)}).")
     if priced.blank_greeks:

@@ -34,7 +34,9 @@ class Assignment:
         self, product: Product, headers: Sequence[object], cells: Cells, options: ColumnOptions
     ) -> None:
         self._product, self._domain = product, product.domain
-        self._headers, self._cells, self._options = [str(x) for x in headers], cells, options
+        self._headers = [str(x) for x in headers]
+        self._cells = cells
+        self._options = options
         self._set_aside = positions_of(headers, options.ignore)
         self._set_aside |= positions_of(headers, options.reserved)
         self.positions = {name: self._chosen(name, x) for name, x in options.columns.items()}
@@ -193,7 +195,8 @@ class Assignment:
                 self.constants[name] = self._options.values[name]
                 continue
             # A misspelt column must not pass for one that was left out.
-            spare, is_optional = (self.labels[i] for i in self.spare), self._product.may_omit(name)
+            spare = (self.labels[i] for i in self.spare)
+            is_optional = self._product.may_omit(name)
             match = nearest(name, spare, cutoff=0.8 if is_optional else 0.45)
             if is_optional and not match:
                 self.constants[name] = self._domain.ranges[name][0]

@@ -73,7 +73,8 @@ def _from_matrix(product: Product, params: Any) -> Contracts:
             f"params has shape {tuple(matrix.shape)}, not (n, {len(domain.names)}): "
             f"give one column for each of {listing(domain.names)}."
         )
-    shape, matrix = tuple(matrix.shape[:-1]) or (1,), matrix.reshape(-1, len(domain.names))
+    shape = tuple(matrix.shape[:-1]) or (1,)
+    matrix = matrix.reshape(-1, len(domain.names))
     faults: dict[int, str] = {}
     for i, choice in domain.discrete.items():
         cells = np.asarray(params, object)[..., i] if isinstance(params, list | tuple) else None

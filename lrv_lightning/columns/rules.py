@@ -114,7 +114,9 @@ class ImpliedTerm(Rule):
     """The cells must agree with a term that follows from the parameters, such as a last date."""
 
     def __init__(self, product: Product, term: str) -> None:
-        self._product, self._term, self.reads_dates = product, term, term == "maturity"
+        self._product = product
+        self._term = term
+        self.reads_dates = term == "maturity"
 
     def objection(self, cell: object) -> None:
         return None
@@ -153,7 +155,10 @@ class WordRule(Rule):
     def __init__(
         self, product: Product, kind: vocabulary.Column, key: str, constants: Mapping[str, float]
     ) -> None:
-        self._product, self._kind, self._key, self._constants = product, kind, key, constants
+        self._product = product
+        self._kind = kind
+        self._key = key
+        self._constants = constants
 
 
 class Features(WordRule):

@@ -40,7 +40,9 @@ class UnitSurvey:
 
     def __init__(self, product: Product, name: str, header: str) -> None:
         domain, column = product.domain, product.domain.names.index(name)
-        low, high, meaning = domain.low[column], domain.high[column], domain.meanings[column]
+        low = domain.low[column]
+        high = domain.high[column]
+        meaning = domain.meanings[column]
         self.unit = DAYS if meaning == YEARS else PERCENT
         self._is_stated = bool(re.search(self.unit.headers, header_words(header)))
         size = max(abs(low), abs(high))

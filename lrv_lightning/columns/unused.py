@@ -102,7 +102,8 @@ def _is_further_asset(product: Product, key: str) -> bool:
     if stem != key and f"{stem}1" in domain.names:
         most_digits = 2 if len(domain.columns(stem)) >= 9 else 1
         return key not in domain.names and len(key) - len(stem) <= most_digits
-    found, assets = vocabulary.ASSET.fullmatch(key), len(product.spots)
+    found = vocabulary.ASSET.fullmatch(key)
+    assets = len(product.spots)
     number = int(found["number"] or found["second"]) if found else 0
     return 0 < assets < number <= max(_MOST_ASSETS, assets + 1)
 

@@ -79,7 +79,8 @@ OTHER_STYLES = {
     EUROPEAN: r"\b(european|europäisch|européenne?)\b|^(euro?|ce|pe)$",
 }
 STYLE_CODES = {AMERICAN: "^(a|am|us)$", EUROPEAN: "^(e|eu)$"}
-YES, NO = ("true", "yes", "y", "t", "x", "1"), ("false", "no", "n", "f", "0")
+YES = ("true", "yes", "y", "t", "x", "1")
+NO = ("false", "no", "n", "f", "0")
 BLANKS = ("", "na", "n a", "nan", "nat", "none", "null", "nil", "not applicable")
 
 _HAPPENED = (

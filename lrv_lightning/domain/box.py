@@ -143,7 +143,8 @@ class Domain:
 
     def is_member(self, contract: Tensor) -> Tensor:
         """Does as `contains` for one contract, as a function that can be traced."""
-        low, high = torch.from_numpy(self.low), torch.from_numpy(self.high)
+        low = torch.from_numpy(self.low)
+        high = torch.from_numpy(self.high)
         inside = ((contract >= low) & (contract <= high)).all()
         for i, kind in self.discrete.items():
             inside = inside & kind.allows(contract[i])

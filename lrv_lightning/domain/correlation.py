@@ -51,7 +51,8 @@ def _cholesky(p: Parameters) -> tuple[Tensor, Tensor]:
 
     In float64, since near a singular matrix float32 would leave no digits.
     """
-    assets, one = correlated_assets(p), torch.ones_like(p.rho12, dtype=torch.float64)
+    assets = correlated_assets(p)
+    one = torch.ones_like(p.rho12, dtype=torch.float64)
     zero = torch.zeros_like(one)
     rows: list[list[Tensor]] = []
     pivots = []

@@ -65,7 +65,8 @@ class Draws:
 
     def hardest(self, params: Tensor, generator: torch.Generator) -> Tensor:
         """Moves contracts to where the product says that its price is sharpest, within the box."""
-        domain, (low, high) = self._domain, (x.to(params.device) for x in self._bounds)
+        domain = self._domain
+        low, high = (x.to(params.device) for x in self._bounds)
         assert domain.hardest
         uniforms = params.new_empty(len(params), _UNIFORMS).uniform_(generator=generator)
         changes = on_device(params.device, domain.hardest)(domain.view(params.clone()), uniforms)
@@ -78,10 +79,8 @@ class Draws:
         low, high = (x.to(params.device) for x in self._bounds)
         choice = params.new_empty(params.shape).uniform_(generator=generator) * len(_PARTS_OF_ONE)
         parts = params.new_tensor(_PARTS_OF_ONE)[choice.long()]
-        moved, kept = (
-            ((params * parts).round() / parts).clamp(low, high),
-            list(self._domain.discrete),
-        )
+        moved = ((params * parts).round() / parts).clamp(low, high)
+        kept = list(self._domain.discrete)
         moved[:, kept] = params[:, kept]
         return self._if_valid(moved, params)
 

@@ -53,7 +53,8 @@ class Cloud(Estimator):
         super().__init__(product, M, backend)
         if not isinstance(weighted, bool | None):
             raise LrvError(f"proposal.weighted={weighted} is not allowed: use true or false.")
-        self.weighted, size = bool(weighted), math.prod(product.noise_shape)
+        self.weighted = bool(weighted)
+        size = math.prod(product.noise_shape)
         self.points = (Weighted if weighted else Mean)(product.unsmoothed(), M, backend)
         self.rule = choose("proposal.rule", rule or MOMENTS, {x: x for x in RULES})
         self.averages = CloudKernels(self.points, self.rule, checked_count(directions, size), basis)
@@ -125,7 +126,8 @@ class _Spreading(Encoding):
         self._basis, self._width = basis, width
 
     def from_normals(self, normals: Tensor) -> Tensor:
-        samples, basis = self._points.from_normals(normals), normals.new_tensor(self._basis)
+        samples = self._points.from_normals(normals)
+        basis = normals.new_tensor(self._basis)
         points, rest = samples.tensor_split([basis.shape[1]], -1)
         basis = torch.nn.functional.normalize(basis, dim=1) if self._width == 1 else basis
         points = points - (1 - math.sqrt(1 - self._width**2)) * (points @ basis.T) @ basis

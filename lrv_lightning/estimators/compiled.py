@@ -41,7 +41,8 @@ class Compiled:
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
         """Returns values with their Jacobian, whose columns the layout can `unravel`."""
         terms = [kernel.linearize(params, block) for kernel, block in self._pairs(samples.detach())]
-        means, jacobians = _total([x.values for x in terms]), [x.jacobian for x in terms]
+        means = _total([x.values for x in terms])
+        jacobians = [x.jacobian for x in terms]
         jacobian = torch.cat(jacobians, 2) if terms[1:] else jacobians[0]
         return Linearization(self._values([means]), self._chain(lambda: means, jacobian))
 

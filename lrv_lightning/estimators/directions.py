@@ -54,7 +54,8 @@ def checked_basis(basis: Basis, count: int | None, size: int) -> list[list[float
 
 def find_basis(trace: Trace, product: Product, count: int | None) -> Basis:
     """Returns `count` orthonormal rows, or else as few as cross every jump."""
-    trace, size = rewritten(trace, Node.on), math.prod(product.noise_shape)
+    trace = rewritten(trace, Node.on)
+    size = math.prod(product.noise_shape)
     margins = [margin(x) for x in decisions(trace)]
     small = _SMALL_NOISE_WITH_JUMPS if margins else _SMALL_NOISE
     if count == size or (count is None and size <= small):
@@ -83,7 +84,8 @@ def _mean_gradients(
     if not outputs:
         return params.new_zeros(0, len(params), size)
     generator = seeds.generator("cpu", "directions", count)
-    design, backend = Design("sobol", finish="matched"), Backend(dtype=torch.float64)
+    design = Design("sobol", finish="matched")
+    backend = Backend(dtype=torch.float64)
     points = PointSet(design, count, (size,), backend, generator)(generator)
     samples = torch.nn.functional.pad(points, (0, len(trace.sample) - size))
     values = interpreter(replace(trace, outputs=outputs))(params[:, None], samples.T.contiguous().T)

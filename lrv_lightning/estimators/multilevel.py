@@ -47,7 +47,8 @@ class Multilevel(Estimator):
     suits = Euler.suits
 
     def terms(self) -> list[Term]:
-        motions, path = self.product.noise_shape[-1], partial(euler_value, self.product)
+        motions = self.product.noise_shape[-1]
+        path = partial(euler_value, self.product)
         terms = [Term(path, (2**self.coarsest, motions), self.M)]
         for level in range(self.coarsest + 1, self.level + 1):
             count = max(terms[-1].count // 2, 1)

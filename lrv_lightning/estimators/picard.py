@@ -52,7 +52,8 @@ class Picard(Estimator):
     def terms(self) -> list[Term]:
         width, terms = self.product.noise_shape[0] + 1, []
         for k in range(self.level):
-            size, count = _draws_per_sample(k, self.M), self.M ** (self.level - k)
+            size = _draws_per_sample(k, self.M)
+            count = self.M ** (self.level - k)
             terms.append(Term(partial(self._from_start, k), (size, width), count, size))
         return terms
 
@@ -76,7 +77,8 @@ class Picard(Estimator):
         elapsed = time * normal_cdf(w[..., 0, -1:])
         there = p, time - elapsed, product.move(p, x, elapsed, noise)
         _, fine, coarse = w.split([1, draws(k, self.M), draws(k - 1, self.M)], -2)
-        better, worse = self._solve(k, *there, fine), self._solve(k - 1, *there, coarse)
+        better = self._solve(k, *there, fine)
+        worse = self._solve(k - 1, *there, coarse)
         return time[..., 0] * (product.source(better) - product.source(worse))
 
     def _solve(self, level: int, p: Parameters, time: Tensor, x: Tensor, w: Tensor) -> Tensor:
@@ -86,7 +88,8 @@ class Picard(Estimator):
             shape = (self.M ** (level - k), _draws_per_sample(k, self.M))
             samples = w[..., first : first + shape[0] * shape[1], :].unflatten(-2, shape)
             corrections = self._correction(k, p, time[..., None, :], x[..., None, :], samples)
-            value, first = value + corrections.mean(-1), first + shape[0] * shape[1]
+            value = value + corrections.mean(-1)
+            first = first + shape[0] * shape[1]
         return value
 
 

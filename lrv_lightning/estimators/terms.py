@@ -63,7 +63,8 @@ class Layout:
     """All samples live in one tensor: (count, *shape) for one term, and flat for several."""
 
     def __init__(self, terms: list[Term]) -> None:
-        self.terms, self._sizes = terms, [term.count * term.coordinates for term in terms]
+        self.terms = terms
+        self._sizes = [term.count * term.coordinates for term in terms]
         self.numbers = sum(self._sizes)
         self.shape = (terms[0].count, *terms[0].shape) if len(terms) == 1 else (self.numbers,)
         self.evaluations = sum(term.count * term.evaluations for term in terms)  # for a price

@@ -68,7 +68,8 @@ def paper_baseline(name: str, estimator: Estimator, truth: Truth, seed: int) -> 
 
 def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrained:
     """Tries every design of every rival. The best few run again, over new scrambles."""
-    params, values = truth.params[:_TRIAL_CONTRACTS], truth.values[:_TRIAL_CONTRACTS]
+    params = truth.params[:_TRIAL_CONTRACTS]
+    values = truth.values[:_TRIAL_CONTRACTS]
     random = [PAPER_DESIGNS["mc"], PAPER_DESIGNS["antithetic_mc"]]
     entries = [
         (rival, design)

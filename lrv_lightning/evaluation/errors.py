@@ -72,7 +72,8 @@ def quality(estimator: Estimator, truth: Truth, learned: Errors, seed: int) -> R
 
 def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | None:
     """Returns how far a discretised estimator's expectation lies from the true value."""
-    product, params = estimator.product, truth.params[:_BIAS_CONTRACTS]
+    product = estimator.product
+    params = truth.params[:_BIAS_CONTRACTS]
     if product.has_finer and estimator.estimates_price:
         return _distance(Mean(product.unsmoothed(), _BIAS_POINTS, estimator.backend), truth, *key)
     if estimator.discretisation is None or not (truth.kind == "exact" or Mean.suits(product)):

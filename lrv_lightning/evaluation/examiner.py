@@ -33,7 +33,8 @@ class Examiner:
 
     def rough(self, count: int, ratio: int, purpose: str) -> Truth:
         """Returns a truth that is good enough to choose between sets of points."""
-        params, formula = self.contracts(count, purpose), self.trains_on_formula
+        params = self.contracts(count, purpose)
+        formula = self.trains_on_formula
         truth = find_truth(
             self.estimator,
             params,
@@ -48,7 +49,8 @@ class Examiner:
 
     def test(self, count: int, purpose: str = "", on_edges: bool = False) -> Truth:
         """Returns the truth for reported errors. On its edges a payoff may have no value."""
-        estimator, params = self.estimator, self.contracts(count, f"{purpose}test", on_edges)
+        estimator = self.estimator
+        params = self.contracts(count, f"{purpose}test", on_edges)
         key = self.seed, f"{purpose}reference"
         ratio = self._affordable(_TEST_RATIO, _DEAR_TEST_POINTS)
         truth = find_truth(estimator, params, has_formula(estimator), self.level, ratio, *key)

@@ -11,14 +11,18 @@ from lrv_lightning.domain import Domain
 from lrv_lightning.optimizers.schedules import rate_factor
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.sampling import seeds
-from lrv_lightning.settings import Network, Schedule
+from lrv_lightning.settings import NetworkSettings, Schedule
 
 
-def train_network(domain: Domain, stream: Stream, shape: Network) -> Callable[[Tensor], Tensor]:
+def train_network(
+    domain: Domain, stream: Stream, shape: NetworkSettings
+) -> Callable[[Tensor], Tensor]:
     """Returns the trained function. Inputs and outputs are standardised, which only helps it."""
     first, device = stream.batch(0), stream.device
-    centre, width = domain.centre.to(device), torch.from_numpy(domain.width).to(device)
-    level, spread = first.targets.mean(0), first.targets.std(0, correction=0).clamp(min=1e-12)
+    centre = domain.centre.to(device)
+    width = torch.from_numpy(domain.width).to(device)
+    level = first.targets.mean(0)
+    spread = first.targets.std(0, correction=0).clamp(min=1e-12)
     sizes = [len(domain.names), *[shape.width] * shape.layers, len(level)]
     generator = seeds.generator(device, stream.seed, "network")
     layers: list[nn.Module] = []

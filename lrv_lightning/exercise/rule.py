@@ -94,7 +94,8 @@ class ExerciseRule:
     @property
     def description(self) -> dict[str, Any]:
         """With `tensors`, this is all that is saved."""
-        money, reads_values = list(self.network.money), self.scaling.reads_values
+        money = list(self.network.money)
+        reads_values = self.scaling.reads_values
         return {"hinges": self.hinges, "money": money, "reads_values": reads_values}
 
     @classmethod

@@ -11,18 +11,18 @@ from lrv_lightning.export import names, sources
 from lrv_lightning.files import made, replacing
 
 if TYPE_CHECKING:
-    from lrv_lightning.pricing.model import Model
+    from lrv_lightning.pricing.engine import Engine
 
 
-def export(model: Model, folder: str | os.PathLike[str], name: str | None) -> tuple[Path, Path]:
+def export(engine: Engine, folder: str | os.PathLike[str], name: str | None) -> tuple[Path, Path]:
     """Writes both the header and the source, or neither, and returns their paths."""
-    name = names.library_name(name, model.saved.header.problem.name)
+    name = names.library_name(name, engine.saved.header.problem.name)
     header, source = paths = Path(folder, f"{name}.h"), Path(folder, f"{name}.c")
     try:
         for path in filter(Path.exists, paths):
             if sources.MARK.encode() not in path.read_bytes()[:1000]:
                 raise LrvError(f"{path} exists, and is no exported pricer: choose another name.")
-        texts = sources.render(model, name)
+        texts = sources.render(engine, name)
         with made(header.parent), replacing(header) as first, replacing(source) as second:
             for file, text in zip((first, second), texts, strict=True):
                 file.write(text.encode())

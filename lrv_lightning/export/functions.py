@@ -44,12 +44,15 @@ class Functions:
         columns: Sequence[str],
         scales: bool,
     ) -> None:
-        self._estimator, self._product, self._columns = estimator, estimator.product, columns
+        self._estimator = estimator
+        self._product = estimator.product
+        self._columns = columns
         self.writer, self._kinks = Writer(), Kinks.of(estimator)
         self.sizes: dict[str, int] = {}  # how many numbers each function gives
         count = len(estimator.layout.terms)
         self.terms = [f"_{i + 1}" if count > 1 else "" for i in range(count)]
-        self.is_cloud, graphs = isinstance(estimator, Cloud), self._graphs()
+        self.is_cloud = isinstance(estimator, Cloud)
+        graphs = self._graphs()
         self.has_own_combine = estimator.compiled.combine is not None
         for term, block in zip(self.terms, estimator.layout.split(samples), strict=True):
             self.writer.add_table(f"points{term}", block)
@@ -141,7 +144,8 @@ class Functions:
                 f"points{term}",
             )
         graph = _traced(lambda x: self._combined(x[: self.means]), torch.ones(2 * self.means))
-        means, speeds = graph.parameters[: self.means], graph.parameters[self.means :]
+        means = graph.parameters[: self.means]
+        speeds = graph.parameters[self.means :]
         moves = tangents(graph.outputs, dict(zip(means, speeds, strict=True)))
         self.writer.add_function(
             "chain", "From the means and their slopes to the prices' slopes.", moves

@@ -18,7 +18,7 @@ from lrv_lightning.payoff_checks.backends import mismatching_contract
 from lrv_lightning.screening.verdicts import Verdict
 
 if TYPE_CHECKING:
-    from lrv_lightning.pricing.model import Model
+    from lrv_lightning.pricing.engine import Engine
 
 MARK = "Exported by lrv_lightning"
 
@@ -33,46 +33,49 @@ _TEMPLATES.filters |= {"comment": names.comment, "string": names.string, "number
 _TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict}
 
 
-def render(model: Model, name: str) -> list[str]:
+def render(engine: Engine, name: str) -> list[str]:
     """Returns the header and the source."""
-    product, domain, prefix = model.product, model.product.domain, name.upper()
+    product = engine.product
+    domain = engine.product.domain
+    prefix = name.upper()
     greeks = greek_names(product)
     columns = names.constants(f"{prefix}_COLUMN", domain.names)
     context = {
         "name": name,
         "NAME": prefix,
         "STATUS": names.status_prefix(prefix),
-        "header": model.saved.header,
-        "checksum": model.saved.checksum,
+        "header": engine.saved.header,
+        "checksum": engine.saved.checksum,
         "domain": domain,
-        "outputs": model.outputs,
-        "scales_with": product.scales_with if model.holds_at_any_scale else (),
+        "outputs": engine.outputs,
+        "scales_with": product.scales_with if engine.holds_at_any_scale else (),
         "columns": columns,
         "greeks": dict(zip(greeks, names.constants(f"{prefix}_GREEK", greeks), strict=True)),
-        "code": _functions(model, columns),
+        "code": _functions(engine, columns),
     }
     return [_TEMPLATES.get_template(x).render(context) for x in ("header.h", "source.c")]
 
 
-def _functions(model: Model, columns: list[str]) -> Functions:
-    title, backend = model.product.title, Backend(dtype=model.estimator.backend.dtype)
-    estimator = model.estimator.like(backend=backend)
+def _functions(engine: Engine, columns: list[str]) -> Functions:
+    title = engine.product.title
+    backend = Backend(dtype=engine.estimator.backend.dtype)
+    estimator = engine.estimator.like(backend=backend)
     try:
         functions = Functions(
             estimator,
-            model.saved.learned.to(backend.dtype),
-            model.greeks.method,
+            engine.saved.learned.to(backend.dtype),
+            engine.greeks.method,
             columns,
-            model.holds_at_any_scale,
+            engine.holds_at_any_scale,
         )
     except Untraceable as reason:
         raise LrvError(
             f"cannot export {title}: {reason}{place(reason)}. Only what runs on the fused kernels "
             "can be written as C."
         ) from None
-    if where := mismatching_contract(estimator, model.draws):
+    if where := mismatching_contract(estimator, engine.draws):
         raise LrvError(f"cannot export {title}: compiled, it differs from PyTorch at {where}.")
-    if not model.gives_its_probes():
+    if not engine.gives_its_probes():
         raise LrvError(
             f"cannot export {title}: it no longer gives its saved prices. Train it again."
         )

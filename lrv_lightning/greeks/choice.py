@@ -41,7 +41,8 @@ def chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str,
 
     Greeks that differ only in an asset's number choose together, which steadies the choice.
     """
-    names, usual = greek_names(greeks.method.product), greeks.table(params)
+    names = greek_names(greeks.method.product)
+    usual = greeks.table(params)
     members = defaultdict[str, list[str]](list)
     for name in names:
         members[name.rstrip(string.digits)].append(name)
@@ -70,7 +71,8 @@ class _Family:
     def __init__(
         self, names: list[str], all_names: list[str], truth: TrueGreeks, usual: Tensor
     ) -> None:
-        self.names, self._places = names, [all_names.index(name) for name in names]
+        self.names = names
+        self._places = [all_names.index(name) for name in names]
         self._true = self._own(truth.values)
         self._usual_squares = self._squared_errors(usual)
         noise = root_mean_square(self._own(truth.errors))

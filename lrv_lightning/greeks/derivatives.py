@@ -46,7 +46,10 @@ class Greeks:
     """
 
     def __init__(self, method: Method, values: Function, exact: Exact | None, kinks: Kinks) -> None:
-        self.method, self.values, self._exact, self._kinks = method, values, exact, kinks
+        self.method = method
+        self.values = values
+        self._exact = exact
+        self._kinks = kinks
 
     @classmethod
     def of(
@@ -106,7 +109,8 @@ def _exact(estimator: Estimator, samples: Tensor, method: Method) -> dict[str, F
     """Returns the kernels of exact derivatives. Each kernel is compiled when it is first called."""
     if not isinstance(estimator, Cloud):
         return {"exact": lambda x: estimator.compiled.sensitivities(x, samples).flatten(1)}
-    averages, twice = estimator.averages, [method.columns[x] for x in method.exact_curvatures]
+    averages = estimator.averages
+    twice = [method.columns[x] for x in method.exact_curvatures]
     return {
         "exact": lambda x: estimator.combine(averages.derivatives(twice).bind(samples)(x)),
         "deltas": lambda x: estimator.combine(averages.deltas.bind(samples)(x)),

@@ -45,7 +45,8 @@ def judge_greeks(
     """Chooses on `validation` and measures on `test`, in about `work` evaluations."""
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
-    oracle, names = _Oracle(estimator, kinks, outputs, test, level, seed), greek_names(product)
+    oracle = _Oracle(estimator, kinks, outputs, test, level, seed)
+    names = greek_names(product)
     usual = usual_bumps(estimator)
     greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
 

@@ -67,7 +67,8 @@ class Kinks:
         """It says how many numbers each probe gives."""
         if self._graph is None:
             return {}
-        margins, each = len(some_decisions(self._graph)), 2 + len(self._product.gamma_names)
+        margins = len(some_decisions(self._graph))
+        each = 2 + len(self._product.gamma_names)
         spreads = 3 * len(nearest_decisions(self._graph))
         return dict(zip(self.PROBES, (1, 2, 1, margins * each, spreads), strict=True))
 
@@ -101,10 +102,8 @@ class Kinks:
         make, count = makers[name]
         graph = make(self._graph)
         backend = replace(self._backend, dtype=getattr(torch, f"float{graph.graph.bits}"))
-        generator, design = (
-            seeds.generator(backend.device, "kinks"),
-            Design("sobol", finish="matched"),
-        )
+        generator = seeds.generator(backend.device, "kinks")
+        design = Design("sobol", finish="matched")
         return graph, PointSet(design, count, (len(graph.sample),), backend, generator)(generator)
 
 
@@ -151,6 +150,8 @@ def one_sided(
 def smooth_ranges(moments: Tensor, spots: int) -> Tensor:
     """Returns the least move (batch, spots) that carries a margin over its own spread."""
     moments = moments.unflatten(1, (-1, 2 + spots))
-    mean, square, speeds = moments[..., :1], moments[..., 1:2], moments[..., 2:]
+    mean = moments[..., :1]
+    square = moments[..., 1:2]
+    speeds = moments[..., 2:]
     ranges = ((square - mean**2).maximum((mean / _FAR) ** 2) / speeds).sqrt()
     return ranges.where(~ranges.isnan(), math.inf).amin(1)

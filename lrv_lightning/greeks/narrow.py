@@ -47,7 +47,9 @@ def reads_kinks(method: Method) -> bool:
 
 class NarrowBumps:
     def __init__(self, method: Method) -> None:
-        self._method, self._product, self._domain = method, method.product, method.product.domain
+        self._method = method
+        self._product = method.product
+        self._domain = method.product.domain
 
     def routines(self) -> dict[str, Routine]:
         count, k = self._method.parameters, self._method.outputs
@@ -89,7 +91,8 @@ class NarrowBumps:
         self, run: Runner, params: Tensor, column: Tensor, reach: Tensor, stays_in_box: Tensor
     ) -> Tensor:
         """Gives the share of `reach` that is free upwards, and the negative one downwards."""
-        region, signs = region_of(run, params), params.new_tensor([1.0, -1.0])
+        region = region_of(run, params)
+        signs = params.new_tensor([1.0, -1.0])
         on_ends = [in_column(x.double(), column) != 0 for x in self._domain.ends(params).flip(0)]
         may_go = ~(torch.cat(on_ends, 1) & (stays_in_box != 0))
         shares = torch.zeros_like(reach * signs)
@@ -130,7 +133,8 @@ class NarrowBumps:
     def _spot_bump(
         self, params: Tensor, spot: str, share: float, by_graph: Tensor | None
     ) -> Tensor:
-        column, p = self._domain.names.index(spot), self._domain.view(params.clone())
+        column = self._domain.names.index(spot)
+        p = self._domain.view(params.clone())
         level, smooth = p[spot].abs(), self._product.smooth_range(p, spot)
         if self._domain.meanings[column] != POSITIVE:  # its size then says nothing of its scale
             level = level.clamp(min=self._domain.width[column])

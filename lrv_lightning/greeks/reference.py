@@ -45,7 +45,8 @@ def formula_greeks(
     method = Method(product, 1, "none", kinks.are_known, narrow_scale=_FORMULA_BUMPS)
     greeks = Greeks(method, partial(by_formula, product), None, kinks)
     values = greeks.table(params)
-    errors, again = torch.zeros_like(values), greeks.changed(narrow_scale=_OTHER_FORMULA_BUMPS)
+    errors = torch.zeros_like(values)
+    again = greeks.changed(narrow_scale=_OTHER_FORMULA_BUMPS)
     errors[:checked] = (again.table(params[:checked]) - values[:checked]).abs()
     return TrueGreeks(values, errors)
 
@@ -59,10 +60,8 @@ class Simulation:
         self._estimator, self._kinks, self._outputs = estimator, kinks, outputs
         self._design, self._replicates = design, replicates
         self.sizes: set[int] = set()  # the evaluations in the sets that `within` has chosen
-        self.names, self.is_bumped = (
-            greek_names(estimator.product),
-            exactness_of(estimator) == "none",
-        )
+        self.names = greek_names(estimator.product)
+        self.is_bumped = exactness_of(estimator) == "none"
 
     def within(
         self, params: Tensor, names: Collection[str], work: float, *key: int | str

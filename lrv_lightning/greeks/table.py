@@ -29,7 +29,9 @@ class _Table:
 
     def __init__(self, method: Method) -> None:
         self._method, self._domain = method, method.product.domain
-        self._count, self._k, self._places = method.parameters, method.outputs, len(method.columns)
+        self._count = method.parameters
+        self._k = method.outputs
+        self._places = len(method.columns)
 
     def routines(self) -> dict[str, Routine]:
         count, size = self._count, self._k * self._places
@@ -151,7 +153,8 @@ class _Table:
     def mended(self, run: Runner, params: Tensor, table: Tensor, is_certain: Tensor) -> Tensor:
         """Does as `examined`, for a contract on a kink, under a root of zero, or with no noise."""
         places, columns = self._method.greek_places, self._method.columns
-        learned, wide = run.call("value", params)[:, :1], run.call("wide_value", params)
+        learned = run.call("value", params)[:, :1]
+        wide = run.call("wide_value", params)
         # Where float32 settles a tie otherwise, the slopes of `wide` are those of another price.
         is_same = (learned - wide).abs() <= _SAME_PRICE * wide.abs() + 1e-9
         entries = table[:, places]

@@ -27,7 +27,9 @@ _LEAST_SCALE, _MOST_SCALE = 2e-3, 1.0  # of a parameter's range
 
 class WideBumps:
     def __init__(self, method: Method) -> None:
-        self._method, self._product, self._domain = method, method.product, method.product.domain
+        self._method = method
+        self._product = method.product
+        self._domain = method.product.domain
 
     def routines(self) -> dict[str, Routine]:
         count, k = self._method.parameters, self._method.outputs

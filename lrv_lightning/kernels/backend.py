@@ -106,7 +106,8 @@ class Backend:
     def _graphs(self, recurrence: Recurrence, contract: Tensor) -> TracedRecurrence:
         contract, count = contract.to("cpu", self.dtype), len(contract)
         with explained():
-            legs, state = recurrence.legs(contract), recurrence.start(contract)
+            legs = recurrence.legs(contract)
+            state = recurrence.start(contract)
 
         def setup(contract: Tensor, _: Tensor) -> Tensor:
             return torch.cat([recurrence.start(contract), recurrence.legs(contract).flatten()])
@@ -139,7 +140,8 @@ class Backend:
         """Returns the kernel of a graph, which becomes its own."""
         if self.fuses:
             return FusedKernel(graph, self.dtype)
-        compiled, operations = self.device.type == "cuda", len(topological_order(graph.outputs))
+        compiled = self.device.type == "cuda"
+        operations = len(topological_order(graph.outputs))
         return TorchKernel(interpreter(graph), len(graph.outputs), compiled, operations)
 
     @property

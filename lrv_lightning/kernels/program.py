@@ -33,7 +33,8 @@ class Work:
         split = [split_factor(node) for node in program.means]
         varying = in_base_two([*(rest for _, rest in split), *program.slopes])
         self.factors = [factor * factor.graph.share() for factor, _ in split]
-        self.summands, self.slopes = varying[: len(split)], varying[len(split) :]
+        self.summands = varying[: len(split)]
+        self.slopes = varying[len(split) :]
         nodes = topological_order([*self.factors, *varying])
         self.is_long = len(nodes) > _LONG
         nodes = _depth_first([*self.factors, *varying]) if self.is_long else nodes

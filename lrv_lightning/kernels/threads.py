@@ -34,7 +34,8 @@ def count() -> int:
 @contextmanager
 def limited(ours: int | None = None, torchs: int = 1) -> Iterator[None]:
     """Meanwhile, and in the calling thread alone, our loops and PyTorch take so many threads."""
-    before, _local.count = getattr(_local, "count", 0), ours or count()
+    before = getattr(_local, "count", 0)
+    _local.count = ours or count()
     undo = _set_torchs(torchs)
     try:
         yield
@@ -138,7 +139,8 @@ def _set_torchs(threads: int) -> Callable[[], object]:
 @cache
 def _switches() -> tuple[Callable[[int], object], Callable[[int], int]]:
     try:
-        library, has_mkl = ctypes.CDLL(torch._C.__file__), torch.backends.mkl.is_available()
+        library = ctypes.CDLL(torch._C.__file__)
+        has_mkl = torch.backends.mkl.is_available()
         return library.omp_set_num_threads, library.MKL_Set_Num_Threads_Local if has_mkl else int
     except (OSError, AttributeError):
         return torch.set_num_threads, int

@@ -23,7 +23,8 @@ def solve_radial(
     reach = radius + math.sqrt(2 * time) * (math.sqrt(dimension) + 6)
     r = np.arange(0, reach, _SPACING)
     pull = (dimension - 1) / (2 * _SPACING * r[1:])
-    below, above = _SPACING**-2 - pull, np.append(0, _SPACING**-2 + pull[:-1])
+    below = _SPACING**-2 - pull
+    above = np.append(0, _SPACING**-2 + pull[:-1])
     above[0] = 2 * dimension / _SPACING**2  # at the origin, u_r / r becomes u_rr
     diagonal = -np.append(0, below) - np.append(above, 0)
     laplacian = diags_array([below, diagonal, above], offsets=[-1, 0, 1], format="csc")

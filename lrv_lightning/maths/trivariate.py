@@ -18,7 +18,8 @@ def trivariate_cdf(upper: Tensor, correlation: Tensor) -> Tensor:
     """
     node, weight = quadrature(_NODES, upper)
     t, weight = 1 - node**4, 4 * node**3 * weight
-    upper, correlation = upper.clamp(-40, 40), correlation.clamp(-1, 1)
+    upper = upper.clamp(-40, 40)
+    correlation = correlation.clamp(-1, 1)
     result = normal_cdf(upper).prod(-1)
     for i, j, k in ((0, 1, 2), (0, 2, 1), (1, 2, 0)):
         a, b, c = (upper[..., n, None] for n in (i, j, k))
@@ -26,7 +27,8 @@ def trivariate_cdf(upper: Tensor, correlation: Tensor) -> Tensor:
         free = (1 - ab * ab).clamp(min=1e-16)
         b_alone, c_on_b = b - ab * a, bc - ab * ac
         density = torch.exp(-(a * a + b_alone * b_alone / free) / 2) / (math.tau * free.sqrt())
-        mean, variance = ac * a + c_on_b * b_alone / free, 1 - ac * ac - c_on_b * c_on_b / free
+        mean = ac * a + c_on_b * b_alone / free
+        variance = 1 - ac * ac - c_on_b * c_on_b / free
         slope = density * normal_cdf((c - mean) / root(variance))
         result = result + correlation[..., i, j] * (slope * weight).sum(-1)
     return result

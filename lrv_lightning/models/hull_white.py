@@ -38,7 +38,8 @@ class HullWhite(Model):
         return torch.zeros_like(p.vol)[None]
 
     def step(self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor) -> Tensor:
-        decay, loading = torch.exp(-p.mean_reversion * dt), decayed_time(p.mean_reversion, dt)
+        decay = torch.exp(-p.mean_reversion * dt)
+        loading = decayed_time(p.mean_reversion, dt)
         deviation = p.vol * root(decayed_time(2 * p.mean_reversion, dt))
         return decay * state + decay * loading * _variance(p, time) + deviation * w
 

@@ -64,7 +64,9 @@ class LocalVol(Equity):
 
     def step(self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor) -> Tensor:
         """All three volatilities are those of the step's middle, and give the drift as well."""
-        smile, root_dt, z = _Smile.at(p, time + dt / 2), root(dt), correlate(p, w)
+        smile = _Smile.at(p, time + dt / 2)
+        root_dt = root(dt)
+        z = correlate(p, w)
         at = smile.cubic_approximation() if self.cubic else smile.variance_and_vol
         variance, vol = at(state)
         centre = state - dt / 2 * variance
@@ -92,7 +94,8 @@ class LocalVol(Equity):
 
     def faults(self, p: Parameters, horizons: Tensor) -> dict[str, Tensor]:
         """Seeks a negative density, on a grid of times and of `phi k`."""
-        horizons, axes = horizons if self.assets == 1 else horizons[:, None], [1] * p.vol.ndim
+        horizons = horizons if self.assets == 1 else horizons[:, None]
+        axes = [1] * p.vol.ndim
         times = torch.linspace(0, 1, 17).to(horizons).reshape(-1, 1, *axes) ** 2 * horizons
         x = torch.linspace(-4.5, 4.5, 121).to(horizons).sinh().reshape(-1, *axes)
         _, density = _Smile.at(p, times).dupire_terms(x)
@@ -119,7 +122,8 @@ class _Smile(NamedTuple):
 
     @classmethod
     def at(cls, p: Parameters, time: Tensor) -> "_Smile":
-        excess, decayed = p.vol**2 - p.long_vol**2, -torch.expm1(-2 * time)
+        excess = p.vol**2 - p.long_vol**2
+        decayed = -torch.expm1(-2 * time)
         theta = p.long_vol**2 * time + excess * decayed / 2
         square = theta * (1 + theta) + _SHORT_END
         elasticity = -theta * (1 + 2 * theta) / (2 * square)
@@ -154,7 +158,8 @@ class _Smile(NamedTuple):
         With `w = theta f` and `r` the root in it, `x f' = f (1 - 1 / r)` and
         `f'² = f (f - c) / r²` for `c = 1 - skew²`. So one root serves for all the derivatives.
         """
-        c, curvature = (1 - self.skew**2).clamp(min=1e-12), self.theta * self.phi**2
+        c = (1 - self.skew**2).clamp(min=1e-12)
+        curvature = self.theta * self.phi**2
         shifted = x + self.skew
         square = shifted * shifted + c
         r = square.sqrt()

@@ -59,7 +59,8 @@ def base_rate(
     """Returns the rate before the schedule: as chosen, or else the default scaled to the start."""
     if choice.lr is not None:
         return choice.lr
-    kind, linear = OPTIMIZERS[choice.name], estimator.compiled.linearize(params, samples)
+    kind = OPTIMIZERS[choice.name]
+    linear = estimator.compiled.linearize(params, samples)
     jacobian = linear.jacobian.flatten(0, 1)
     system = gram(jacobian)
     with threads.single():

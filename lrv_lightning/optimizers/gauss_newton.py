@@ -73,7 +73,8 @@ class GaussNewton(torch.optim.Optimizer):
         state = self.state[samples]
         if not state:
             state["direction"] = samples.new_zeros(samples.numel())
-        direction, squares = state["direction"].mul_(group["momentum"]), []
+        direction = state["direction"].mul_(group["momentum"])
+        squares = []
         for block in blocks:
             direction += _correction(block, direction, group["damping"])
             squares.append(block.residuals.square().sum())

@@ -65,10 +65,8 @@ class Path:
         They are (dates, ...), where a first axis of length 1 serves for all dates. With one date
         they may have any shape. A bond that has matured is worth 1.
         """
-        maturities, count = (
-            torch.atleast_1d(as_tensor(maturities).to(self._times)),
-            len(self._times),
-        )
+        maturities = torch.atleast_1d(as_tensor(maturities).to(self._times))
+        count = len(self._times)
         if count == 1:
             return self._bond(0, maturities)
         if len(maturities) not in (1, count):

@@ -46,7 +46,8 @@ class Scheme:
     def legs(self, p: Parameters) -> Tensor:
         """Returns (dates, 3): each leg's number of steps, its beginning and its end."""
         ends = self.dates(p).relu()
-        begins, steps = torch.cat([ends.new_zeros(1), ends[:-1]]), ends.new_tensor(self.grid.steps)
+        begins = torch.cat([ends.new_zeros(1), ends[:-1]])
+        steps = ends.new_tensor(self.grid.steps)
         if self.grid.is_daily:
             steps = ((ends - begins) / DAY - NO_CLOSE).ceil().clamp(min=1).minimum(steps)
         if self.grid.is_daily or self.grid.most_passed:
@@ -139,7 +140,8 @@ class Scheme:
         model, sign = self.model, _SIGNS[side]
         if model.is_exact:
             before, after, w = (first_order_input(x) for x in (before, after, w))
-        first, last = model.log_return(p, before, time), model.log_return(p, after, time + dt)
+        first = model.log_return(p, before, time)
+        last = model.log_return(p, after, time + dt)
         vol = model.volatility(p, (before + after) / 2, time + dt / 2)
         # Wilson and Hilferty's cube of a normal stands for the exponential `-log(uniform)`.
         cube = (8 / 9 + sign / 3 * (correlate(p, w) if model.assets > 1 else w)).relu() ** 3

@@ -59,7 +59,8 @@ def faults(domain: Domain, model: Model, params: Tensor, times: Tensor) -> dict[
 
 def _spread_over(domain: Domain) -> Tensor:
     """Returns corners and then inner points, from a Kronecker sequence. The last is central."""
-    low, high = torch.from_numpy(domain.low), torch.from_numpy(domain.high)
+    low = torch.from_numpy(domain.low)
+    high = torch.from_numpy(domain.high)
     primes = [n for n in range(2, 12 * len(low) + 4) if all(n % k for k in range(2, n))]
     shares = torch.outer(low.new_tensor(range(_CONTRACTS)), low.new_tensor(primes).sqrt()) % 1
     shares = shares[:, : len(low)]

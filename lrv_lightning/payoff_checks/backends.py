@@ -81,10 +81,8 @@ def mismatch(kernel: Kernel, integrand: Integrand, params: Tensor, samples: Tens
     worst = excess.argsort(descending=True, stable=True)[:_MOST_EAGER]
 
     def differs(row: int, points: Tensor) -> bool:
-        found, eager = (
-            kernel.each(params[row, None], points[None]),
-            _eager(integrand, params[row], points),
-        )
+        found = kernel.each(params[row, None], points[None])
+        eager = _eager(integrand, params[row], points)
         slack = torch.zeros_like(eager)
         with suppress(RuntimeError):  # a payoff need not run in another dtype
             # Where PyTorch itself loses digits, the kernel may keep them or lose others.

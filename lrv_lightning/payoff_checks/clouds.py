@@ -43,7 +43,8 @@ def jumps(estimator: Mean, draws: Draws) -> bool:
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         is_same = function(params, middle)[:, :1] == first
-        low, high = middle.where(is_same, low), high.where(is_same, middle)
+        low = middle.where(is_same, low)
+        high = high.where(is_same, middle)
     before, after = (function(params, x)[:, 1] for x in (low, high))
     size = before.abs() + before.nan_to_num(0, 0, 0).abs().mean()
     return bool(((after - before).abs() > _JUMP * size).any())
@@ -56,7 +57,9 @@ def require_faithful(cloud: Cloud, draws: Draws) -> None:
         return
     if backend.device.type != "cpu":
         cloud = cloud.like(backend=replace(backend, device=torch.device("cpu")))
-    (term,), (kernel,), domain = cloud.layout.terms, cloud.compiled.kernels, product.domain
+    (term,) = cloud.layout.terms
+    (kernel,) = cloud.compiled.kernels
+    domain = product.domain
     params, samples = trial(draws, term.coordinates, backend.dtype)
     samples[..., -1] = _TINY_WIDTH
     with warnings.catch_warnings(action="ignore"):

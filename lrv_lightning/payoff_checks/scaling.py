@@ -69,7 +69,8 @@ def scaling_fault(estimator: Estimator, draws: Draws) -> str | None:
         return before.isfinite() & ~agrees, after / before
 
     for factor in _FACTORS:
-        (differs, ratio), (again, _) = compared(factor, 1), compared(factor, NUDGE)
+        differs, ratio = compared(factor, 1)
+        again, _ = compared(factor, NUDGE)
         if len(found := (differs & again).nonzero()):
             row, output = found[ratio[differs & again].isfinite().byte().argmax()]
             return (

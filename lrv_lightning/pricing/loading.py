@@ -11,7 +11,7 @@ from lrv_lightning.estimators import ESTIMATORS, Estimator
 from lrv_lightning.kernels import Backend, find_device, threads
 from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.pricing.probes import check_box, check_probes
 from lrv_lightning.products import PRODUCTS, Product
@@ -42,18 +42,18 @@ def load(
     >>> load("outputs/call").parameter_names
     ['spot', 'maturity', 'rate', 'vol', 'strike']
     """
-    return Pricer(load_model(run, problem, proposal, device, backend, dtype))
+    return Pricer(load_engine(run, problem, proposal, device, backend, dtype))
 
 
 @threads.limited()
-def load_model(
+def load_engine(
     run: str | os.PathLike[str],
     problem: Any,
     proposal: type[Estimator] | None,
     device: str = "cpu",
     backend: str = "auto",
     dtype: torch.dtype | None = None,
-) -> Model:
+) -> Engine:
     if dtype not in (None, torch.float32, torch.float64):
         raise LrvError(f"dtype={dtype} is not allowed: use torch.float32 or torch.float64.")
     path = storage.locate(run)
@@ -80,18 +80,18 @@ def load_model(
     product = product.with_exercise_rule(saved.rule)
     where = Backend(backend, find_device(device), dtype or saved.samples.dtype)
     try:
-        model = Model(saved, product, estimator_class, where)
+        engine = Engine(saved, product, estimator_class, where)
     except TypeError:
         raise storage.damaged(path, "its settings do not fit its proposal") from None
     if not saved.is_sealed:
-        check_box(model, path)
+        check_box(engine, path)
     if problem is not None or proposal is not None or product.runs_users_code:
-        if (trusted := trusted_backend(model.estimator, model.draws)) != where:
-            model = Model(saved, product, estimator_class, trusted)
-        check_probes(model)
-    elif not saved.is_sealed and not model.gives_its_probes():
+        if (trusted := trusted_backend(engine.estimator, engine.draws)) != where:
+            engine = Engine(saved, product, estimator_class, trusted)
+        check_probes(engine)
+    elif not saved.is_sealed and not engine.gives_its_probes():
         raise storage.damaged(path, "it does not give the prices that were saved with it")
-    return model
+    return engine
 
 
 def _find_class(

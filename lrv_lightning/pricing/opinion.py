@@ -52,7 +52,8 @@ class SecondOpinion:
     ) -> None:
         self._estimator, self._draws, self._outputs = estimator, draws, outputs
         self._kinks = Kinks.of(estimator)
-        self._goal, self._negligible = error / true_values.MARGIN, max(error, _OF_TYPICAL * typical)
+        self._goal = error / true_values.MARGIN
+        self._negligible = max(error, _OF_TYPICAL * typical)
 
     def __call__(self, params: Tensor, scales: Tensor) -> Opinion:
         values, errors = params.new_full((2, len(params), self._outputs), math.nan)
@@ -74,7 +75,9 @@ class SecondOpinion:
 
     def resolved_greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
         """Returns quicker ones to stand in for learned Greeks: NaN where they are too uncertain."""
-        product, true, result = self._estimator.product, self._greeks(params, 1), {}
+        product = self._estimator.product
+        true = self._greeks(params, 1)
+        result = {}
         for i, name in enumerate(greek_names(product)):
             order, parameter = name.split("_", 1)
             column = product.domain.names.index(parameter)

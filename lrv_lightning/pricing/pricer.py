@@ -19,7 +19,7 @@ from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.kernels import threads
 from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.screening.statuses import Screening
 
 log = logging.getLogger(__name__)
@@ -72,20 +72,23 @@ class Pricer:
     ['ok', 'outside: vol 0.6 is not in 0.01..0.5']
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._has_warned, self._named = model, False, set[str]()
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._has_warned = False
+        self._named = set[str]()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Pricer, (self._model,)  # a copy gives its own warning
+        return Pricer, (self._engine,)  # a copy gives its own warning
 
     def __repr__(self) -> str:
-        run, ranges = self.metrics, self._model.saved.header.ranges_in_words
-        width, scaled = max(map(len, ranges)), self._model.product.scales_with
+        run, ranges = self.metrics, self._engine.saved.header.ranges_in_words
+        width = max(map(len, ranges))
+        scaled = self._engine.product.scales_with
         errors = {"price": run.errors, "price on the edges": run.edge_errors}
         errors |= {"price near a date and a level": run.hard_errors} | {
             name: x
             for name, x in (run.greek_errors or {}).items()
-            if name.partition("_")[2] in self._model.product.gamma_names[:1]
+            if name.partition("_")[2] in self._engine.product.gamma_names[:1]
         }
         lines = [
             f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}",
@@ -101,28 +104,28 @@ class Pricer:
     @property
     def parameter_names(self) -> list[str]:
         """These are the names of an array's columns, in order."""
-        return list(self._model.product.domain.names)
+        return list(self._engine.product.domain.names)
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
         """It has the range that was trained, for each parameter."""
-        return dict(self._model.product.domain.ranges)
+        return dict(self._engine.product.domain.ranges)
 
     @property
     def samples(self) -> Tensor:
         """It is a copy of the learned tensor; for clouds, of their centres (M, *noise_shape)."""
-        return self._model.saved.samples.clone()
+        return self._engine.saved.samples.clone()
 
     @property
     def widths(self) -> Tensor | None:
         """These are the clouds' widths (M,), in standard deviations. Other proposals have none."""
-        widths = self._model.saved.widths
+        widths = self._engine.saved.widths
         return None if widths is None else widths.clone()
 
     @property
     def weights(self) -> Tensor | None:
         """These are the clouds' weights (M,), which sum to 1. Other proposals have none."""
-        saved = self._model.saved
+        saved = self._engine.saved
         if saved.widths is None:
             return None
         logs = torch.zeros_like(saved.widths) if saved.log_weights is None else saved.log_weights
@@ -131,7 +134,7 @@ class Pricer:
     @property
     def metrics(self) -> Metrics:
         """It holds what the run measured: `metrics.errors.l2` and the rest of `metrics.json`."""
-        return self._model.saved.header.metrics
+        return self._engine.saved.header.metrics
 
     def __call__(
         self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
@@ -146,7 +149,7 @@ class Pricer:
         if (
             isinstance(ignore, tuple)
             and not ignore
-            and (price := self._model.single(params)) is not None
+            and (price := self._engine.single(params)) is not None
         ):
             return price
         with threads.limited():
@@ -154,8 +157,9 @@ class Pricer:
 
     def _prices(self, params: Any, extrapolate: bool, ignore: Iterable[str]) -> Any:
         given, screening = self._screen(params, ignore, extrapolate)
-        contracts, model = self._admit(given, screening, extrapolate), self._model
-        function = model.greeks.differentiable if contracts.requires_grad else model.values
+        contracts = self._admit(given, screening, extrapolate)
+        engine = self._engine
+        function = engine.greeks.differentiable if contracts.requires_grad else engine.values
         return _like(given, function(contracts), "price")
 
     @threads.limited()
@@ -169,9 +173,9 @@ class Pricer:
         """
         given, screening = self._screen(params, ignore, extrapolate)
         contracts = self._admit(given, screening, extrapolate).detach()
-        greeks = self._model.greeks.by_name(contracts)
+        greeks = self._engine.greeks.by_name(contracts)
         if any(values.isnan().any() for values in greeks.values()):
-            _like(given, self._model.values(contracts), "Greeks")
+            _like(given, self._engine.values(contracts), "Greeks")
         return {x: _like(given, per_typed_spot(x, y, given.fixings)) for x, y in greeks.items()}
 
     @threads.limited()
@@ -182,11 +186,12 @@ class Pricer:
         """
         given, screening = self._screen(params, ignore, extrapolate=True)
         contracts = self._admit(given, screening, extrapolate=True, warn=False).detach()
-        opinion = self._model.opinion(contracts, contracts.new_tensor(screening.scales))
+        opinion = self._engine.opinion(contracts, contracts.new_tensor(screening.scales))
         check = Check(_like(given, opinion.values), _like(given, opinion.errors))
         if not greeks:
             return check
-        true, names = self._model.opinion.greeks(contracts), greek_names(self._model.product)
+        true = self._engine.opinion.greeks(contracts)
+        names = greek_names(self._engine.product)
         is_resolved = opinion.values.isfinite()[..., None]
         values, errors = (
             {
@@ -210,18 +215,18 @@ class Pricer:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the file that `load` reads. A folder gets a `pricer.safetensors`."""
         path = Path(path)
-        self._model.saved.write(path / storage.FILE_NAME if os.path.isdir(path) else path)
+        self._engine.saved.write(path / storage.FILE_NAME if os.path.isdir(path) else path)
 
     def export(self, folder: str | os.PathLike[str], name: str | None = None) -> tuple[Path, Path]:
         """Writes `name.h` and `name.c`, which price without Python, and returns their paths."""
         from lrv_lightning.export import export
 
-        return export(self._model, folder, name)
+        return export(self._engine, folder, name)
 
     def _screen(
         self, params: Any, ignore: Iterable[str], extrapolate: bool = False
     ) -> tuple[Contracts, Screening]:
-        contracts = as_contracts(self._model.product, params, ignore, extrapolate)
+        contracts = as_contracts(self._engine.product, params, ignore, extrapolate)
         if new := [header for header in contracts.unused if header not in self._named]:
             self._named.update(new)
             log.warning(
@@ -230,7 +235,7 @@ class Pricer:
         if new := [alias for alias in contracts.aliases if alias not in self._named]:
             self._named.update(new)
             log.warning("Columns read by a usual alias: %s.", listing(new))
-        return contracts, self._model.screen(as_array(contracts.params), contracts.faults)
+        return contracts, self._engine.screen(as_array(contracts.params), contracts.faults)
 
     def _admit(
         self, given: Contracts, screening: Screening, extrapolate: bool, warn: bool = True
@@ -250,7 +255,7 @@ class Pricer:
                 )
                 warnings.warn(message, OutsideBoxWarning, stacklevel=4)
                 self._has_warned = True
-        return torch.as_tensor(given.params, dtype=torch.float64, device=self._model.device)
+        return torch.as_tensor(given.params, dtype=torch.float64, device=self._engine.device)
 
 
 def _like(given: Contracts, values: Tensor, what: str = "") -> np.ndarray | Tensor:
@@ -262,7 +267,8 @@ def _like(given: Contracts, values: Tensor, what: str = "") -> np.ndarray | Tens
     if what and not np.isfinite(array).all():
         row = given.place(int(np.isfinite(array).all(1).argmin()))
         raise LrvError(f"no {what} for row {row}: the payoff overflows there. Check its units.")
-    params, shape = given.params, given.shape + (values.shape[1:] if values.shape[1] > 1 else ())
+    params = given.params
+    shape = given.shape + (values.shape[1:] if values.shape[1] > 1 else ())
     if isinstance(params, np.ndarray):
         return array.reshape(shape)
     return values.reshape(shape).to(

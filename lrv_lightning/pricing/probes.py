@@ -14,23 +14,23 @@ from lrv_lightning.graph.passes.precision import free
 from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.kernels.llvm.fused import FusedKernel
-from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.saved import damaged
 from lrv_lightning.sampling import seeds
 
 _BOX_DRAWS, _LEAST_CHANCE = 2048, 1e-12
 
 
-def check_probes(model: Model) -> None:
-    if model.gives_its_probes():
+def check_probes(engine: Engine) -> None:
+    if engine.gives_its_probes():
         return
-    if not _was_miscompiled(model):
+    if not _was_miscompiled(engine):
         raise LrvError(
-            f"the payoff of {model.product.title} has changed since it was trained: it no longer "
+            f"the payoff of {engine.product.title} has changed since it was trained: it no longer "
             "gives the prices saved with these points. Restore it, or train again."
         )
     warnings.warn(
-        f"the release that trained this pricer computed the payoff of {model.product.title} "
+        f"the release that trained this pricer computed the payoff of {engine.product.title} "
         "wrongly. Its prices now follow PyTorch, but its points were fitted to the wrong ones and "
         "its measured errors do not apply: train it again.",
         AccuracyWarning,
@@ -38,16 +38,16 @@ def check_probes(model: Model) -> None:
     )
 
 
-def check_box(model: Model, path: object) -> None:
+def check_box(engine: Engine, path: object) -> None:
     """Refuses a box from which the saved contracts, which are uniform draws, cannot have come.
 
     Of n draws, all lie within a share s of their law with a chance of at most `n s^(n - 1)`.
     """
-    domain, probes = model.product.domain, model.saved.header.probes.params
+    domain, probes = engine.product.domain, engine.saved.header.probes.params
     if {len(probe) for probe in probes} != {len(domain.names)}:
         raise damaged(path, "its saved contracts do not fit its box")
     lowest, highest = np.min(probes, 0), np.max(probes, 0)
-    draws = model.draws(_BOX_DRAWS, seeds.generator("cpu", "box check")).numpy()
+    draws = engine.draws(_BOX_DRAWS, seeds.generator("cpu", "box check")).numpy()
     shares = ((draws >= lowest) & (draws <= highest)).mean(0)
     is_unlikely = len(probes) * (shares + 1 / _BOX_DRAWS) ** (len(probes) - 1) < _LEAST_CHANCE
     is_wrong = (lowest < domain.low) | (highest > domain.high) | is_unlikely
@@ -56,25 +56,25 @@ def check_box(model: Model, path: object) -> None:
         raise damaged(path, f"its range of {name} is not the one that it was tested on")
 
 
-def _was_miscompiled(model: Model) -> bool:
+def _was_miscompiled(engine: Engine) -> bool:
     """Runs with no edge errors had a compiler that rewrote all arithmetic and ignored casts."""
-    metrics, samples = model.saved.header.metrics, model.saved.samples
+    metrics, samples = engine.saved.header.metrics, engine.saved.samples
     if metrics.edge_errors is not None:
         return False
     shared_its_points = metrics.backend != "fused" or metrics.proposal != Mean.option
-    if shared_its_points and _changes_its_arguments(model):
+    if shared_its_points and _changes_its_arguments(engine):
         return True
-    careless = model.estimator.like(backend=_Careless(dtype=samples.dtype))
+    careless = engine.estimator.like(backend=_Careless(dtype=samples.dtype))
     try:
-        return model.saved.header.probes.are_given_by(
+        return engine.saved.header.probes.are_given_by(
             careless.compiled.bind(samples), samples.device
         )
     except Untraceable:  # it took some payoffs that it could not honour
         return metrics.backend == "fused"
 
 
-def _changes_its_arguments(model: Model) -> bool:
-    product = model.product
+def _changes_its_arguments(engine: Engine) -> bool:
+    product = engine.product
     if not Mean.suits(product):
         return False
     with torch.inference_mode(False):

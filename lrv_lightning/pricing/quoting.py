@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.greeks.method import greek_names
-from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.screening.verdicts import Verdict
 
 OK, OUTSIDE, INVALID = "ok", "outside", "invalid"
@@ -33,10 +33,15 @@ class Quotes:
     is_learned: np.ndarray  # which prices come from the learned points
 
 
-def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: Request) -> Quotes:
-    screening, contracts = model.screen(params, faults), torch.from_numpy(params)
-    verdicts, scales = screening.verdicts, torch.from_numpy(screening.scales)
-    statuses, labels = [OK] * len(params), np.full(len(params), OK, object)
+def quote(
+    engine: Engine, params: np.ndarray, faults: Mapping[int, str], request: Request
+) -> Quotes:
+    screening = engine.screen(params, faults)
+    contracts = torch.from_numpy(params)
+    verdicts = screening.verdicts
+    scales = torch.from_numpy(screening.scales)
+    statuses = [OK] * len(params)
+    labels = np.full(len(params), OK, object)
     for row in np.flatnonzero(verdicts).tolist():
         statuses[row] = screening.status(row, None if request.extrapolate else "--extrapolate")
     labels[verdicts == Verdict.OUTSIDE] = UNRESOLVED
@@ -49,20 +54,20 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
         return column
 
     asked = verdicts != Verdict.INVALID if request.check else verdicts == Verdict.OUTSIDE
-    opinion = model.opinion(contracts[asked], scales[asked])
+    opinion = engine.opinion(contracts[asked], scales[asked])
     reference, error, by_formula = (spread(asked, x) for x in vars(opinion).values())
     is_valued = (verdicts == Verdict.OUTSIDE) & np.isfinite(reference).all(1)
     is_learned = (verdicts == Verdict.OK) | (
         screening.admitted(True) & request.extrapolate & ~is_valued
     )
 
-    results = {"price": model.values(contracts[is_learned])}
+    results = {"price": engine.values(contracts[is_learned])}
     if request.greeks:
-        results |= model.greeks.by_name(contracts[is_learned])
+        results |= engine.greeks.by_name(contracts[is_learned])
     columns = {name: spread(is_learned, values) for name, values in results.items()}
     columns["price"][is_valued] = reference[is_valued]
     if request.greeks and is_valued.any():
-        for name, values in model.opinion.resolved_greeks(
+        for name, values in engine.opinion.resolved_greeks(
             contracts[is_valued], scales[is_valued]
         ).items():
             columns[name][is_valued] = values.numpy()
@@ -74,7 +79,7 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
             if is_learned[row]
             else _source(bool(by_formula[row]), error[row])
         )
-        if model.product.exercise_rule:
+        if engine.product.exercise_rule:
             statuses[row] += ", under an exercise rule whose loss there is not known"
     for row in np.flatnonzero(labels == UNRESOLVED).tolist():
         statuses[row] += "; a simulation cannot resolve it, so train on a box that holds it"
@@ -88,8 +93,8 @@ def quote(model: Model, params: np.ndarray, faults: Mapping[int, str], request: 
         columns = price | {"reference": reference, "reference_error": error} | columns
     if request.check and request.greeks:
         has_reference = np.isfinite(reference).all(1)
-        true = model.opinion.greeks(contracts[has_reference])
-        for i, name in enumerate(greek_names(model.product)):
+        true = engine.opinion.greeks(contracts[has_reference])
+        for i, name in enumerate(greek_names(engine.product)):
             columns[f"reference_{name}"] = spread(has_reference, true.values[..., i])
             columns[f"reference_error_{name}"] = spread(has_reference, true.errors[..., i])
     return Quotes(columns, statuses, Counter(labels.tolist()), is_learned)

@@ -20,7 +20,8 @@ class SinglePricer:
     def __init__(self, estimator: Estimator, samples: Tensor) -> None:
         product, domain = estimator.product, estimator.product.domain
         points = estimator.points if isinstance(estimator, Cloud) else estimator
-        self._is_weighted, self._names = type(points) is Weighted, domain.names
+        self._is_weighted = type(points) is Weighted
+        self._names = domain.names
         self._shapes = (len(domain.names),), (1, len(domain.names))
         self._choices = {i: kind.names for i, kind in domain.discrete.items() if kind.names}
         self._defaults = {x: domain.ranges[x][0] for x in domain.names if product.may_omit(x)}
@@ -29,7 +30,8 @@ class SinglePricer:
         has_no_blanks = type(product).fill_unused is Product.fill_unused
         (kernel, *others), (block, *_) = estimator.kernels, estimator.layout.split(samples)
         if is_plain and has_no_blanks and not others and kernel.outputs == 1 + self._is_weighted:
-            self._means, self._is_member = kernel.bind_for_one(block), domain.membership_of_one()
+            self._means = kernel.bind_for_one(block)
+            self._is_member = domain.membership_of_one()
 
     def __call__(self, params: Any) -> np.ndarray | None:
         """Returns the price as (1,), or None if the general way must judge."""

@@ -33,7 +33,8 @@ class AsianOption(Product):
         "fixings_done": Whole(0, 11),
         "average": (70, 130),
     }
-    scales_with, is_quoted_on_one_strike = ("strike", "spot", "average"), True
+    scales_with = ("strike", "spot", "average")
+    is_quoted_on_one_strike = True
     meanings = USUAL_MEANINGS | {"next_fixing": YEARS, "average": POSITIVE}
     former_settings = {"fixings": 12}
     fixings, noise_shape = 12, (12,)  # of a pickle that has no such setting

@@ -57,7 +57,8 @@ class Product(Component):
 
     def require_declarations(self) -> None:
         owner = type(self).__name__
-        box, shape = getattr(self, "box", None), getattr(self, "noise_shape", None)
+        box = getattr(self, "box", None)
+        shape = getattr(self, "noise_shape", None)
         if not isinstance(box, Mapping) or not box or not all(str(n).isidentifier() for n in box):
             raise LrvError(f"{owner} needs a box of named ranges, such as {{'spot': (90, 110)}}.")
         if not isinstance(shape, tuple) or not all(

@@ -35,5 +35,6 @@ class EuropeanOption(Product):
         """A put is the call that swaps the asset and the strike."""
         asset = p.spot * torch.exp(-p.dividend * p.maturity)
         strike = p.strike * torch.exp(-p.rate * p.maturity)
-        received, paid = asset.where(p.kind > 0, strike), strike.where(p.kind > 0, asset)
+        received = asset.where(p.kind > 0, strike)
+        paid = strike.where(p.kind > 0, asset)
         return black_call(received, paid, root(p.vol**2 * p.maturity))

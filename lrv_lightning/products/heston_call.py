@@ -60,10 +60,8 @@ class HestonCall(Product):
     def exact(self, p: Parameters) -> Tensor:
         """Far outside the box the integrand decays slowly, and takes more panels."""
         params = torch.stack([p[name].reshape(-1) for name in self.domain.names], -1)
-        price, rows = (
-            torch.empty_like(params[:, 0]),
-            torch.arange(len(params), device=params.device),
-        )
+        price = torch.empty_like(params[:, 0])
+        rows = torch.arange(len(params), device=params.device)
         for panels in _PANELS:
             doubtful = []
             for part in rows.split(max(_IN_CACHE // panels, 1)):
@@ -82,11 +80,14 @@ def _fourier(p: Parameters, panels: int) -> tuple[Tensor, Tensor]:
 
     With it comes its alternating sum, which is small only where the nodes resolve the waves.
     """
-    strike, variance = p.strike * torch.exp(-p.rate * p.maturity), _mean_variance(p)
+    strike = p.strike * torch.exp(-p.rate * p.maturity)
+    variance = _mean_variance(p)
     node, weight = quadrature(_NODES, strike)
     node = torch.cat([(panel + node) / panels for panel in range(panels)])[:, None]
-    weight, scale = weight.repeat(panels)[:, None] / panels, 3 / root(variance)
-    u, weight = scale * node / (1 - node), scale * weight / (1 - node) ** 2
+    weight = weight.repeat(panels)[:, None] / panels
+    scale = 3 / root(variance)
+    u = scale * node / (1 - node)
+    weight = scale * weight / (1 - node) ** 2
     square = u * u + 0.25
     difference = torch.exp(-variance * square / 2) - _characteristic(p, u, square)
     wave = torch.exp(1j * u * torch.log(p.spot / strike))
@@ -109,6 +110,7 @@ def _characteristic(p: Parameters, u: Tensor, square: Tensor) -> Tensor:
     beta = p.kappa - p.rho * xi * (0.5 + 1j * u)
     d = torch.sqrt(beta * beta + xi * xi * square)
     limit = -square / (beta + d)
-    g, decay = limit * xi * xi / (beta + d), torch.exp(-d * p.maturity)
+    g = limit * xi * xi / (beta + d)
+    decay = torch.exp(-d * p.maturity)
     level = limit * p.maturity - 2 * torch.log1p(g * (1 - decay) / (1 - g)) / (xi * xi)
     return torch.exp(p.kappa * p.theta * level + p.v0 * limit * (1 - decay) / (1 - g * decay))

@@ -17,8 +17,11 @@ def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
     kappa = p.kappa.clamp(min=1e-6)
     reverted = -torch.expm1(-kappa * step)
     span = reverted / kappa
-    pull, noise_size = (p.theta * reverted).clamp(min=1e-12), xi**2 * span
-    variance, starts, surprises = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
+    pull = (p.theta * reverted).clamp(min=1e-12)
+    noise_size = xi**2 * span
+    variance = p.v0
+    starts = torch.zeros_like(p.v0)
+    surprises = torch.zeros_like(p.v0)
     for noise in w:
         mean = pull + (1 - reverted) * variance
         spread = (noise_size * mean - noise_size * pull / 2) / mean**2
@@ -36,8 +39,11 @@ def milstein(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
     weak order 2 while the variance keeps clear of zero. Where it does not, the bias is large.
     """
     step = p.maturity / len(w)
-    decay, kick = torch.exp(-p.kappa * step / 2), p.vol_of_vol * root(step)
-    variance, total, driven = p.v0, torch.zeros_like(p.v0), torch.zeros_like(p.v0)
+    decay = torch.exp(-p.kappa * step / 2)
+    kick = p.vol_of_vol * root(step)
+    variance = p.v0
+    total = torch.zeros_like(p.v0)
+    driven = torch.zeros_like(p.v0)
     for noise in w:
         before = p.theta * (1 - decay) + decay * variance
         shock = root(before - kick**2 / 8) * noise + kick / 4 * (noise * noise - 1)

@@ -65,11 +65,10 @@ class Note(PathProduct):
         if getattr(model, "assets", 1) > _MOST_ASSETS:
             raise LrvError(f"a note is on 1 to {_MOST_ASSETS} assets: lower model.assets.")
         self.terms, self.box = self.sheet.stored, _box(self.sheet)
-        self.features, self.terms_in_words = columns.features(self.sheet), schedule(self.sheet)
-        self.fixed_terms, self.worded_terms = (
-            tuple(_numbers(self.sheet)),
-            columns.worded(self.sheet),
-        )
+        self.features = columns.features(self.sheet)
+        self.terms_in_words = schedule(self.sheet)
+        self.fixed_terms = tuple(_numbers(self.sheet))
+        self.worded_terms = columns.worded(self.sheet)
         self.known_dates = {"maturity": end} if (end := self.sheet.last_date) else {}
         super().__init__(model, domain, time_steps)
 

@@ -18,7 +18,8 @@ class OrnsteinUhlenbeck(Diffusion):
 
     def __init__(self, dimension: int = 2, domain: Ranges | None = None) -> None:
         self.dimension = size = whole_number("problem.dimension", dimension, 1, 1000)
-        start, sigma = numbered("x", size, (-1, 1)), numbered("sigma", size, (0.1, 1))
+        start = numbered("x", size, (-1, 1))
+        sigma = numbered("sigma", size, (0.1, 1))
         self.box = {"time": (0.1, 1), **start, **sigma}
         self.noise_shape = (size,)
         super().__init__(domain)

@@ -56,7 +56,9 @@ class Phoenix(Product):
     }
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        is_due, levels, worsts = torch.arange(len(w)) < p.dates_left, p.spot.log(), []
+        is_due = torch.arange(len(w)) < p.dates_left
+        levels = p.spot.log()
+        worsts = []
         for date, noise in enumerate(w):  # time stands still after the last date
             levels = log_steps(p, noise, _QUARTER * is_due[date] if date else p.next_date, levels)
             worsts.append(levels.amin())

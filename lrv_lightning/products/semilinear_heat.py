@@ -42,7 +42,8 @@ class SemilinearHeat(Semilinear):
         self, dimension: int = 10, equation: str = "allen_cahn", domain: Ranges | None = None
     ) -> None:
         self.dimension = whole_number("problem.dimension", dimension, 1, 1000)
-        self.equation, self._source = equation, choose("problem.equation", equation, SOURCES)
+        self.equation = equation
+        self._source = choose("problem.equation", equation, SOURCES)
         self.box = {"time": (0.1, 1), **numbered("x", self.dimension, (-0.5, 0.5))}
         self.noise_shape = (self.dimension,)
         super().__init__(domain)
@@ -64,7 +65,8 @@ class SemilinearHeat(Semilinear):
 
         Their work grows with time and radius, so far beyond the box the value is NaN.
         """
-        time, radius = p.time.cpu().numpy(), p.x.norm(dim=-1).cpu().numpy()
+        time = p.time.cpu().numpy()
+        radius = p.x.norm(dim=-1).cpu().numpy()
         farthest = _REACH * max(abs(self.domain.low).max(), abs(self.domain.high).max(), 1)
         is_near = (time <= farthest) & (radius <= farthest * math.sqrt(self.dimension))
         extent = (2 ** math.ceil(math.log2(x[is_near].max(initial=1))) for x in (time, radius))

@@ -41,7 +41,8 @@ class WorstOfPut(Product):
         The strike is received unless all X > 0. Asset i is delivered if X_i < 0 and X_i < X_j,
         an event weighed under the measure that has asset i as its unit.
         """
-        maturity, identity = p.maturity[:, None], torch.eye(self.assets).to(p.spot)
+        maturity = p.maturity[:, None]
+        identity = torch.eye(self.assets).to(p.spot)
         correlation = identity.repeat(len(maturity), 1, 1)
         i, j = torch.triu_indices(self.assets, self.assets, 1, device=identity.device)
         correlation[:, i, j] = correlation[:, j, i] = p.rho

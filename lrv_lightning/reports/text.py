@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from lrv_lightning.metrics import Errors, Metrics, Search, Trial
 from lrv_lightning.reports.sweep import Job, labels
 
-LEARNED, EDGES, INITIAL = "learned points", "learned points, on the edges", "before training"
+LEARNED = "learned points"
+EDGES = "learned points, on the edges"
+INITIAL = "before training"
 HARD = "learned points, near a date and a level"
 BASELINES = {
     "sobol": "best untrained Sobol",
@@ -167,7 +169,8 @@ def greek_accuracy(metrics: Metrics) -> str:
 
 def _spot_greeks(metrics: Metrics) -> list[str]:
     """Words the first spot's delta and gamma in one line."""
-    errors, reference = metrics.greek_errors or {}, metrics.greek_reference
+    errors = metrics.greek_errors or {}
+    reference = metrics.greek_reference
     spot = next((name.removeprefix("d2_") for name in errors if name.startswith("d2_")), None)
     if not (reference and f"d_{spot}" in errors):
         return []

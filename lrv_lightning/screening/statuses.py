@@ -142,7 +142,8 @@ def _other_terms(product: Product, params: np.ndarray) -> dict[int, str]:
     """Words the rows that contradict a term which the box fixes. They are of another trade."""
     domain, faults = product.domain, dict[int, str]()
     for name, differs in other_terms(product, torch.from_numpy(params)).items():
-        column, term = params[:, domain.names.index(name)], domain.ranges[name][0]
+        column = params[:, domain.names.index(name)]
+        term = domain.ranges[name][0]
         for row in np.flatnonzero(differs.numpy()).tolist():
             faults.setdefault(
                 row,

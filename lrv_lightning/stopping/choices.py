@@ -45,7 +45,8 @@ class Choices:
     """It holds the kernels of a product whose payoff returns an `Exercise`."""
 
     def __init__(self, product: Product, backend: Backend) -> None:
-        self.product, self.backend = product.unsmoothed().in_calendar_order(), backend
+        self.product = product.unsmoothed().in_calendar_order()
+        self.backend = backend
         example = exercise_of(self.product)
         assert example is not None
         self.dates, self.sign = len(example.values), example.sign
@@ -90,7 +91,8 @@ class Choices:
         return _flat(exercise, exercise.allowed).to(sample.dtype)
 
     def _taken(self, contract: Tensor, sample: Tensor) -> Tensor:
-        exercise, rule = self.exercise(contract, sample), self.product.exercise_rule
+        exercise = self.exercise(contract, sample)
+        rule = self.product.exercise_rule
         assert rule is not None
         stops = exercise.allowed[:-1] & rule.wishes(contract, exercise)
         return _flat(exercise, torch.cat([stops, stops.new_ones(1)])).to(sample.dtype)

@@ -23,17 +23,21 @@ _REFINEMENT = 16  # a close choice gets this many times the inner paths
 
 def exercise_gap(choices: Choices, params: Tensor, seed: int) -> ExerciseGap:
     """Returns the upper bound on the loss of the product's rule, over these contracts."""
-    rule, dates, backend = choices.product.exercise_rule, choices.dates, choices.backend
+    rule = choices.product.exercise_rule
+    dates = choices.dates
+    backend = choices.backend
     assert rule is not None
     affordable = _NUMBERS // (dates * (choices.coordinates + rule.network.size))
     paths = min(max(affordable, _FEWEST_OUTER), _MOST_OUTER)
     generator = seeds.generator(backend.device, seed, "dual")
     outer = params.new_empty(len(params), paths, choices.coordinates, dtype=backend.dtype)
     outer.normal_(generator=generator)
-    allowed, stops = choices.offered(params, outer).allowed, choices.taken(params, outer).allowed
+    allowed = choices.offered(params, outer).allowed
+    stops = choices.taken(params, outer).allowed
 
     # `slack` is the martingale less the rule's value. It grows wherever the rule would stop.
-    inner, slack = _Inner(choices, generator), params.new_zeros(len(params), paths)
+    inner = _Inner(choices, generator)
+    slack = params.new_zeros(len(params), paths)
     gaps = torch.full_like(slack, -math.inf)
     for date in range(dates - 1):
         contracts, chosen = allowed[:, date].nonzero().T
@@ -59,8 +63,11 @@ class _Inner:
     """Its kernel takes a contract, a date and the outer path as parameters."""
 
     def __init__(self, choices: Choices, generator: torch.Generator) -> None:
-        self._choices, self._generator, centre = choices, generator, choices.product.domain.centre
-        self._count, sample = len(centre), centre.new_zeros(choices.coordinates)
+        self._choices = choices
+        self._generator = generator
+        centre = choices.product.domain.centre
+        self._count = len(centre)
+        sample = centre.new_zeros(choices.coordinates)
         table = choices.information.coordinates
         self._row_of = table.flatten().argsort() // table.shape[1]
         example = torch.cat([centre, centre.new_zeros(2), sample])
@@ -72,7 +79,8 @@ class _Inner:
         when = params.new_tensor([date, known]).expand(len(params), -1)
         rows = torch.cat([params, when, outer.double()], 1)
         first, second = (self._mean(rows, known, _INNER) for _ in range(2))
-        gains, error = (first + second) / 2, ((first - second) / 2).square().nanmean().sqrt()
+        gains = (first + second) / 2
+        error = ((first - second) / 2).square().nanmean().sqrt()
         # Noise can only raise the bound, and does so where it turns a choice.
         is_close = gains.abs() < _CLOSE * error
         gains[is_close] = self._mean(rows[is_close], known, _REFINEMENT * _INNER)

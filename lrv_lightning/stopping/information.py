@@ -25,7 +25,8 @@ class Information:
 def information_of(product: Product, graph: Trace, dates: int) -> Information:
     """Refuses a choice that looks ahead. The graph gives `values`, `allowed`, then the state."""
     reads = coordinates_read(graph.outputs)
-    masks, size = [reads[y] for y in graph.outputs], len(graph.outputs) // dates - 2
+    masks = [reads[y] for y in graph.outputs]
+    size = len(graph.outputs) // dates - 2
     values, allowed = masks[:dates], masks[dates : 2 * dates]
     state = [_union(masks[2 * dates + i * size :][:size]) for i in range(dates)]
 

@@ -49,16 +49,13 @@ class RuleLearner(LightningModule):
             return nn.Parameter(size * torch.randn(shape, generator=generator, device="cpu"))
 
         inputs = len(self._centre)
-        self.first, self.by_time = (
-            weights(_HIDDEN, inputs, size=inputs**-0.5),
-            weights(4, _HIDDEN, size=0.5),
-        )
+        self.first = weights(_HIDDEN, inputs, size=inputs**-0.5)
+        self.by_time = weights(4, _HIDDEN, size=0.5)
         self.by_date = weights(dates, _HIDDEN, size=0)
-        self.second, self.second_bias = (
-            weights(_HIDDEN, _HIDDEN, size=_HIDDEN**-0.5),
-            weights(_HIDDEN, size=0),
-        )
-        self.last, self.last_bias = weights(outputs, _HIDDEN, size=0.01), weights(outputs, size=0.7)
+        self.second = weights(_HIDDEN, _HIDDEN, size=_HIDDEN**-0.5)
+        self.second_bias = weights(_HIDDEN, size=0)
+        self.last = weights(outputs, _HIDDEN, size=0.01)
+        self.last_bias = weights(outputs, size=0.7)
         self.last_bias.data[self._shape.of_hinges :] = 0
         self.to(pilot[0].params.device)
         self._optimizer = torch.optim.Adam(self.parameters(), _RATE, betas=(0.9, 0.99))
@@ -68,11 +65,14 @@ class RuleLearner(LightningModule):
 
     def training_step(self, batch: Paths, _: int) -> dict[str, Tensor]:
         values, allowed, state = batch.table
-        scale, shape = scale_of(batch.params, self._money).float(), self._shape
+        scale = scale_of(batch.params, self._money).float()
+        shape = self._shape
         features = self._scaling(values.float(), state.float(), scale)
         coefficients = self._network()(batch.params).unflatten(1, (features.shape[1], -1))
         heads = shape.weights_of(coefficients) @ shape.terms_of(coefficients, features)
-        score, mean_gain, hedge = heads[:, :, 0], heads[:, :, 1], heads[:, :, 2:]
+        score = heads[:, :, 0]
+        mean_gain = heads[:, :, 1]
+        hedge = heads[:, :, 2:]
         hedged = (hedge * batch.shocks.float()).sum(2)
 
         rewards = values.float() * (self._sign / (self._unit * scale))[:, None, None]
@@ -127,21 +127,24 @@ class RuleLearner(LightningModule):
         )
         first = self.first * self._inverse_spread.to(self.device)
         first_bias = times @ self.by_time + self.by_date / 4 - first @ self._centre.to(self.device)
-        last, last_bias = self.last / _HIDDEN**0.5, self.last_bias.expand(dates, -1)
+        last = self.last / _HIDDEN**0.5
+        last_bias = self.last_bias.expand(dates, -1)
         return Network(
             first, first_bias, self.second, self.second_bias, last, last_bias, self._money
         )
 
     def _calibrate(self, stream: PathStream, pilot: list[Paths]) -> None:
         """Measures the sizes of the contracts, of the features and of the payoff."""
-        choices, params = stream.choices, torch.cat([x.params for x in pilot])
+        choices = stream.choices
+        params = torch.cat([x.params for x in pilot])
         table = Offers.joined(x.table for x in pilot)
         if not (table.values.isfinite().all() and table.state.isfinite().all()):
             raise LrvError(
                 f"the values or the state of {choices.product.title} are NaN or infinite on some "
                 "paths. Guard its logarithms, roots and divisions with .clamp(min=...)."
             )
-        inputs, scale = relative_to_money(params, self._money), scale_of(params, self._money)
+        inputs = relative_to_money(params, self._money)
+        scale = scale_of(params, self._money)
         self._centre, spread = inputs.mean(0).float(), inputs.std(0)
         self._inverse_spread = torch.where(_varies(inputs.mean(0), spread), 1 / spread, 0).float()
         self._unit = float((table.values / scale[:, None, None]).std((0, 2)).max()) or 1.0

@@ -21,7 +21,8 @@ def schedule(terms: Terms) -> str:
 def _call(terms: Terms, number: int) -> tuple[str, str]:
     if number not in terms.call_dates:
         return "none", "see below" if number == len(terms.dates) else ""
-    repaid, later = f"{100 + terms.premium * number:g}", number - terms.first_call
+    repaid = f"{100 + terms.premium * number:g}"
+    later = number - terms.first_call
     if terms.call == "issuer":
         return "by the issuer", repaid
     if isinstance(terms.trigger, tuple):

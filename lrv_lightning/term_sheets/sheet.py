@@ -15,7 +15,9 @@ _MOST_BYTES = 1 << 20
 
 def read(file: str | os.PathLike[str], changes: Mapping[str, Any]) -> Terms:
     """Returns the terms of the file, with `changes` in place of its own."""
-    path, keys, nodes = Path(file).expanduser(), dict[str, yaml.Node](), dict[str, yaml.Node]()
+    path = Path(file).expanduser()
+    keys = dict[str, yaml.Node]()
+    nodes = dict[str, yaml.Node]()
     for key, node in _entries(path):
         name = str(key.value).strip().casefold().replace(" ", "_").replace("-", "_")
         if name in keys:

@@ -28,7 +28,9 @@ class Watch(Callback):
         self, proposal: Proposal, truth: Truth, history: list[dict[str, float]], earlier_steps: int
     ) -> None:
         self._earlier_steps = earlier_steps
-        self._proposal, self._history, self._steps = proposal, history, proposal.settings.steps or 0
+        self._proposal = proposal
+        self._history = history
+        self._steps = proposal.settings.steps or 0
         self._params = truth.params[:_WATCHED_CONTRACTS]
         self._truth = truth.values[:_WATCHED_CONTRACTS]
         self._losses: list[float] = []
@@ -102,7 +104,10 @@ class Keeper(Callback):
     def __init__(
         self, proposal: Proposal, state: Checkpoint, folder: Path | None, signals: Signals
     ) -> None:
-        self._proposal, self._state, self._folder, self._signals = proposal, state, folder, signals
+        self._proposal = proposal
+        self._state = state
+        self._folder = folder
+        self._signals = signals
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._signals.install()  # in place of Lightning's handler, which saves nothing
@@ -120,9 +125,12 @@ class Keeper(Callback):
             raise Interrupted(number)
 
     def _save(self) -> None:
-        state, proposal, now = self._state, self._proposal, time.perf_counter()
+        state = self._state
+        proposal = self._proposal
+        now = time.perf_counter()
         state.train_seconds += now - self._last
         self._last = now
-        state.global_step, state.state_dict = proposal.steps_done, dict(proposal.state_dict())
+        state.global_step = proposal.steps_done
+        state.state_dict = dict(proposal.state_dict())
         state.optimizer_states = [proposal.configure_optimizers().state_dict()]
         state.write_if_possible(self._folder)

@@ -60,7 +60,8 @@ def sobol_instead(plan: Plan, start: Start, trained: Tensor) -> tuple[Plan, Star
     with phase("Comparing the clouds with Sobol points"):
         plain = plan.by(Mean.option)
         sobol = find_start(plain.examiner, plain.settings, is_trial=True)
-        rival, bind = plain.estimator.compiled.bind(sobol.samples), plan.estimator.compiled.bind
+        rival = plain.estimator.compiled.bind(sobol.samples)
+        bind = plan.estimator.compiled.bind
         if any(is_no_worse(plan.examiner, rival, bind(x)) for x in (trained, start.samples)):
             return None
     return plain, sobol

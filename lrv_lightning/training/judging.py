@@ -63,10 +63,12 @@ def judge(
 ) -> Judgement:
     estimator, seed = examiner.estimator, settings.seed
     product, bind = estimator.product, estimator.compiled.bind
-    start, trained = estimator.layout.tidy(start), estimator.layout.tidy(trained)
+    start = estimator.layout.tidy(start)
+    trained = estimator.layout.tidy(trained)
     require_finite(product, test.params, bind(trained)(test.params), "the learned price")
     samples = trained if is_no_worse(examiner, bind(start), bind(trained)) else start
-    values, edges = bind(samples)(test.params), examiner.test(len(test.params), "edge ", True)
+    values = bind(samples)(test.params)
+    edges = examiner.test(len(test.params), "edge ", True)
     errors = measure_refining(values, test)
     require_finite(product, test.params, values - test.values, "the payoff")
     assert errors is not None
@@ -112,7 +114,8 @@ def _ages(domain: Domain, price: Function, like: Tensor) -> Tensor | None:
     """Returns (ages, points, 3): a maturity, the worst asset's level, and the price there."""
     if not {"spot", "maturity"} <= domain.places.keys():
         return None
-    spots, maturity = domain.columns("spot"), domain.names.index("maturity")
+    spots = domain.columns("spot")
+    maturity = domain.names.index("maturity")
     params = domain.centre.to(like).repeat(len(_AGES), _LEVELS, 1)
     params[..., list(domain.discrete)] = like.new_tensor(domain.low[list(domain.discrete)])
     low, high = domain.ranges["maturity"]
@@ -129,10 +132,8 @@ def _ages(domain: Domain, price: Function, like: Tensor) -> Tensor | None:
 def _exercise(examiner: Examiner) -> tuple[ExerciseGap, Tensor]:
     """Returns the gap, and the boundary at the centre of the box, with the longest maturity."""
     estimator, domain = examiner.estimator, examiner.estimator.product.domain
-    choices, params = (
-        Choices(estimator.product, estimator.backend),
-        examiner.contracts(CONTRACTS, "dual"),
-    )
+    choices = Choices(estimator.product, estimator.backend)
+    params = examiner.contracts(CONTRACTS, "dual")
     centre = domain.centre.to(params, copy=True)
     if "maturity" in domain.ranges:  # in the middle of a note's life, half of its dates have passed
         centre[domain.names.index("maturity")] = domain.ranges["maturity"][1]
@@ -142,7 +143,8 @@ def _exercise(examiner: Examiner) -> tuple[ExerciseGap, Tensor]:
 
 def is_no_worse(examiner: Examiner, old: Function, new: Function) -> bool:
     """Compares two pricers on contracts that neither training nor the reported errors use."""
-    estimator, truth = examiner.estimator, examiner.rough(_CONTRACTS, _RATIO, "validation")
+    estimator = examiner.estimator
+    truth = examiner.rough(_CONTRACTS, _RATIO, "validation")
     before, after = old(truth.params), new(truth.params)
     for _ in range(2):  # only a close race needs a better truth
         first, last = (math.sqrt(squared_error(x, truth.values)) for x in (before, after))
@@ -161,7 +163,8 @@ def _greeks(
     A payoff that fails under a bump or a derivative costs the run these figures alone.
     """
     assert settings.steps and settings.batch_size
-    estimator, validation = examiner.estimator, examiner.contracts(_CONTRACTS, "validation")
+    estimator = examiner.estimator
+    validation = examiner.contracts(_CONTRACTS, "validation")
     step, reference = 3 * estimator.layout.evaluations, settings.reference  # a gradient
     if reference.name != "exact":
         step = 0 if estimator.product.has_finer else step  # a fine path costs many priced ones

@@ -51,7 +51,8 @@ def check_memory(estimator: Estimator, settings: Settings) -> None:
     """
     assert settings.batch_size is not None and settings.test_size is not None
     batch, size = settings.batch_size, estimator.backend.dtype.itemsize
-    numbers, parameters = estimator.layout.numbers, len(estimator.product.domain.names)
+    numbers = estimator.layout.numbers
+    parameters = len(estimator.product.domain.names)
     needs = {"M": 64 * numbers, "test_size": 32 * settings.test_size * parameters}
     needs["batch_size"] = 32 * batch * parameters
     if settings.reference.name != "exact":
@@ -61,7 +62,8 @@ def check_memory(estimator: Estimator, settings: Settings) -> None:
         needs["M, or use optimizer=adam"] = (
             2 * size * min(batch, settings.optimizer.block or batch) * numbers
         )
-    needed, present = sum(needs.values()), _memory(estimator.backend.device)
+    needed = sum(needs.values())
+    present = _memory(estimator.backend.device)
     if needed > present:
         raise LrvError(
             f"M={settings.M} {estimator.meaning_of_m} with batch_size={batch} needs about "

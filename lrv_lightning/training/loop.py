@@ -54,7 +54,9 @@ def train(
     plan: Plan, start: Start, watched: Truth | None, progress: Progress, team: ranks.Team
 ) -> Tensor:
     """Trains as the first rank, which alone watches and writes. An unwatched trial is silent."""
-    estimator, settings, devices = plan.estimator, plan.settings, plan.settings.trainer.devices
+    estimator = plan.estimator
+    settings = plan.settings
+    devices = plan.settings.trainer.devices
     log.log(
         logging.INFO if watched else logging.DEBUG,
         "%s by %s: M=%d %s, %s evaluations a price. %s steps of %s towards %s targets, on %s "

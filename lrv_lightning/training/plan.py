@@ -71,10 +71,8 @@ class Plan:
         return self.estimator.rule if isinstance(self.estimator, Cloud) else self.estimator.title
 
     def resized(self, M: int, steps: int) -> "Plan":
-        estimator, request = (
-            self.estimator.like(M=M),
-            self.request.model_copy(update={"steps": steps}),
-        )
+        estimator = self.estimator.like(M=M)
+        request = self.request.model_copy(update={"steps": steps})
         settings = _filled(request, estimator, self.proposal_class.recipe_for(self.problem))
         return replace(self, estimator=estimator, settings=settings)
 
@@ -120,7 +118,8 @@ def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
     A search or an open choice keeps the user's own settings, from which its trials follow.
     """
     is_open = plan.request.tolerance or plan.choices or plan.awaited_rule
-    problem, settings = plan.problem, plan.request if is_open else plan.settings
+    problem = plan.problem
+    settings = plan.request if is_open else plan.settings
     described = {
         "name": problem.title,
         "built_in": problem.is_built_in,
@@ -210,7 +209,8 @@ def _estimator(
             f"proposal={kind.option} does not suit problem={problem.title}, which takes "
             f"{listing(proposals)}. {kind.option} suits {listing(problems)}."
         )
-    options, known = restored(settings.proposal.model_extra or {}), kind.setting_names()
+    options = restored(settings.proposal.model_extra or {})
+    known = kind.setting_names()
     for key in options.keys() - set(known):
         raise unknown("key", f"proposal.{key}", [f"proposal.{name}" for name in known])
     if kind.option == recipe.proposal:
@@ -250,7 +250,8 @@ def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Refere
 
 
 def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimizer:
-    name, is_least_squares = given.name, type(estimator).cost is Estimator.cost
+    name = given.name
+    is_least_squares = type(estimator).cost is Estimator.cost
     if name == "auto":
         name = recipe.optimizer if is_least_squares else "adam"
     if name == optimizers.GAUSS_NEWTON and not is_least_squares:

@@ -28,7 +28,8 @@ def with_rule(plan: Plan, progress: Progress) -> Plan:
     """Returns the plan for the payoff under its rule. Every rank learns the very same one."""
     if plan.awaited_rule is None:
         return plan
-    steps, stored = plan.request.rule_steps or plan.problem.recipe.rule_steps, progress.state.rule
+    steps = plan.request.rule_steps or plan.problem.recipe.rule_steps
+    stored = progress.state.rule
     with phase("Preparing the exercise rule"):
         stream = PathStream(plan.awaited_rule, plan.draws, plan.settings.seed, range(steps))
         learner = RuleLearner(stream, steps)
@@ -62,7 +63,9 @@ class _RuleKeeper(Callback):
     """It shows the rule's progress, logs it, and writes its checkpoints."""
 
     def __init__(self, learner: RuleLearner, plan: Plan, progress: Progress) -> None:
-        self._learner, self._settings, self._progress = learner, plan.settings.trainer, progress
+        self._learner = learner
+        self._settings = plan.settings.trainer
+        self._progress = progress
         self.display, self._recent = ExitStack(), list[dict[str, float]]()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -102,7 +105,9 @@ class _RuleKeeper(Callback):
             logger.log_metrics(means, self._learner.steps_done)
 
     def _save(self) -> None:
-        learner, state, now = self._learner, self._progress.state, time.perf_counter()
+        learner = self._learner
+        state = self._progress.state
+        now = time.perf_counter()
         state.train_seconds += now - self._last
         self._last = now
         optimizer = learner.configure_optimizers().state_dict()

@@ -13,7 +13,7 @@ from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels.llvm.processor import host
 from lrv_lightning.metrics import Metrics, Search, Trial
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.model import Model
+from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.progress import phase
 from lrv_lightning.reports import evidence, run_page
@@ -91,7 +91,7 @@ def save(
     """
     saved = storage.Saved.of(header, estimator, judgement.samples.cpu())
     on_cpu = replace(estimator.backend, device=torch.device("cpu"))
-    pricer = Pricer(Model(saved, estimator.product, type(estimator), on_cpu))
+    pricer = Pricer(Engine(saved, estimator.product, type(estimator), on_cpu))
     if not (folder := progress.folder) or not (board := progress.board):
         return pricer
     layout, test = estimator.layout, judgement.test

@@ -41,11 +41,14 @@ class Found:
 
 def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
     """Returns the plan of the chosen trial, and its points."""
-    plans, request, state = _open_plans(plan), plan.request, progress.state
+    plans = _open_plans(plan)
+    request = plan.request
+    state = progress.state
     assert request.tolerance
     size = _BY_FORMULA if has_formula(plan.estimator) else _BY_SIMULATION
     with phase("Valuing the validation contracts"):
-        validation, dtype = plan.examiner.test(size, "search "), plan.estimator.backend.dtype
+        validation = plan.examiner.test(size, "search ")
+        dtype = plan.estimator.backend.dtype
     rounding = float(validation.values.norm(dim=1).mean()) * torch.finfo(dtype).eps / 2
     candidates = {name: _candidate(x) for name, x in plans.items()}
     limits = request.max_M, request.max_seconds
@@ -59,12 +62,10 @@ def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
             if not isinstance(following := sizing.next(trials), Attempt):
                 break
             state.trials.append(following._asdict())
-            state.global_step, state.state_dict, state.optimizer_states, state.history = (
-                0,
-                {},
-                [],
-                [],
-            )
+            state.global_step = 0
+            state.state_dict = {}
+            state.optimizer_states = []
+            state.history = []
         attempt = Attempt(**state.trials[-1])
         state.trials[-1] |= _try(
             plans[attempt.proposal].resized(attempt.M, attempt.steps), validation, progress
@@ -94,7 +95,9 @@ def _open_plans(plan: Plan) -> dict[str, Plan]:
 
 
 def _candidate(plan: Plan) -> Candidate:
-    estimator, max_M, steps = plan.estimator, plan.request.max_M, plan.settings.steps
+    estimator = plan.estimator
+    max_M = plan.request.max_M
+    steps = plan.settings.steps
     assert steps
 
     def is_too_large(M: int) -> bool:

@@ -71,8 +71,12 @@ class Sizing:
         name = next((x.proposal for x in trials if x.is_full), None) or min(
             series, key=lambda x: self._promise(series[x])
         )
-        own, candidate, best = series[name], self.candidates[name], self.best(trials)
-        last, full, needed = own[-1], [x for x in own if x.is_full], self._needed(own)
+        own = series[name]
+        candidate = self.candidates[name]
+        best = self.best(trials)
+        last = own[-1]
+        full = [x for x in own if x.is_full]
+        needed = self._needed(own)
         longest = (x for x in own if x.is_full or x.steps == candidate.steps)
         failed = max((x.M for x in longest if x.upper > self.tolerance), default=0)
         M = next((x for x in LADDER if x >= needed), LADDER[-1])
@@ -101,7 +105,8 @@ class Sizing:
 
     def _needed(self, own: Sequence[Trial]) -> float:
         """A full training does better than a short one, which leaves room enough."""
-        last, rate = own[-1], min(max(_rate(own), _LEAST_RATE), _MOST_RATE)
+        last = own[-1]
+        rate = min(max(_rate(own), _LEAST_RATE), _MOST_RATE)
         excess = last.upper / (self.tolerance * (_AIM if last.is_full else 1))
         return float(last.M * min(excess, 1e12) ** (1 / rate))
 

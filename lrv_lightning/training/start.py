@@ -37,7 +37,8 @@ def find_start(examiner: Examiner, settings: Settings, is_trial: bool = False) -
     estimator, seed = examiner.estimator, settings.seed
     pilot = examiner.contracts(_PILOT_CONTRACTS, "pilot")
     if settings.init.name == "random":
-        samples, design = Sampler(estimator, Design(), seed, "start").samples(), Design()
+        samples = Sampler(estimator, Design(), seed, "start").samples()
+        design = Design()
     else:
         truth = examiner.rough(_PILOT_CONTRACTS, _PILOT_RATIO, "pilot")
         samples, design = _best_sobol(estimator, pilot, truth.values, seed)

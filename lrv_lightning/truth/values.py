@@ -72,10 +72,8 @@ class SimulatedTruth(Truth):
         self.values, self.errors = mean_and_error(self._replicates)
         finite = self.errors[self.errors.isfinite().all(1)].norm(dim=1)
         self.error = math.sqrt(squared_error(finite, finite * 0)) if len(finite) else 0.0
-        scheme, size = (
-            estimator.discretisation or "the payoff as written",
-            estimator.layout.evaluations,
-        )
+        scheme = estimator.discretisation or "the payoff as written"
+        size = estimator.layout.evaluations
         scheme = estimator.product.grid_in_words or (
             f"{scheme}; any time grid's bias from the continuous model is not counted"
         )

@@ -46,9 +46,10 @@ def report() -> str:
 
 
 def _rows(name: str, M: int, plain_M: int | None) -> Iterator[list[str]]:
-    model = run(name, "proposal=cloud", f"M={M}").pricer._model
+    model = run(name, "proposal=cloud", f"M={M}").pricer._engine
     product, goal = model.product, model.saved.header.metrics.errors.l2
-    book, plain = contracts(type(product), _BOOK), Mean(product, 1, model.estimator.backend)
+    book = contracts(type(product), _BOOK)
+    plain = Mean(product, 1, model.estimator.backend)
     entrants = [(f"{M:,} clouds", model.estimator, M)]
     if plain_M:
         runs = run(name, f"M={plain_M // 4}", "measure_greeks=false"), run(name)

@@ -18,7 +18,7 @@ from lrv_lightning.problems import PROBLEMS, Problem
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.problems.targets import make_targets
 from lrv_lightning.sampling.design import Design
-from lrv_lightning.settings import Network, Settings
+from lrv_lightning.settings import NetworkSettings, Settings
 from lrv_lightning.training.plan import make_plan
 from lrv_lightning.truth.values import Truth, by_formula, find_truth, measure
 from scripts.bench.shared import NAMES, contracts, default_pricer, race
@@ -68,7 +68,9 @@ def report() -> str:
 
 def _entrants(name: str) -> list[Entrant]:
     """The learned pricer first, then untrained Sobol, then the others."""
-    pricer, problem, book = default_pricer(name), PROBLEMS[name](), contracts(name, _BOOK)
+    pricer = default_pricer(name)
+    problem = PROBLEMS[name]()
+    book = contracts(name, _BOOK)
     run = pricer.metrics
     estimator = Mean(problem, run.M, Backend())
     truth = find_truth(estimator, book[:_TESTS], problem.has_formula, None, 256, "bench")
@@ -125,7 +127,7 @@ def _network(problem: Problem, truth: Truth, book: Tensor) -> Entrant:
     targets = make_targets(plan.estimator, settings.reference, book[:64], 0)
     steps, device = range(settings.steps), torch.device("cpu")
     stream = Stream(plan.draws, targets, settings.batch_size, 0, steps, device)
-    network = train_network(problem.domain, stream, Network())
+    network = train_network(problem.domain, stream, NetworkSettings())
     error = measure(network(truth.params), truth.values).l2
     return Entrant("GELU network, on the same stream", error, partial(network, book))
 

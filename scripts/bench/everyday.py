@@ -55,7 +55,8 @@ def _by_hand(pricer: Pricer, book: Path, prices: Path) -> None:
 
 
 def _one_contract(_: Path) -> Iterator[tuple[str, str]]:
-    pricer, book = run("worst_of_put").pricer, contracts("worst_of_put", _BATCH).numpy()
+    pricer = run("worst_of_put").pricer
+    book = contracts("worst_of_put", _BATCH).numpy()
     mapping = dict(zip(pricer.parameter_names, book[0].tolist(), strict=True))
     batch, *singles = race([partial(pricer, x) for x in (book, mapping, book[0])])
     for kind, single in zip(("a mapping", "an array"), singles, strict=True):

@@ -12,7 +12,9 @@ from scripts.shared import markdown, quantlib_trades
 _PUT = ["kind=put", "spot=[80,120]", "rate=[0,0.08]", "vol=[0.1,0.45]"]
 _MAX_CALL = ["kind=call", "maturity=[1,3]", "rate=[0.02,0.06]", "dividend=[0.05,0.12]"]
 _MAX_CALL += ["vol=[0.15,0.3]", "rho=0"]
-_CONTRACTS, _SIZES, _PATHS = 32, (12, 24, 36, 48, 72, 96, 144, 192, 288, 384), 8192
+_CONTRACTS = 32
+_SIZES = (12, 24, 36, 48, 72, 96, 144, 192, 288, 384)
+_PATHS = 8192
 _HEADERS = ["", "L2 error", "as reported", "mean gap", "µs a price", "QuantLib's engine"]
 _HEADERS += ["its time / ours", "run, s", "peak GB"]
 
@@ -48,7 +50,7 @@ def _domain(ranges: list[str]) -> list[str]:
 
 def _row(found: Run, engine: Callable, finest: int | None, rival: Callable, kind: str) -> list[str]:
     pricer, metrics = found.pricer, found.pricer.metrics
-    book = pricer._model.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
+    book = pricer._engine.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
     contracts = [dict(zip(pricer.parameter_names, row, strict=True)) for row in book.tolist()]
 
     def prices(size: int | None) -> np.ndarray:

@@ -27,14 +27,17 @@ def report() -> str:
 
 
 def _row(name: str, compiler: str) -> list[str]:
-    pricer, book = default_pricer(name), contracts(name, _BOOKS[name]).numpy()
+    pricer = default_pricer(name)
+    book = contracts(name, _BOOKS[name]).numpy()
     _, source = pricer.export(FOLDER / "exported", "bench")
-    path, start = source.with_name(f"{name}-{compiler}.so").resolve(), time.perf_counter()
+    path = source.with_name(f"{name}-{compiler}.so").resolve()
+    start = time.perf_counter()
     subprocess.run(
         [compiler, "-O3", "-march=native", "-shared", "-fPIC", source, "-lm", "-o", path],
         check=True,
     )
-    built, library = time.perf_counter() - start, ctypes.CDLL(str(path))
+    built = time.perf_counter() - start
+    library = ctypes.CDLL(str(path))
     prices, greeks = np.empty(len(book)), np.empty(256)
     given, filled, spare = (x.ctypes.data_as(ctypes.c_void_p) for x in (book, prices, greeks))
     fused, exported, one, with_greeks = race(

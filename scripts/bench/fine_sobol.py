@@ -26,9 +26,9 @@ METHOD = (
 
 
 def columns(run: Run) -> list[str]:
-    model, error = run.pricer._model, run.pricer.metrics.errors.l2
-    book = model.draws(_CONTRACTS, seeds.generator("cpu", "bench"))
-    small = Mean(model.product.true_product(), SIZES[0], model.estimator.backend)
+    engine, error = run.pricer._engine, run.pricer.metrics.errors.l2
+    book = engine.draws(_CONTRACTS, seeds.generator("cpu", "bench"))
+    small = Mean(engine.product.true_product(), SIZES[0], engine.estimator.backend)
     large = small.resized(SIZES[1])
     designs = sobol_designs(small.product.noise_shape[0], ("plain", "antithetic"))
     spreads = {design: _spread(small, book, design) for design in designs}
@@ -36,9 +36,9 @@ def columns(run: Run) -> list[str]:
     size = size_for(error, {SIZES[0]: spreads[design], SIZES[1]: _spread(large, book, design)})
 
     rival = Greeks.of(
-        large, Sampler(large, design, "bench").samples(), 1, Kinks.of(model.estimator)
+        large, Sampler(large, design, "bench").samples(), 1, Kinks.of(engine.estimator)
     )
-    ours, few = model.greeks, book[:4]
+    ours, few = engine.greeks, book[:4]
     works = [
         (ours.values, book.repeat(4, 1)),
         (ours.table, book),

@@ -42,7 +42,8 @@ def european_call(p: Parameters) -> Prepared:
     def price(c: Tensor, w: Tensor) -> Tensor:
         return torch.relu(torch.exp(c[0] + c[1] * w[0]) - c[2]).mean(1)
 
-    deviation, strike = p.vol * p.maturity.sqrt(), p.strike * torch.exp(-p.rate * p.maturity)
+    deviation = p.vol * p.maturity.sqrt()
+    strike = p.strike * torch.exp(-p.rate * p.maturity)
     return price, _columns(p.spot.log() - deviation**2 / 2, deviation, strike)
 
 
@@ -62,13 +63,15 @@ def barrier_put(p: Parameters) -> Prepared:
         for step in w.unflatten(0, (10, 3)):
             y = _moved([x[i] + c[3 + i] for i in range(3)], c[6:12], step)
             a, b, d = (torch.exp(c[12 + i] * x[i].relu() * y[i].relu()) for i in range(3))
-            upper, lower = upper * (1 - a.maximum(b).maximum(d)), lower * (1 - a - b - d).relu()
+            upper = upper * (1 - a.maximum(b).maximum(d))
+            lower = lower * (1 - a - b - d).relu()
             x = y
         put = torch.relu(c[15] - c[16] * (x[0].exp() + x[1].exp() + x[2].exp()))
         return ((1 - (upper + lower) / 2) * put).mean(1)
 
     step, discount = p.maturity / 10, torch.exp(-p.rate * p.maturity)
-    start, sharpness = torch.log(p.spot / p.barrier[:, None]), -2 / (p.vol**2 * step[:, None])
+    start = torch.log(p.spot / p.barrier[:, None])
+    sharpness = -2 / (p.vol**2 * step[:, None])
     payout = discount * p.strike, discount * p.barrier / 3
     return price, _columns(start, *_loadings(p, step), sharpness, *payout)
 
@@ -96,9 +99,11 @@ def heston_call(p: Parameters) -> Prepared:
         above, paid = (torch.erfc(x * -(0.5**0.5)) / 2 for x in (upper, upper - deviation))
         return (strike * (log_forward.exp() * above - paid)).mean(1)
 
-    step, strike = p.maturity / 16, p.strike * torch.exp(-p.rate * p.maturity)
+    step = p.maturity / 16
+    strike = p.strike * torch.exp(-p.rate * p.maturity)
     decay = torch.exp(-p.kappa * step)
-    span, drive = (1 - decay) / p.kappa, (1 + p.kappa * step / 2) / p.vol_of_vol
+    span = (1 - decay) / p.kappa
+    drive = (1 + p.kappa * step / 2) / p.vol_of_vol
     model = p.v0, p.theta * (1 - decay), decay, p.vol_of_vol**2 * span
     integrals = p.theta * (p.maturity - 16 * span), span, step, drive
     return price, _columns(*model, *integrals, p.rho, torch.log(p.spot / strike), strike)

@@ -50,7 +50,8 @@ def _rows(name: str) -> Iterator[list[str]]:
     speeds = dict(zip(works[0], SAMPLES * batches / times.T / 1e6, strict=True))
     for task, rivals_task in (("value", "value"), ("gradient",) * 2, ("Jacobian", "gradient")):
         fused = speeds["fused", task]
-        compiled, eager = speeds["compiled", rivals_task], speeds["eager", rivals_task]
+        compiled = speeds["compiled", rivals_task]
+        eager = speeds["eager", rivals_task]
         ratios = fused.max() / compiled.max(), fused[-1] / compiled[-1], fused.max() / eager.max()
         best = (markdown.figure(x.max()) for x in (fused, compiled, eager))
         yield [name * (task == "value"), task, *(f"{x:.1f}" for x in ratios), *best]

@@ -58,13 +58,15 @@ def _nanoseconds_a_step() -> list[float]:
     ours = threads.single()(partial(values, contract.repeat(_CONTRACTS, 1)))
 
     FOLDER.mkdir(parents=True, exist_ok=True)
-    source, library = Path(__file__).with_name("local_vol.c"), FOLDER.resolve() / "local_vol.so"
+    source = Path(__file__).with_name("local_vol.c")
+    library = FOLDER.resolve() / "local_vol.so"
     subprocess.run(
         ["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library], check=True
     )
     function = ctypes.CDLL(str(library)).mean_log_spot
     function.restype = ctypes.c_float
-    table, noise = _table(problem, steps), samples.reshape(-1, 32, steps).mT.contiguous().numpy()
+    table = _table(problem, steps)
+    noise = samples.reshape(-1, 32, steps).mT.contiguous().numpy()
 
     def by_hand() -> list[float]:
         return [function(table.ctypes, steps, noise.ctypes, len(noise)) for _ in range(_CONTRACTS)]

@@ -72,10 +72,8 @@ def _tolerance() -> Iterator[tuple[str, str]]:
 
 
 def _long_path() -> Iterator[tuple[str, str]]:
-    daily, headline = (
-        run(f"{__name__}.DownAndOut", "proposal=cloud", "M=256", "steps=400"),
-        run("worst_of_put").seconds,
-    )
+    daily = run(f"{__name__}.DownAndOut", "proposal=cloud", "M=256", "steps=400")
+    headline = run("worst_of_put").seconds
     yield (
         "A down-and-out put on 252 dates, `proposal=cloud M=256 steps=400`",
         f"L2 {markdown.error(daily.pricer.metrics.errors.l2)} in {daily.seconds:.0f} s: "
@@ -90,7 +88,8 @@ def _compiling() -> Iterator[tuple[str, str]]:
         loop._place_for.cache_clear()
         kind = type("Path", (DownAndOut,), {"noise_shape": (dates,)})
         cloud = Cloud(kind(), 16, Backend(), basis=[[dates**-0.5] * dates])
-        params, samples = contracts(kind, 1), Sampler(cloud, Design(), "bench").samples()
+        params = contracts(kind, 1)
+        samples = Sampler(cloud, Design(), "bench").samples()
         for function in (cloud.compiled, cloud.compiled.linearize):
             function(params, samples)
         cloud.averages.derivatives([0]).bind(samples)(params)

@@ -38,7 +38,7 @@ def report() -> str:
 
 def _vanilla(trade: str, model: str, formula) -> list[str]:
     pricer = run(f"{_TRADES}.{trade}", f"model={model}", "M=256").pricer
-    book = pricer._model.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
+    book = pricer._engine.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
     contracts = [dict(zip(pricer.parameter_names, row, strict=True)) for row in book.tolist()]
 
     def theirs() -> np.ndarray:

@@ -29,21 +29,23 @@ def report() -> str:
 
 
 def _rows(name: str, overrides: tuple[str, ...]) -> Iterator[list[str]]:
-    models = [
-        run(name, "proposal=cloud", f"proposal.rule={rule}", f"M={_M}", *overrides).pricer._model
+    engines = [
+        run(name, "proposal=cloud", f"proposal.rule={rule}", f"M={_M}", *overrides).pricer._engine
         for rule in RULES
     ]
-    product, most = models[0].product, SOBOL_SIZES[1]
-    book, plain = contracts(type(product), _BOOK), Mean(product, most, models[0].estimator.backend)
-    errors, (sobol_price, sobol_all) = sobol_errors(plain, book), times_of(plain, book)
-    for rule, model in zip(RULES, models, strict=True):
-        error = model.saved.header.metrics.errors.l2
-        works = [partial(model.greeks.values, book), partial(model.greeks.table, book)]
+    product, most = engines[0].product, SOBOL_SIZES[1]
+    book = contracts(type(product), _BOOK)
+    plain = Mean(product, most, engines[0].estimator.backend)
+    errors = sobol_errors(plain, book)
+    sobol_price, sobol_all = times_of(plain, book)
+    for rule, engine in zip(RULES, engines, strict=True):
+        error = engine.saved.header.metrics.errors.l2
+        works = [partial(engine.greeks.values, book), partial(engine.greeks.table, book)]
         price, greeks = (x / _BOOK for x in race(works, 3))
         size = size_for(error, errors)
         gains = size / most * sobol_price / price, size / most * sobol_all / (price + greeks)
         times = map(markdown.figure, (1e6 * price, 1e6 * (price + greeks)))
-        title = product.title if model is models[0] else ""
+        title = product.title if engine is engines[0] else ""
         yield [
             title,
             rule,

@@ -95,7 +95,7 @@ def valid_book(rows: int) -> pa.Table:
     """Returns worst-of puts with four decimals a number, which all lie in the box."""
     pricer = default_pricer("worst_of_put")
     params = contracts("worst_of_put", rows + rows // 100).numpy().round(4)
-    params = params[pricer._model.screen(params, {}).verdicts == 0][:rows]
+    params = params[pricer._engine.screen(params, {}).verdicts == 0][:rows]
     return pa.table(dict(zip(pricer.parameter_names, params.T, strict=True)))
 
 

@@ -16,7 +16,8 @@ from lrv_lightning.reports import evidence, figures, text
 from scripts.reproduce import paper
 from scripts.shared import markdown
 
-FOLDER, DOCS = Path("outputs/reproduce"), Path(__file__).parents[2] / "docs"
+FOLDER = Path("outputs/reproduce")
+DOCS = Path(__file__).parents[2] / "docs"
 RIVALS = "baselines=[antithetic_mc,plain_sobol,antithetic_sobol,network]"
 RIVALS_AT = 1024
 SECTIONS = (*paper.RESULTS, "ablation")

@@ -85,7 +85,7 @@ def assert_same(pricer, product, compiled):
 @pytest.mark.parametrize("name", STORED)
 def test_every_product_and_proposal(name):
     pricer = lrv_lightning.load(STORED[name])
-    stored = pricer._model.product
+    stored = pricer._engine.product
     assert_same(pricer, stored, library(pricer))
     for compiler in COMPILERS:
         build(compiler, "-fsyntax-only x.c")
@@ -198,7 +198,7 @@ def test_under_the_sanitizers(name):
         """
     )
     build(CC, "-fsanitize=address,undefined -fno-sanitize-recover=all main.c x.c -lm -o main")
-    rows = contracts(pricer._model.product)
+    rows = contracts(pricer._engine.product)
     output = subprocess.check_output(
         "./main", input=rows.tobytes(), env={"ASAN_OPTIONS": "detect_leaks=0"}
     )
@@ -219,7 +219,7 @@ def test_the_manuals_page_runs_as_printed(cli, worst_of_run, worst_of):
     assert [float(x[6:].split(",")[0]) for x in printed.splitlines()] == pytest.approx(
         [price] * 2, abs=1e-4
     )
-    assert worst_of._model.saved.checksum in Path("exported/wop.h").read_text()
+    assert worst_of._engine.saved.checksum in Path("exported/wop.h").read_text()
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ BRIEF = ["M=16", "steps=4", "test_size=8", "measure_greeks=false", "reference.sa
 
 def test_the_points_learn_the_coarse_grids_bias_away_and_the_error_says_so(smile_run):
     pricer = lrv_lightning.load(smile_run, Vanilla)
-    problem, metrics = pricer._model.product, pricer.metrics
+    problem, metrics = pricer._engine.product, pricer.metrics
     params = draw(problem, 256)
     true = each_row(ssvi_price, problem, params)
     error = rms(pricer(params.numpy()) - true)

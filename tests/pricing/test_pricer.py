@@ -198,7 +198,7 @@ def test_one_plain_contract_gets_the_same_answers_as_any_other(option_run):
     in_a_table = pricer({name: [value] for name, value in contract.items()})
     row = [-1.0, *(float(contract[name]) for name in pricer.parameter_names[1:])]
     for given in (contract, row, np.array(row), np.array([row])):
-        assert np.array_equal(pricer._model.single(given), in_a_table)
+        assert np.array_equal(pricer._engine.single(given), in_a_table)
     no_strike = {name: value for name, value in contract.items() if name != "strike"}
     others = [{"vol": -0.2}, {"vol": np.nan}, {"kind": 0}, {"kind": "x"}, {"barrier": 80}]
     for given in (no_strike, *(contract | change for change in others)):

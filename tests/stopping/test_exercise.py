@@ -24,7 +24,7 @@ on_a_grid = partial(bermudan_on_a_grid, 4)
 
 def test_the_price_is_the_true_one_within_the_error_and_the_gap(bermudan_run):
     pricer = lrv_lightning.load(bermudan_run)
-    problem, metrics = pricer._model.product, pricer.metrics
+    problem, metrics = pricer._engine.product, pricer.metrics
     params = draw(problem, 64)
     true = each_row(on_a_grid, problem, params)
     european = each_row(partial(bermudan_on_a_grid, 1), problem, params)
@@ -37,7 +37,7 @@ def test_the_price_is_the_true_one_within_the_error_and_the_gap(bermudan_run):
 
 
 def test_a_rule_that_never_stops_has_the_whole_premium_as_its_gap(bermudan_run):
-    problem = lrv_lightning.load(bermudan_run)._model.product
+    problem = lrv_lightning.load(bermudan_run)._engine.product
     rule, params = problem.exercise_rule, draw(problem, 8)
     bias = torch.zeros_like(rule.network.last_bias)
     bias[:, rule.hinges * (1 + rule.scaling.mean.shape[1])] = -1
@@ -119,7 +119,7 @@ def test_a_run_stopped_in_its_rule_resumes_to_the_same_bits(cli, monkeypatch):
         assert cli(*run, "hydra.run.dir=parts").status == 128 + signal.SIGTERM
     assert not Path("parts/metrics.json").exists() and cli("resume=parts").status == 0
     whole, parts = map(lrv_lightning.load, ("whole", "parts"))
-    params = draw(whole._model.product, 8)
+    params = draw(whole._engine.product, 8)
     assert whole(params).equal(parts(params)) and whole.samples.equal(parts.samples)
 
 

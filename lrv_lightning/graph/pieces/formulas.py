@@ -124,7 +124,8 @@ def chosen(flag: Node, then: Formula, otherwise: Formula) -> Formula:
 
     zero = flag.graph.zero
     if len(then.growths) == len(otherwise.growths) == 1:
-        ((a, first),), ((b, second),) = then.growths.items(), otherwise.growths.items()
+        ((a, first),) = then.growths.items()
+        ((b, second),) = otherwise.growths.items()
         growths = {Growth(*map(either, a, b)): either(first, second)}
     else:
         every = {**then.growths, **otherwise.growths}

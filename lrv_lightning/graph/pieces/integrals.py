@@ -62,12 +62,15 @@ class _OfEnds:
     """
 
     def __init__(self, graph: Graph, function: Callable[[Node], Node], at_infinity: float) -> None:
-        self._function, self._at_infinity, self._rises = function, at_infinity, at_infinity > 0
+        self._function = function
+        self._at_infinity = at_infinity
+        self._rises = at_infinity > 0
         self._far = graph.constant(-FAR), graph.constant(FAR)
         self._known: dict[Node, Node] = {}
 
     def at_both(self, interval: Interval) -> tuple[Node, Node]:
-        low, high = interval.low or self._far[0], interval.high or self._far[1]
+        low = interval.low or self._far[0]
+        high = interval.high or self._far[1]
         values = {end: self._at(end) for end in sorted((low, high), key=lambda end: end.index)}
         return values[low], values[high]
 

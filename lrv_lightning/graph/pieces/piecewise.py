@@ -67,9 +67,13 @@ class Algebra:
     """
 
     def __init__(self, variance: Node) -> None:
-        self.ends, self._variance, graph = Ends(), variance, variance.graph
-        self._zero, self._one = Formula.line(graph.zero), Formula.line(graph.constant(1))
-        self.false, self.true = Piecewise.of(self._zero), Piecewise.of(self._one)
+        self.ends = Ends()
+        self._variance = variance
+        graph = variance.graph
+        self._zero = Formula.line(graph.zero)
+        self._one = Formula.line(graph.constant(1))
+        self.false = Piecewise.of(self._zero)
+        self.true = Piecewise.of(self._one)
 
     def flag(self, interval: Interval) -> Piecewise:
         rest = (Piece(x, self._zero) for x in self.ends.complement(interval))
@@ -121,7 +125,9 @@ class Algebra:
 
     def by_piece(self, partition: Piecewise, function: Callable[[Formula], Piecewise]) -> Piecewise:
         """Returns the value that is `function` of each formula on that formula's interval."""
-        pieces, is_partition, approximated = list[Piece](), True, partition.approximated
+        pieces = list[Piece]()
+        is_partition = True
+        approximated = partition.approximated
         for interval, formula in partition.pieces:
             value = function(formula)
             pieces += self._within(value, interval)

@@ -1,13 +1,11 @@
 """The pass that averages an integrand piece by piece, and falls back on moments where it must."""
 
-import math
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
 
 from lrv_lightning.graph.nodes import (
-    COPIES,
     FIRST_ORDER_INPUT,
     Graph,
     Node,
@@ -18,13 +16,10 @@ from lrv_lightning.graph.nodes import (
 )
 from lrv_lightning.graph.passes.decisions import KINKS
 from lrv_lightning.graph.passes.wholes import FLAG, Bounds
-from lrv_lightning.graph.pieces import formulas, integrals
-from lrv_lightning.graph.pieces.formulas import Formula, Growth
-from lrv_lightning.graph.pieces.piecewise import Algebra, Piece, Piecewise, TooManyTerms
-from lrv_lightning.graph.pieces.solving import APPROXIMATE, Solving, Trial, arms_of
-from lrv_lightning.graph.smoothing.clouds import moments_of, with_width, without_ties
-
-_MOST_ARMS = 5  # of a minimum or maximum that is split where its arms cross
+from lrv_lightning.graph.pieces import integrals
+from lrv_lightning.graph.pieces.operations import PiecewiseRules, mark_of
+from lrv_lightning.graph.pieces.solving import Trial
+from lrv_lightning.graph.smoothing.clouds import with_width, without_ties
 
 
 @dataclass(frozen=True)
@@ -41,16 +36,14 @@ def prepared_for_pieces(trace: Trace) -> Trace:
 def integrated(trace: Trace, direction: Sequence[float], trial: Trial) -> Integrated:
     """Averages a prepared trace along `direction`. `trial` evaluates nodes of the new graph."""
     width = Graph(trace.graph.bits).sample(len(trace.sample))
-    rule = _PiecewiseRules(trace, direction, width, trial)
+    rule = PiecewiseRules(trace, direction, width, trial)
     first_order = first_order_nodes(trace)
     values = rule.outputs(smoothed=first_order)
     approximated = reduce(or_, (x.approximated for x in values))
     # A kink whose moments are needed anyway is not split as well, which would only add terms.
-    fallen = [x for x in topological_order(trace.outputs) if approximated & _bit(x)]
-    if (
-        kinks := {x for x in topological_order(fallen, FIRST_ORDER_INPUT) if x.op in KINKS}
-        - first_order
-    ):
+    fallen = [x for x in topological_order(trace.outputs) if approximated & mark_of(x)]
+    kinks = {x for x in topological_order(fallen, FIRST_ORDER_INPUT) if x.op in KINKS}
+    if kinks - first_order:
         values = rule.outputs(smoothed=kinks | first_order)
     outputs = [integrals.mean(value, width) for value in values]
     return Integrated(with_width(trace, width, outputs), not approximated)
@@ -71,243 +64,3 @@ def _by_first_hit(trace: Trace) -> Trace:
         return node.on(seen, earlier, node.on(hit, date, earlier))
 
     return rewritten(trace, rewrite)
-
-
-def _bit(node: Node) -> int:
-    """Returns the mark of a traced node. The lowest bit is kept for `solving.APPROXIMATE`."""
-    return 2 << node.index
-
-
-class _PiecewiseRules:
-    """Each method for an operation returns its piecewise value, or None to fall back."""
-
-    def __init__(self, trace: Trace, direction: Sequence[float], width: Node, trial: Trial) -> None:
-        self._trace, self._trial = trace, trial
-        self._moments, self._algebra = moments_of(trace, [direction], width), Algebra(width * width)
-
-    def outputs(self, smoothed: Container[Node]) -> list[Piecewise]:
-        """Returns the value of each output. The nodes in `smoothed` are taken by their moments."""
-        self._values: dict[Node, Piecewise] = {}
-        self._solving = Solving(self._algebra, self._values, self._approximation, self._trial)
-        for node in topological_order(self._trace.outputs):
-            try:
-                value = None if node in smoothed and not self._is_level(node) else self._value(node)
-            except (TooManyTerms, RecursionError):
-                value = None
-            self._values[node] = value or self._approximation(node)
-        return [self._values[y] for y in self._trace.outputs]
-
-    def _is_level(self, node: Node) -> bool:
-        return all(self._values[x].level for x in node.inputs)
-
-    def _value(self, node: Node) -> Piecewise | None:
-        inputs = [self._values[x] for x in node.inputs]
-        approximated = reduce(or_, (x.approximated for x in inputs), 0)
-        if not inputs or (self._is_linear(node, inputs) and not self._is_level(node)):
-            moments = self._moments[node]
-            return Piecewise.of(Formula.line(moments.mean, *moments.slopes), approximated)
-        if self._is_level(node):
-            return self._on_steps(node, inputs)
-        value = _RULES[node.op](self, node, *inputs) if node.op in _RULES else None
-        if value is None and all(x.is_steps for x in inputs):
-            return self._on_steps(node, inputs)
-        return value
-
-    def _is_linear(self, node: Node, inputs: list[Piecewise]) -> bool:
-        """Says whether it is a line in `u`, for which the moments are exact."""
-        if not all(x.formula and x.formula.is_line for x in inputs):
-            return False
-        fixed = {"mul": inputs, "div": inputs[1:], "where": inputs[:1]}.get(node.op)
-        if fixed is None:
-            return node.op in ("add", "sub", "neg", *COPIES) and self._has_own_moments(node)
-        return any(x.level for x in fixed) and self._has_own_moments(node)
-
-    def _has_own_moments(self, node: Node) -> bool:
-        """Says whether each operand that has a slope is the line of its own moments."""
-        for x in node.inputs:
-            formula, moments = self._values[x].formula, self._moments[x]
-            assert formula is not None
-            is_own = formula.constant is moments.mean and formula.slope is moments.slopes[0]
-            if not (is_own or (formula.is_flat and moments.is_point)):
-                return False
-        return True
-
-    def _approximation(self, node: Node) -> Piecewise:
-        """Returns the line of its mean and slope."""
-        moments = self._moments[node]
-        return Piecewise.of(Formula.line(moments.mean, *moments.slopes), _bit(node))
-
-    def _on_steps(self, node: Node, inputs: list[Piecewise], *levels: Node) -> Piecewise:
-        """Applies any operation to values that are flat on each of their pieces."""
-        if not inputs:
-            return Piecewise.of(Formula.line(self._solving.folded(node.on(*levels))))
-        first, *rest = inputs
-        return self._algebra.by_piece(
-            first, lambda x: self._on_steps(node, rest, *levels, x.constant)
-        )
-
-    def same(self, node: Node, a: Piecewise) -> Piecewise:
-        return a
-
-    def neg(self, node: Node, a: Piecewise) -> Piecewise:
-        return a.mapped(Formula.__neg__)
-
-    def add(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
-        if (a.level or b.level) and a.is_steps and b.is_steps:
-            return None
-        return self._algebra.sum(a, self.neg(node, b) if node.op == "sub" else b)
-
-    def mul(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
-        if a.formula and b.formula and not a.formula.times(b.formula):
-            return None
-        return self._algebra.product(a, b, APPROXIMATE)
-
-    def div(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
-        def reciprocal(formula: Formula) -> Formula | None:
-            if pure := formula.pure_growth:
-                return Formula.growth(1 / pure[1], pure[0].to_the(-1))
-            return Formula.line(1 / formula.constant) if formula.is_flat else None
-
-        if inverse := _piece_by_piece(b, reciprocal):
-            return self.mul(node, a, inverse)
-        if a.formula:
-            return None
-        inverse_line = self._moments_of_reciprocal(node.inputs[1])
-        return self._algebra.product(a, inverse_line, APPROXIMATE)
-
-    def _moments_of_reciprocal(self, node: Node) -> Piecewise:
-        line = self._approximation(node)
-
-        def reciprocal(formula: Formula) -> Formula:
-            inverse = 1 / formula.constant
-            return Formula.line(inverse, -(formula.slope * inverse * inverse))
-
-        return line.mapped(reciprocal)
-
-    def exp(self, node: Node, a: Piecewise) -> Piecewise | None:
-        graph = self._moments[node].mean.graph
-        shift = Formula.line(graph.constant(-1 if node.op == "expm1" else 0))
-
-        def growth(formula: Formula) -> Formula | None:
-            if formula.is_flat:
-                return Formula.line(node.on(formula.constant))
-            exponential = Formula.growth(graph.constant(1), Growth(formula.constant, formula.slope))
-            return exponential + shift if formula.is_line else None
-
-        return _piece_by_piece(a, growth) or _piece_by_piece(
-            self._approximation(*node.inputs), growth
-        )
-
-    def log(self, node: Node, a: Piecewise) -> Piecewise | None:
-        return _piece_by_piece(a, self._solving.logarithm)
-
-    def power(self, node: Node, a: Piecewise, b: Piecewise | None = None) -> Piecewise | None:
-        exponent = b.level if b else 0.5
-        if exponent is None or not (logarithm := self.log(node, a)):
-            return None
-        one = self._moments[node].mean.graph.constant(1)
-        value = logarithm.mapped(
-            lambda x: Formula.growth(one, Growth(x.constant, x.slope).to_the(exponent))
-        )
-        return value.resting_on(b.approximated if b else 0)
-
-    def less(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
-        if a.is_steps and b.is_steps:
-            return None
-        lower, upper = node.inputs
-        return self._solving.greater(upper, lower, node.op == "less")
-
-    def where(self, node: Node, flag: Piecewise, a: Piecewise, b: Piecewise) -> Piecewise | None:
-        if not flag.level:
-            a, b = (self._finite(x) for x in node.inputs[1:])
-        if flag.is_steps:
-            return self._algebra.where(flag, a, b)
-        gap = self._algebra.sum(a, self.neg(node, b))
-        return self._algebra.sum(b, self._algebra.product(flag, gap, APPROXIMATE))
-
-    def _finite(self, arm: Node) -> Piecewise:
-        """An arm need not have a value at the cloud's centre, if it is discarded there."""
-        value = self._values[arm]
-        if not (value.approximated and self._moments[arm].is_partial):
-            return value
-
-        def finite(formula: Formula) -> Formula:
-            parts = formula.constant, formula.slope, *(x.centre for x in formula.growths)
-            is_finite = reduce(Node.__add__, parts).apply("abs") < math.inf
-            return formulas.chosen(is_finite, formula, Formula.line(is_finite.graph.zero))
-
-        return value.mapped(finite)
-
-    def abs(self, node: Node, a: Piecewise) -> Piecewise | None:
-        is_positive = self._solving.above(node.inputs[0], self._moments[node].mean.graph.zero, True)
-        return self._algebra.where(is_positive, a, self.neg(node, a))
-
-    def extreme(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
-        """Splits a kink against a level, or where a few lines or growths cross."""
-        if a.is_steps and b.is_steps:
-            return None
-        if not (a.level or b.level):
-            return self._envelope(node)
-        first, second = node.inputs if node.op == "max" else node.inputs[::-1]
-        takes_a = self._solving.greater(first, second, True)
-        if takes_a.approximated & ~(a.approximated | b.approximated | APPROXIMATE):
-            # The kink was placed by a line, so a line serves as well beyond it.
-            a, b = (
-                x if x.level else self._approximation(y)
-                for x, y in zip((a, b), node.inputs, strict=True)
-            )
-        return self._algebra.where(takes_a, a, b)
-
-    def _envelope(self, node: Node) -> Piecewise | None:
-        arms = arms_of(node, _MOST_ARMS)
-        shapes = [self._values[x].formula for x in arms]
-        are_lines = all(x and x.is_line for x in shapes)
-        if len(arms) > _MOST_ARMS or not (are_lines or all(x and x.pure_growth for x in shapes)):
-            return None
-        algebra, pieces, approximated = self._algebra, list[Piece](), 0
-        for i, arm in enumerate(arms):
-            wins = algebra.all_of(
-                self._beats(node.op, arms, i, j) for j in range(len(arms)) if j != i
-            )
-            if not all(x.formula.constant.op == "constant" for x in wins.pieces):
-                return None
-            formula = self._values[arm].pieces[0].formula
-            pieces += [Piece(x.interval, formula) for x in wins.pieces if not x.formula.is_zero]
-            approximated |= wins.approximated | self._values[arm].approximated
-        return algebra.gathered(pieces, True, approximated)
-
-    def _beats(self, op: str, arms: list[Node], i: int, j: int) -> Piecewise:
-        """Returns where arm `i` is the extreme of the two. The earlier arm wins a tie."""
-        if i > j:
-            return self._algebra.negation(self._beats(op, arms, j, i))
-        upper, lower = (arms[i], arms[j]) if op == "max" else (arms[j], arms[i])
-        return self._solving.greater(upper, lower, False)
-
-
-def _piece_by_piece(
-    value: Piecewise, function: Callable[[Formula], Formula | None]
-) -> Piecewise | None:
-    """Applies a function of formulas to a partition, unless it fails on one of them."""
-    if not value.is_partition:
-        return None
-    pieces = [Piece(x, formula) for x, y in value.pieces if (formula := function(y))]
-    if len(pieces) < len(value.pieces):
-        return None
-    return Piecewise(tuple(pieces), True, value.approximated)
-
-
-_OPERATIONS: dict[Callable[..., Piecewise | None], str] = {
-    _PiecewiseRules.same: " ".join(COPIES),
-    _PiecewiseRules.neg: "neg",
-    _PiecewiseRules.add: "add sub",
-    _PiecewiseRules.mul: "mul",
-    _PiecewiseRules.div: "div",
-    _PiecewiseRules.exp: "exp expm1",
-    _PiecewiseRules.log: "log",
-    _PiecewiseRules.power: "pow sqrt",
-    _PiecewiseRules.less: "less less_equal",
-    _PiecewiseRules.where: "where",
-    _PiecewiseRules.abs: "abs",
-    _PiecewiseRules.extreme: "min max",
-}
-_RULES = {op: rule for rule, ops in _OPERATIONS.items() for op in ops.split()}

@@ -33,7 +33,10 @@ class Solving:
         line: Callable[[Node], Piecewise],
         trial: Trial,
     ) -> None:
-        self._algebra, self._values, self._line, self._trial = algebra, values, line, trial
+        self._algebra = algebra
+        self._values = values
+        self._line = line
+        self._trial = trial
         self._bounds = Bounds()
         self._solved: dict[tuple[Node, bool], dict[Sum, Piecewise]] = {}
 
@@ -199,7 +202,9 @@ class Solving:
 
     def _scaled(self, factor: Node, solve: Solver, level: Node, is_strict: bool) -> Piecewise:
         """Solves `factor x > level`, given a solver for `x`."""
-        algebra, zero, sign = self._algebra, factor.graph.zero, self._sign(factor)
+        algebra = self._algebra
+        zero = factor.graph.zero
+        sign = self._sign(factor)
         if sign:  # where the trial was wrong, the price is NaN and not another one
             share = level / self.folded((factor * sign > 0).where(factor, math.nan))
         else:
@@ -216,7 +221,8 @@ class Solving:
     def _half_line(self, line: Formula, level: Node, is_strict: bool) -> Piecewise:
         """Solves `constant + slope u > level`. With one sign of the slope, it has one end."""
         slopes = np.nan_to_num(self._trial(line.slope), nan=0, posinf=0, neginf=0)
-        rises, falls = np.maximum(slopes, 0).mean(), np.maximum(-slopes, 0).mean()
+        rises = np.maximum(slopes, 0).mean()
+        falls = np.maximum(-slopes, 0).mean()
         is_one_sided = min(rises, falls) <= _RARE * max(rises, falls)
         size = (
             (line.slope if rises >= falls else -line.slope)

@@ -41,7 +41,8 @@ class _Merging:
     def __init__(self) -> None:
         self._flags: dict[Node, tuple[_All, _All]] = {}  # when each is true, and when it is false
         self._parts: dict[tuple[Node, ...], Node] = {}  # b, by a and `a & b`
-        self._ties, self._tests = Ties(self._arms), dict[tuple[str, Sum], Node]()
+        self._ties = Ties(self._arms)
+        self._tests = dict[tuple[str, Sum], Node]()
 
     def rewrite(self, node: Node, *x: Node) -> Node:
         if node.op in COMPARISONS:

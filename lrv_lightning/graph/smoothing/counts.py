@@ -59,7 +59,8 @@ class _Counting:
         first = inputs[0]
         zero = first.graph.zero
         if len(counts) == 2 and node.op == "add" and count.step is other.step:
-            start, ends = count.at(zero) + other.at(zero), RANGES["add"](count.ends, other.ends)
+            start = count.at(zero) + other.at(zero)
+            ends = RANGES["add"](count.ends, other.ends)
             step = count.step
             return _Count(
                 count.n + other.n, ends, step, lambda n: (start + step * n).cast(node.bits)
@@ -114,6 +115,7 @@ def _half_way(count: _Count, level: Node, holds: Callable[[Node], Node]) -> Node
 
     steps = count.step.apply("equal", 0).where(0, (level - count.at(zero)) / count.step)
     nearest = within(steps.apply("round"))
-    sense, there = holds(within(nearest + 1)) - holds(within(nearest - 1)), holds(nearest)
+    sense = holds(within(nearest + 1)) - holds(within(nearest - 1))
+    there = holds(nearest)
     threshold = sense.apply("equal", 0).where(0.5 - there, sense * nearest + 0.5 - there)
     return threshold < sense * count.n

@@ -23,7 +23,8 @@ class Lookups:
         self._shadows, self._bounds = shadows, Bounds()
 
     def __call__(self, name: str, func: Any, table: Tensor, *args: Any) -> Tensor:
-        numbers, self._bits = torch.atleast_1d(self._shadows.read(table)), bits_of(table.dtype)
+        numbers = torch.atleast_1d(self._shadows.read(table))
+        self._bits = bits_of(table.dtype)
         if name == "index":
             return self._select(func, numbers, list(args[0]), 0, wraps=True)
         dim, index = args[:2]
@@ -68,7 +69,8 @@ class Lookups:
         """Returns what the position chooses, and NaN where PyTorch would raise."""
         count = len(options)
         low, high = self._bounds(position) or (-math.inf, math.inf)
-        first, last = int(max(low, -count * wraps)), int(min(high, count - 1))
+        first = int(max(low, -count * wraps))
+        last = int(min(high, count - 1))
 
         def among(first: int, last: int) -> Node:
             if first >= last:

@@ -9,7 +9,8 @@ from lrv_lightning.graph.nodes import Node
 
 def in_order(values: Sequence[Node], descending: bool) -> list[Node]:
     """Sorts by minima and maxima alone, so that the result is known to be continuous."""
-    values, (first, second) = list(values), ("max", "min") if descending else ("min", "max")
+    values = list(values)
+    first, second = ("max", "min") if descending else ("min", "max")
     for i, j in _comparators(len(values)):
         values[i], values[j] = values[i].apply(first, values[j]), values[i].apply(second, values[j])
     return values

@@ -72,7 +72,8 @@ class OperatorRules:
         name = "logical_or" if name == "add" and dtype == torch.bool else name
         types = [torch.bool if operators.CONDITIONS.get(name) == i else dtype for i in range(3)]
         numbers = torch.broadcast_tensors(*map(self.convert, given, types))
-        columns, missing = map(self._nodes, numbers), [None] * numbers[0].numel()
+        columns = map(self._nodes, numbers)
+        missing = [None] * numbers[0].numel()
         rows = zip(*(missing if x is None else next(columns) for x in args), strict=True)
         with self._graph.exactly(bits_of(dtype)):
             nodes = [operators.ELEMENTWISE[name](*row, **kwargs) for row in rows]
@@ -101,14 +102,16 @@ class OperatorRules:
             raise Untraceable("the tracer lacks reductions over nothing")
         numbers = numbers.movedim(axes, list(range(-len(axes), 0)))
         length = numbers.shape[numbers.ndim - len(axes) :].numel()
-        step, rows = operators.REDUCTIONS[name], numbers.reshape(-1, length)
+        step = operators.REDUCTIONS[name]
+        rows = numbers.reshape(-1, length)
         totals = [self._running(step, dtype, self._nodes(row), slice(-1, None))[0] for row in rows]
         with self._graph.exactly(bits_of(dtype)):
             return numbered([x / length if name == "mean" else x for x in totals])
 
     def _scan(self, name: str, result: torch.dtype, x: Operand, dim: int, **_: Any) -> Tensor:
         numbers = torch.atleast_1d(self.convert(x, result)).movedim(dim, -1)
-        step, rows = operators.SCANS[name], numbers.reshape(-1, numbers.shape[-1])
+        step = operators.SCANS[name]
+        rows = numbers.reshape(-1, numbers.shape[-1])
         running = [n for row in rows for n in self._running(step, result, self._nodes(row))]
         return numbered(running).reshape(numbers.shape).movedim(-1, dim)
 

@@ -36,7 +36,8 @@ def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
     parameters = [graph.parameter(position) for position in range(len(contract))]
     coordinates = [graph.sample(position) for position in range(len(sample))]
     with torch.inference_mode(False), torch.enable_grad():
-        contract, sample = contract.detach().clone(), sample.detach().clone()
+        contract = contract.detach().clone()
+        sample = sample.detach().clone()
         tracer.shadows.write(contract, numbered([x.cast(graph.bits) for x in parameters]))
         tracer.shadows.write(sample, numbered(coordinates))
         token = SHADOWS.set(tracer.shadows)

@@ -54,7 +54,9 @@ def _lines(call: Call, result: str, steps: Statements) -> Iterator[str]:
     def listed(nodes: Sequence[Node]) -> str:
         return "{" + ", ".join(steps.value(x, 64) for x in nodes) + "}"
 
-    count, size, shared = len(call.items), len(call.items[0]), len(call.shared)
+    count = len(call.items)
+    size = len(call.items[0])
+    shared = len(call.shared)
     yield f"double {result}[{count * call.outputs}] = {{0}};"
     if not size:
         (condition,) = call.conditions

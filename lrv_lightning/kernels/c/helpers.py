@@ -57,7 +57,8 @@ def definitions(names: Iterable[str]) -> list[str]:
 
 def _definition(name: str) -> tuple[str, Iterable[str]]:
     if name.endswith("_32"):
-        nodes, needs = polynomials.definition(name.removesuffix("_32")), dict[str, None]()
+        nodes = polynomials.definition(name.removesuffix("_32"))
+        needs = dict[str, None]()
         steps = Statements(nodes, nodes[-1:], lambda _: "x", needs, is_polynomial=True)
         body = "".join(f"    {line}\n" for line in (*steps.per_contract, *steps.per_sample))
         return (

@@ -99,12 +99,14 @@ class Statements:
 
     def _declare(self, term: _Term, per_sample: bool) -> _Term:
         lines = self.per_sample if per_sample else self.per_contract
-        name = f"{'cs'[per_sample]}{len(lines) + 1}"
+        name = f"{'s' if per_sample else 'c'}{len(lines) + 1}"
         lines.append(f"const {TYPES.get(term.bits, 'int')} {name} = {term.text};")
         return _Term(name, term.bits)
 
     def _spell(self, node: Node) -> _Term:
-        op, bits, varies = node.op, node.bits, bool(node.depends & ON_SAMPLE)
+        op = node.op
+        bits = node.bits
+        varies = bool(node.depends & ON_SAMPLE)
 
         def operand(position: int, bound: bool = True) -> str:
             return self.value(node.inputs[position], bits, varies, bound)

@@ -66,7 +66,8 @@ class Writer:
         """Adds a function for the mean of each output over the samples of `table`."""
         if not any(y.depends & ON_SAMPLE for y in outputs):
             return self.add_function(name, comment, outputs, names)
-        (count, coordinates), bits = self._tables[table].shape, 8 * self._tables[table].itemsize
+        count, coordinates = self._tables[table].shape
+        bits = 8 * self._tables[table].itemsize
         work = Work(Program(len(names), coordinates, outputs))
         self._read.add(table)
 
@@ -75,9 +76,12 @@ class Writer:
                 return f"{table}[{node.value:.0f}][i]"
             return f"(1.0 / {count})" if node.op == "share" else _parameter(names, node)
 
-        nodes, results = [*work.per_contract, *work.per_sample], [*work.factors, *work.summands]
-        steps, size = Statements(nodes, results, leaf, self._helpers), len(outputs)
-        lanes, terms = min(count, _LANES), [steps.value(y, bits, True) for y in work.summands]
+        nodes = [*work.per_contract, *work.per_sample]
+        results = [*work.factors, *work.summands]
+        steps = Statements(nodes, results, leaf, self._helpers)
+        size = len(outputs)
+        lanes = min(count, _LANES)
+        terms = [steps.value(y, bits, True) for y in work.summands]
         if count % lanes:  # the last tile is padded
             self._helpers[f"choose{bits}"] = None
             terms = [f"choose{bits}(i < {count}, {term}, 0)" for term in terms]

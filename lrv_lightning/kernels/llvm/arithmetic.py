@@ -40,7 +40,8 @@ class Filled(ir.Constant):
     """
 
     def __init__(self, scalar: ir.Constant, lanes: int) -> None:
-        self.type, self.constant = ir.VectorType(scalar.type, lanes), scalar
+        self.type = ir.VectorType(scalar.type, lanes)
+        self.constant = scalar
 
     def _get_reference(self) -> str:
         return f"splat ({self.constant})"

@@ -36,7 +36,9 @@ Job = job_type(
 class Emitter(Scaffold):
     def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
         super().__init__(Job, processor)
-        self.program, self.lanes, self._work = program, lanes, Work(program)
+        self.program = program
+        self.lanes = lanes
+        self._work = Work(program)
         # A network's outputs follow each row's parameters.
         self.network = network_of(topological_order([*program.means, *program.slopes]))
         self.widths = widths = Vectors(self.builder, lanes, processor)
@@ -51,7 +53,9 @@ class Emitter(Scaffold):
             self._contract(row, *tiles)
 
     def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
-        builder, values, count = self.builder, self._values, len(self._work.summands)
+        builder = self.builder
+        values = self._values
+        count = len(self._work.summands)
         for _ in values.emit(values.of_the_contract, lambda leaf: self._given(row, leaf)):
             pass
         values.spread()

@@ -42,7 +42,8 @@ class _Float32Vectors(Arithmetic):
 
     def __init__(self, builder: ir.IRBuilder, lanes: int, has_scalef: bool) -> None:
         super().__init__(builder, 32, lanes)
-        self._has_scalef, self._integers = has_scalef, ir.VectorType(INT32, lanes)
+        self._has_scalef = has_scalef
+        self._integers = ir.VectorType(INT32, lanes)
         self._point = Filled(INT32(23), lanes)
 
     def _scale(self, x: ir.Value, whole: ir.Value) -> ir.Value:
@@ -75,7 +76,8 @@ class _Float32Vectors(Arithmetic):
         return builder.bitcast(builder.sub(builder.bitcast(x, self._integers), excess), self.type)
 
     def _whole_exponent(self, x: ir.Value) -> ir.Value:
-        builder, least = self.builder, Filled(INT32(polynomials.ROOT_HALF_BITS), self.lanes)
+        builder = self.builder
+        least = Filled(INT32(polynomials.ROOT_HALF_BITS), self.lanes)
         return builder.ashr(builder.sub(builder.bitcast(x, self._integers), least), self._point)
 
 

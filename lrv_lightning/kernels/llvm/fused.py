@@ -28,7 +28,9 @@ class FusedKernel(Kernel):
     backend = "fused"
 
     def __init__(self, trace: Trace, dtype: torch.dtype, processor: Processor | None = None):
-        self._trace, self._dtype, self._processor = trace, dtype, processor or host()
+        self._trace = trace
+        self._dtype = dtype
+        self._processor = processor or host()
         self.outputs = len(trace.outputs)
         varying = [node for node in topological_order(trace.outputs) if node.depends & ON_SAMPLE]
         self.may_jump = trace.may_jump

@@ -36,7 +36,8 @@ def gram(matrix: Tensor) -> Tensor:
     if rows % _SIDE or columns % lanes:
         matrix = torch.nn.functional.pad(matrix, (0, -columns % lanes, 0, -rows % _SIDE))
     matrix = matrix.contiguous()
-    vectors, block = matrix.shape[1] // lanes, _BLOCK_BYTES // processor.vector_bytes
+    vectors = matrix.shape[1] // lanes
+    block = _BLOCK_BYTES // processor.vector_bytes
     per_slab = max(-(-vectors // _SLABS), block // 2)
     slabs = matrix.new_zeros(-(-vectors // per_slab), len(matrix), len(matrix))
     job = Job(0, 1, len(slabs), len(matrix), vectors, per_slab, matrix.data_ptr(), slabs.data_ptr())
@@ -62,7 +63,9 @@ class _Emitter(Scaffold):
         self.width = _SIDE if has_32_registers else _SIDE // 2
 
     def work(self, first: ir.Value, end: ir.Value) -> None:
-        builder, job, block = self.builder, self.job, _BLOCK_BYTES // self.processor.vector_bytes
+        builder = self.builder
+        job = self.job
+        block = _BLOCK_BYTES // self.processor.vector_bytes
         slab_start = builder.mul(first, job["vectors_per_slab"])
         slab_end = self.least(builder.mul(end, job["vectors_per_slab"]), job["vectors"])
         with (

@@ -39,7 +39,8 @@ class Loop:
         lanes: int,
         more_operations: int = 0,
     ) -> None:
-        nodes, place = topological_order([*program.means, *program.slopes]), _place_for(key)
+        nodes = topological_order([*program.means, *program.slopes])
+        place = _place_for(key)
         self._program, self._network = program, network_of(nodes)
         self._work_per_tile = lanes * (len(nodes) + more_operations)
         if not place:
@@ -54,7 +55,9 @@ class Loop:
         given, found = (
             ctypes.c_double * n for n in (self._program.parameters, len(self._program.means))
         )
-        tiles, address, call = len(points), points.data_ptr(), self._code.call
+        tiles = len(points)
+        address = points.data_ptr()
+        call = self._code.call
 
         def means(contract: Sequence[float], _kept: object = (points, self)) -> list[float]:
             params, results = given(*contract), found()

@@ -50,10 +50,8 @@ class LoopedKernel(FusedKernel):
         return self._make_unrolled()
 
     def _compiled(self, program: Program) -> Loop:
-        recurrence, (setup, step) = (
-            self._recurrence,
-            (self._recurrence.setup, self._recurrence.step),
-        )
+        recurrence = self._recurrence
+        setup, step = (self._recurrence.setup, self._recurrence.step)
         program = replace(program, coordinates=recurrence.rows * recurrence.columns)
         key = self._key(
             program, setup.outputs, step.outputs, step.parameters, step.sample, self._trace.sample

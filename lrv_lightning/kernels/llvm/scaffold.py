@@ -44,7 +44,9 @@ class Scaffold:
         raise NotImplementedError
 
     def source(self) -> str:
-        builder, share, units = self.builder, self.job["share"], self.job["units"]
+        builder = self.builder
+        share = self.job["share"]
+        units = self.job["units"]
         with self._denormals_flushed():
             claim, work, done = (builder.append_basic_block() for _ in range(3))
             builder.branch(claim)
@@ -89,7 +91,8 @@ class Scaffold:
         LLVM cannot know that, so it joins no blocks.
         """
         builder = self.builder
-        following, never = builder.append_basic_block(), builder.append_basic_block()
+        following = builder.append_basic_block()
+        never = builder.append_basic_block()
         builder.cbranch(builder.icmp_signed(">", self.job["units"], INT64(0)), following, never)
         ir.IRBuilder(never).ret_void()
         builder.position_at_end(following)

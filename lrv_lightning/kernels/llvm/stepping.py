@@ -33,7 +33,8 @@ class SteppingEmitter(Emitter):
         processor: Processor,
     ) -> None:
         super().__init__(program, bits, lanes, processor)
-        self._recurrence, self._next_state = recurrence, in_base_two(recurrence.step.outputs)
+        self._recurrence = recurrence
+        self._next_state = in_base_two(recurrence.step.outputs)
         self._per_sample = [x for x in topological_order(self._next_state) if x.depends & ON_SAMPLE]
         uses = [(x, y.bits) for y in self._per_sample for x in y.inputs]
         uses += [(x, bits) for x in self._next_state]
@@ -45,7 +46,8 @@ class SteppingEmitter(Emitter):
         self._states = self._array(self.vectors.type, len(recurrence.finish.sample))
 
     def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
-        outputs, setup = self._recurrence.setup.outputs, dict[Node, ir.Value]()
+        outputs = self._recurrence.setup.outputs
+        setup = dict[Node, ir.Value]()
         for position, node in enumerate(outputs):
             self._compute(_new_nodes(node, setup), setup, lambda leaf: self._given(row, leaf))
             self.builder.store(self._scalar(node, setup, 64), self._setup(INT64(position)))
@@ -54,7 +56,8 @@ class SteppingEmitter(Emitter):
 
     def _tabulate(self, row: ir.Value) -> None:
         """Writes, for each step, the numbers that its samples share."""
-        nodes, known = topological_order(x for x, _ in self._tabulated), dict[Node, ir.Value]()
+        nodes = topological_order(x for x, _ in self._tabulated)
+        known = dict[Node, ir.Value]()
         of_leg = self._recurrence.step.parameters[self.program.parameters :]
         varying = set(of_leg)
         for node in nodes:
@@ -73,7 +76,9 @@ class SteppingEmitter(Emitter):
 
     def _coordinates(self, row: ir.Value, tile: ir.Value) -> Callable[[ir.Value], ir.Value]:
         """Walks the steps of a tile, and returns what loads its states."""
-        builder, size, kind = self.builder, self._recurrence.state_size, self.vectors.type
+        builder = self.builder
+        size = self._recurrence.state_size
+        kind = self.vectors.type
         noise = super()._coordinates(row, tile)
         starts = (builder.load(self._setup(INT64(i)), typ=DOUBLE) for i in range(size))
         scalars = Arithmetic(builder, self.vectors.bits)
@@ -125,7 +130,8 @@ class SteppingEmitter(Emitter):
         most = DOUBLE(self._recurrence.rows)  # whatever the contract, it stays within the sample
         wanted = builder.select(builder.fcmp_ordered("<", wanted, most), wanted, most)
         end = builder.add(first, builder.fptosi(wanted, INT64))
-        end, skipping = self.least(end, INT64(self._recurrence.rows)), builder.block
+        end = self.least(end, INT64(self._recurrence.rows))
+        skipping = builder.block
         with builder.if_then(builder.icmp_signed("<", first, end)):
             with self.loop(first, end, 1, before) as (step, state):
                 yield step, builder.sub(step, first), state

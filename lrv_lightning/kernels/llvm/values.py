@@ -32,10 +32,8 @@ class Values:
         self._shared = [(x, y.bits) for y in work.per_sample for x in y.inputs]
         self._shared += [(x, bits) for x in (*work.summands, *work.slopes)]
         self._is_staged = work.is_long
-        self.of_the_contract, self.of_a_sample = (
-            [Stage(work.per_contract)],
-            [Stage(work.per_sample)],
-        )
+        self.of_the_contract = [Stage(work.per_contract)]
+        self.of_a_sample = [Stage(work.per_sample)]
         if self._is_staged:
             skipped = guards([*work.summands, *work.slopes], _FEWEST_SKIPPED)
             self.of_the_contract = staged(work.per_contract, {})
@@ -121,7 +119,8 @@ class Values:
         return self._vectors[bits] if node.depends & ON_SAMPLE else self._scalars[bits]
 
     def _load(self, node: Node, bits: int) -> ir.Value:
-        address, kind = self._address(self._slots[node][bits]), self._arithmetic(node, bits).type
+        address = self._address(self._slots[node][bits])
+        kind = self._arithmetic(node, bits).type
         return self._frame.builder.load(address, typ=kind, align=4)
 
     def _address(self, offset: int) -> ir.Value:

@@ -78,6 +78,7 @@ class Evaluator:
 
 
 def _apply(node: Node, inputs: Sequence[Tensor]) -> Tensor:
-    dtype, function = _TYPES[node.bits], _SPELLINGS.get(node.op) or getattr(torch, node.op)
+    dtype = _TYPES[node.bits]
+    function = _SPELLINGS.get(node.op) or getattr(torch, node.op)
     result = function(*(x if x.dtype == dtype else x.to(dtype) for x in inputs))
     return result.to(dtype) if node.op in COMPARISONS else result

@@ -60,7 +60,8 @@ class TorchKernel(Kernel):
         def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
             return explained()(without_discarded_nan(prepare(function), function))
 
-        self._sums, self._own_sums = prepare(sums), prepare(vmap(one_contract))
+        self._sums = prepare(sums)
+        self._own_sums = prepare(vmap(one_contract))
         self._integrand, self._slopes = integrand, derivative(slopes)
         self._pullback = derivative(grad(weighted, argnums=1))
         self._sensitivities = derivative(vmap(jacrev(one_contract), in_dims=(0, None)))
@@ -114,7 +115,8 @@ class TorchKernel(Kernel):
         height = pairs // width
         for top in range(0, len(params), height):
             for left in range(0, len(samples), width):
-                rows, columns = slice(top, top + height), slice(left, left + width)
+                rows = slice(top, top + height)
+                columns = slice(left, left + width)
                 yield rows, columns, (params[rows], samples[columns])
 
 

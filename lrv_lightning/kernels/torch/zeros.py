@@ -29,7 +29,8 @@ def without_discarded_nan(
 
 class _ZeroWins(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, name = func(*args, **kwargs or {}), func.overloadpacket.__name__
+        result = func(*args, **kwargs or {})
+        name = func.overloadpacket.__name__
         is_backward = torch._C._current_graph_task_id() != -1
         if is_backward and name in ("mul", "div", "sigmoid_backward", "tanh_backward"):
             for factor in args[: 2 if name == "mul" else 1]:

@@ -1,0 +1,93 @@
+"""Saved points joined to the code that prices with them."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from lrv_lightning.caching import cached_property
+from lrv_lightning.component import restored
+from lrv_lightning.domain import Draws
+from lrv_lightning.errors import LrvError
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.base import runs_users_code
+from lrv_lightning.greeks.derivatives import Greeks
+from lrv_lightning.kernels import Backend, threads
+from lrv_lightning.payoff_checks.scaling import scaling_fault
+from lrv_lightning.pricing import saved as storage
+from lrv_lightning.pricing.opinion import SecondOpinion
+from lrv_lightning.pricing.single import SinglePricer
+from lrv_lightning.products import Product
+from lrv_lightning.screening.statuses import Screening
+from lrv_lightning.screening.verdicts import verdicts
+
+
+class Engine:
+    """`values`, `greeks` and `opinion` take contracts (batch, parameters) that passed `screen`."""
+
+    def __init__(
+        self,
+        saved: storage.Saved,
+        product: Product,
+        estimator_class: type[Estimator],
+        backend: Backend,
+    ) -> None:
+        self.saved, self.product, self.device = saved, product, backend.device
+        self._arguments = saved, product, estimator_class, backend
+        header = saved.header
+        self.estimator = estimator_class(
+            product, header.M, backend, **restored(header.proposal.settings)
+        )
+        if self.estimator.layout.shape != saved.learned.shape:
+            raise LrvError(
+                f"the saved samples have shape {tuple(saved.learned.shape)}, but {product.title} "
+                f"now needs {self.estimator.layout.shape}: restore its noise_shape, or train again."
+            )
+        learned = saved.learned.to(backend.device, backend.dtype)
+        self.outputs = len(header.probes.values[0])
+        self.values = self.estimator.compiled.bind(learned)
+        self._learned = learned
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Engine, self._arguments
+
+    def gives_its_probes(self) -> bool:
+        """Says whether it still gives the prices that were saved with its points."""
+        return self.saved.header.probes.are_given_by(self.values, self.device)
+
+    def screen(self, params: np.ndarray, faults: Mapping[int, str]) -> Screening:
+        return Screening(
+            self.product, params, faults, lambda x: self._judge(x), lambda: self.holds_at_any_scale
+        )
+
+    @cached_property
+    def _judge(self) -> Callable[[Tensor], Tensor]:
+        return self.product.domain.compile(partial(verdicts, self.product))
+
+    @cached_property
+    def greeks(self) -> Greeks:
+        return Greeks.of(
+            self.estimator, self._learned, self.outputs, wide_bumps=self.saved.header.wide_bumps
+        )
+
+    @cached_property
+    def single(self) -> SinglePricer:
+        with threads.limited():
+            return SinglePricer(self.estimator, self._learned)
+
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self.product.domain)
+
+    @cached_property
+    def opinion(self) -> SecondOpinion:
+        header = self.saved.header
+        typical = float(np.linalg.norm(header.probes.values, axis=1).mean())
+        error = header.metrics.errors.l2
+        return SecondOpinion(self.estimator, self.draws, self.outputs, error, typical)
+
+    @cached_property
+    def holds_at_any_scale(self) -> bool:
+        return not runs_users_code(self.estimator) or not scaling_fault(self.estimator, self.draws)
