@@ -57,15 +57,15 @@ class Exercise:
         """Whoever chooses seeks the highest value times this."""
         return _SIGNS[self.by]
 
-    def value_if(self, wishes: Tensor) -> Tensor:
-        """Returns the value on the first allowed date that `wishes` (dates - 1,), or on the last.
+    def value_if(self, would_stop: Tensor) -> Tensor:
+        """Returns the value on the first date that `would_stop` (dates - 1,), or on the last.
 
         The two flags stay apart. Clouds would merge a conjunction into the minimum of two margins,
         whose units differ.
         """
         value = self.values[-1]
-        for date in reversed(range(len(wishes))):
-            chosen = torch.where(wishes[date], self.values[date], value)
+        for date in reversed(range(len(would_stop))):
+            chosen = torch.where(would_stop[date], self.values[date], value)
             value = torch.where(self.allowed[date], chosen, value)
         return value
 

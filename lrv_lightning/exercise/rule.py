@@ -71,7 +71,7 @@ class ExerciseRule:
     scaling: Scaling
     hinges: int
 
-    def wishes(self, contract: Tensor, exercise: Exercise) -> Tensor:
+    def would_stop(self, contract: Tensor, exercise: Exercise) -> Tensor:
         """Says for each date but the last whether it would stop there, if allowed to."""
         dates, features = self.scaling.mean.shape
         if exercise.state.shape != (dates + 1, features - self.scaling.reads_values):

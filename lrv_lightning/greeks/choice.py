@@ -1,6 +1,5 @@
 """The choice of how to take each Greek: exactly, or by a wide bump of one of a few sizes."""
 
-import math
 import string
 from collections import defaultdict
 
@@ -18,7 +17,7 @@ SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a
 _SHARE_FOR_PIECES, _SHARE_FOR_MOMENTS = 0.5, 0.25
 _WORTH_TRYING = 0.01  # of a Greek's size: a smaller error is not worth the cost of a bump
 _MUST_GAIN = 1.15  # to replace the usual way, another must cut the error by this factor,
-_CAUTION = 1.5  # and do so with this many standard errors to spare
+_CAUTION = 2  # and do so with this many of the reference's standard errors to spare
 
 
 def usual_bumps(estimator: Estimator) -> dict[str, float]:
@@ -73,25 +72,25 @@ class _Family:
     ) -> None:
         self.names = names
         self._places = [all_names.index(name) for name in names]
-        self._true = self._own(truth.values)
-        self._usual_squares = self._squared_errors(usual)
-        noise = root_mean_square(self._own(truth.errors))
-        error = denoised(math.sqrt(self._usual_squares.mean()), noise)
+        self._true, self._noise = self._own(truth.values), self._own(truth.errors)
+        self._usual_gaps = self._gaps(usual)
+        error = denoised(root_mean_square(self._usual_gaps), root_mean_square(self._noise))
         self.is_worth_a_bump = error > _WORTH_TRYING * root_mean_square(self._true) > 0
         self.needed_gain = error**2 * (1 - _MUST_GAIN**-2)
 
     def sure_gain(self, table: Tensor) -> float:
-        """Returns the mean squared error that `table` saves, less what may be luck.
+        """Returns the mean squared error that `table` saves, less what may be the reference's luck.
 
-        The reference's noise is in both errors, so on average it drops out of their difference.
+        Its noise is in both errors, and moves their difference by twice itself times the change.
         """
-        gains = self._usual_squares - self._squared_errors(table)
-        return float(gains.mean() - _CAUTION * gains.std() / math.sqrt(len(gains)))
+        gaps = self._gaps(table)
+        gain = (self._usual_gaps.square() - gaps.square()).sum()
+        luck = 2 * ((gaps - self._usual_gaps) * self._noise).nan_to_num(0, 0, 0).norm()
+        return float(gain - _CAUTION * luck) / len(gaps)
 
-    def _squared_errors(self, table: Tensor) -> Tensor:
-        """Returns one for each contract. A true Greek that `table` lacks counts as a 0 there."""
-        gaps = self._own(table).nan_to_num(0, 0, 0) - self._true
-        return gaps.nan_to_num(0, 0, 0).square().sum(1)
+    def _gaps(self, table: Tensor) -> Tensor:
+        """Returns its errors. A true Greek that `table` lacks counts as a 0 there."""
+        return (self._own(table).nan_to_num(0, 0, 0) - self._true).nan_to_num(0, 0, 0)
 
     def _own(self, table: Tensor) -> Tensor:
         return table[..., self._places].flatten(1)

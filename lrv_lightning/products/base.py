@@ -88,7 +88,7 @@ class Product(Component):
             # Only a plan that waits for its rule has none. It holds the trade to its end.
             if self.exercise_rule is None or len(result.values) == 1:
                 return result.values[-1]
-            return result.value_if(self.exercise_rule.wishes(values_of(p), result))
+            return result.value_if(self.exercise_rule.would_stop(values_of(p), result))
         if not isinstance(result, Tensor) or result.numel() != 1:
             found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
             method = "value" if "model" in self.inherited_settings else "payoff"

@@ -94,7 +94,7 @@ class Choices:
         exercise = self.exercise(contract, sample)
         rule = self.product.exercise_rule
         assert rule is not None
-        stops = exercise.allowed[:-1] & rule.wishes(contract, exercise)
+        stops = exercise.allowed[:-1] & rule.would_stop(contract, exercise)
         return _flat(exercise, torch.cat([stops, stops.new_ones(1)])).to(sample.dtype)
 
     def _table(self, outputs: Tensor) -> Offers:

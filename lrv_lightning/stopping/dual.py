@@ -102,6 +102,6 @@ class _Inner:
         assert rule is not None
         exercise = choices.exercise(contract, torch.where(self._row_of < known, outer, inner))
         dates = torch.arange(choices.dates)
-        going_on = exercise.value_if(rule.wishes(contract, exercise) & (dates[:-1] > date))
+        going_on = exercise.value_if(rule.would_stop(contract, exercise) & (dates[:-1] > date))
         stopping = torch.where(dates == date, exercise.values, 0).sum()
         return (choices.sign * (stopping - going_on)).reshape(1).to(inner.dtype)

@@ -86,6 +86,7 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     if not hasattr(problem, "domain"):
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
     limits.check_tolerance(settings)
+    _ = problem.gamma_names  # refuses a name that the box lacks
     draws, name = Draws(problem.domain), settings.proposal.name
     with phases_shown(settings.trainer.progress), phase("Compiling and checking the payoff"):
         M = settings.M or problem.recipe.M
