@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import shlex
@@ -35,6 +36,11 @@ if IS_WORKER:  # each has a core, and OpenMP's spinning threads would starve the
 
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="skip each test that trains")
+
+
+def pytest_collection_finish():
+    """The libraries' objects live to the end, so the garbage collector need not visit them."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -31,10 +31,13 @@ class Compiled:
         means = [kernel.bind(block) for kernel, block in self._pairs(samples.detach())]
         return lambda params: self._values([mean(params) for mean in means])
 
+    def bind_for_bumps(self, samples: Tensor) -> Function:
+        """Does as `bind`, through each kernel's `bind_for_bumps`."""
+        means = [kernel.bind_for_bumps(block) for kernel, block in self._pairs(samples.detach())]
+        return lambda params: self._values([mean(params) for mean in means])
+
     def each(self, params: Tensor, blocks: Sequence[Tensor]) -> Tensor:
-        """Returns values when each contract has samples of its own: (batch, count, coordinates) a
-        term.
-        """
+        """Returns values where each contract has its own (batch, count, coordinates) a term."""
         pairs = zip(self.kernels, blocks, strict=True)
         return self._values([kernel.each(params, block) for kernel, block in pairs])
 

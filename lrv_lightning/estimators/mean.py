@@ -27,9 +27,7 @@ class Mean(Estimator):
         return [Term(self.payoff, self.product.noise_shape, self.M)]
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
-        """Calls the payoff on copies, since it may change its arguments in place and run twice on
-        one sample.
-        """
+        """Calls the payoff on copies, since it may change them and run twice on one sample."""
         result = self.product.payoff(copy(p), w.clone())
         return self.product.as_number(p, result).to(w.dtype)
 

@@ -37,7 +37,7 @@ def rivals(estimator: Estimator) -> list[Estimator]:
     """Returns what an expert could run, untrained, at the same cost. Plain points come first."""
     product, layout = estimator.product, estimator.layout
     if isinstance(estimator, Mean | Cloud) and type(estimator) is not Mean:
-        plain = rivals(Mean(product, layout.evaluations, estimator.backend))
+        plain = rivals(Mean(product.looped(), layout.evaluations, estimator.backend))
         return plain if isinstance(estimator, Cloud) else [*plain, estimator]
     sharper = (0, product.smoothing / 3) if product.smoothing else ()
     found = [*(estimator.like(product=product.with_smoothing(x)) for x in sharper), estimator]

@@ -75,7 +75,9 @@ def scheme_bias(estimator: Estimator, truth: Truth, *key: int | str) -> float | 
     product = estimator.product
     params = truth.params[:_BIAS_CONTRACTS]
     if product.has_finer and estimator.estimates_price:
-        return _distance(Mean(product.unsmoothed(), _BIAS_POINTS, estimator.backend), truth, *key)
+        return _distance(
+            Mean(product.unsmoothed().looped(), _BIAS_POINTS, estimator.backend), truth, *key
+        )
     if estimator.discretisation is None or not (truth.kind == "exact" or Mean.suits(product)):
         return None
     own = truth.values[:_BIAS_CONTRACTS]

@@ -58,7 +58,7 @@ class Exercise:
         return _SIGNS[self.by]
 
     def value_if(self, would_stop: Tensor) -> Tensor:
-        """Returns the value on the first date that `would_stop` (dates - 1,), or on the last.
+        """Returns the value on the first allowed date that `would_stop`, or on the last.
 
         The two flags stay apart. Clouds would merge a conjunction into the minimum of two margins,
         whose units differ.

@@ -58,6 +58,7 @@ class Greeks:
         samples: Tensor,
         outputs: int = 1,
         kinks: Kinks | None = None,
+        values: Function | None = None,
         **choices: Any,
     ) -> "Greeks":
         """Returns those of an estimator on these samples. `choices` are fields of `Method`."""
@@ -65,9 +66,8 @@ class Greeks:
         method = Method(
             estimator.product, outputs, exactness_of(estimator), kinks.are_known, **choices
         )
-        return cls(
-            method, estimator.compiled.bind(samples), partial(_exact, estimator, samples), kinks
-        )
+        values = values or estimator.compiled.bind(samples)
+        return cls(method, values, partial(_exact, estimator, samples), kinks)
 
     def changed(self, **choices: Any) -> "Greeks":
         """Returns those of the same prices, with other fields of `Method`."""

@@ -24,6 +24,7 @@ _FORMULA_BUMPS, _OTHER_FORMULA_BUMPS = 0.005, 0.003  # of those that suit sample
 # Of a contract's scale. Wider bumps show their bias, and narrower ones are noisy.
 _SLOPE_SHARE, _GAMMA_SHARE, _NARROW_SCALE = 0.2, 0.35, 0.6
 _WORK_FOR_GAMMAS, _MOST_NUMBERS = 0.6, 1 << 23
+_COST_ON_KNOWN_PATHS = 0.12  # of a price: that of the payoff alone
 
 
 @dataclass(frozen=True)
@@ -81,10 +82,13 @@ class Simulation:
             gamma.values.where(is_gamma, slope.values), gamma.errors.where(is_gamma, slope.errors)
         )
 
-    def _prices_for(self, names: Collection[str]) -> int:
+    def _prices_for(self, names: Collection[str]) -> float:
         """Returns about how many prices these Greeks of one contract cost."""
         if self.is_bumped:
-            return 4 * len(names) + 1
+            columns = self._estimator.kernels[0].payoff_columns
+            cheap = {self._estimator.product.domain.names[i] for i in columns}
+            costs = [_COST_ON_KNOWN_PATHS if x.partition("_")[2] in cheap else 1 for x in names]
+            return 4 * sum(costs) + (2 if cheap else 1)
         return 3 + 12 * sum(name.startswith("d2_") for name in names)
 
     def _ratio(self, evaluations: float) -> int:
@@ -104,10 +108,10 @@ class Simulation:
         choices = {"only": names, "stays_in_box": False, "narrow_scale": _NARROW_SCALE}
         choices |= {"wide_bumps": shares if self.is_bumped else {}}
         sampler = Sampler(estimator, self._design, *key)
-        tables = [
-            Greeks.of(estimator, sampler.samples(), self._outputs, self._kinks, **choices).table(
-                params
-            )
-            for _ in range(self._replicates)
-        ]
+        tables = []
+        for _ in range(self._replicates):
+            samples = sampler.samples()
+            values = estimator.compiled.bind_for_bumps(samples)
+            greeks = Greeks.of(estimator, samples, self._outputs, self._kinks, values, **choices)
+            tables.append(greeks.table(params))
         return TrueGreeks(*mean_and_error(tables))

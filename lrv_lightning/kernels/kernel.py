@@ -1,7 +1,7 @@
 """What every backend computes: the mean of an integrand over samples, and its derivatives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,10 +31,15 @@ class Kernel(ABC):
     outputs: int
     may_jump: bool  # False when the integrand is known to be continuous
     effort: float = 1  # of one coordinate, beside that of a plain path; set where it is far more
+    payoff_columns: Collection[int] = ()  # the parameters that `bind_for_bumps` bumps cheaply
 
     @abstractmethod
     def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
         """Returns the function from `params` to means (batch, outputs) over these samples."""
+
+    def bind_for_bumps(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
+        """Does as `bind` but for rounding, and may be quicker on many bumps of a few contracts."""
+        return self.bind(samples)
 
     def bind_for_one(self, samples: Tensor) -> OneContract | None:
         """Returns a quicker `bind` for one contract of plain numbers, if this backend has one."""
@@ -58,9 +63,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
-        """Returns the mean derivative of the integrand in the parameters: (batch, outputs,
-        parameters).
-        """
+        """Returns the integrand's mean slope in each parameter: (batch, outputs, parameters)."""
 
     def __call__(self, params: Tensor, samples: Tensor) -> Tensor:
         """Returns the means, differentiable once in both arguments, in bounded memory."""

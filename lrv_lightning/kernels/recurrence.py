@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import Trace
+from lrv_lightning.graph.nodes import Trace, topological_order
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,13 @@ class TracedRecurrence:
     @property
     def state_size(self) -> int:
         return len(self.step.outputs)
+
+    @property
+    def payoff_columns(self) -> list[int]:
+        """These parameters enter `finish` alone, as a spot that only scales the path does."""
+        read = set(topological_order([*self.setup.outputs, *self.step.outputs]))
+        leaves = zip(self.setup.parameters, self.step.parameters, strict=False)
+        return [column for column, pair in enumerate(leaves) if read.isdisjoint(pair)]
 
     @property
     def legs(self) -> int:

@@ -126,9 +126,7 @@ class SecondOpinion:
 
     @cached_property
     def _ladder(self) -> list[Estimator]:
-        """These are ever larger simulations of the true payoff, or else of the estimator's own
-        target.
-        """
+        """These are ever larger simulations of the true payoff, or of the estimator's target."""
         estimator = self._estimator
         if estimator.estimates_price and Mean.suits(estimator.product):
             estimator = Mean(estimator.product, 1, estimator.backend)

@@ -151,6 +151,10 @@ class Product(Component):
         """It says what is known of the time grid, if anything."""
         return ""
 
+    def looped(self) -> Self:
+        """Returns the same product for plain values alone, in the form that compiles soonest."""
+        return self
+
     def as_recurrence(self, domain: Domain) -> Recurrence | None:
         """Returns the payoff as a loop, if it is best run so."""
         return None

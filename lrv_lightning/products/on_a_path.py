@@ -37,7 +37,7 @@ class PathProduct(Product):
     box: Ranges = {}
     model: Model = BlackScholes()
     time_steps: int | None = None
-    is_fine = False
+    is_fine = _is_looped = False
 
     def __init__(
         self,
@@ -102,9 +102,8 @@ class PathProduct(Product):
         return other
 
     def looped(self) -> Self:
-        """Returns the same prices from a loop over the steps, which compiles much sooner."""
         other = copy.copy(self)
-        other.is_fine = True
+        other._is_looped = True
         return other
 
     def refusals(self, params: Tensor) -> dict[int, str]:
@@ -133,7 +132,8 @@ class PathProduct(Product):
     def as_recurrence(self, domain: Domain) -> Recurrence | None:
         scheme, (rows, columns) = self.scheme, self.noise_shape
         is_rewritten = type(self).payoff is not PathProduct.payoff
-        if is_rewritten or not (self.is_fine or rows * columns > _LONGEST_UNROLLED):
+        is_long = self.is_fine or rows * columns > _LONGEST_UNROLLED
+        if is_rewritten or not (is_long or self._is_looped):
             return None
 
         def finish(contract: Tensor, states: Tensor) -> Tensor:

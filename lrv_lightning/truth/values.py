@@ -20,7 +20,6 @@ MARGIN = 4  # a reference should be this many times more accurate than what it j
 _MOST_NUMBERS = 1 << 23  # in one replicate
 _FEWEST_REPLICATES, _MOST_REPLICATES = 4, 128
 _MOST_WORK = 2e11  # contracts x numbers over all replicates
-_MOST_DEAR_WORK = 8e10  # where a run's targets have taken most of its time already
 _TRIAL_CONTRACTS, _CONTRACTS_AT_ONCE = 32, 1024
 
 
@@ -57,10 +56,8 @@ class SimulatedTruth(Truth):
         self._add(replicates)
 
     def refine(self, goal: float) -> None:
-        dearness = self._estimator.kernels[0].effort
-        work = _MOST_WORK if dearness == 1 else _MOST_DEAR_WORK
-        effort = self._estimator.layout.numbers * dearness
-        most = min(int(work / (len(self.params) * effort)), _MOST_REPLICATES)
+        effort = self._estimator.layout.numbers * self._estimator.kernels[0].effort
+        most = min(int(_MOST_WORK / (len(self.params) * effort)), _MOST_REPLICATES)
         # The count is fixed before each look at the spread, so that luck does not end the search.
         while (count := len(self._replicates)) < most and self.error > goal:
             self._add(min(count, most - count))

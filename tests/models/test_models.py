@@ -212,6 +212,20 @@ def test_daily_closes_agree_with_numpy_and_the_bridge_comes_near():
     assert mean(problem, params)[0] == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.parametrize("model", [BlackScholes(2), LocalVol(), Sabr()], ids=repr)
+def test_bumps_of_the_payoff_alone_share_their_paths_and_keep_their_prices(model):
+    problem = DownAndIn(model=model).finer()
+    estimator, names = Mean(problem, 300, Backend()), problem.domain.names
+    cheap = {names[i] for i in estimator.kernels[0].payoff_columns}
+    assert {"strike", "barrier"} <= cheap and not cheap & {"maturity", "vol", "vol1"}
+    params = draw(problem, 3).repeat(4, 1)
+    params[:, names.index("strike")] += torch.arange(12)
+    params[-2:, names.index("maturity")] *= 0.9
+    samples = torch.randn(estimator.layout.shape, generator=generator())
+    shared, plain = estimator.compiled.bind_for_bumps(samples), estimator.compiled.bind(samples)
+    assert_close(shared(params), plain(params), rtol=1e-5, atol=1e-6)
+
+
 def test_three_assets_on_504_dates_stay_fused():
     class Daily(DownAndIn):
         def dates(self, p):

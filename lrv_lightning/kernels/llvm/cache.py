@@ -15,6 +15,8 @@ VARIABLE = "LRV_LIGHTNING_CACHE"  # `off`, or another folder
 _MOST_BYTES = 256 << 20
 _SUFFIX, _SEAL_BYTES = ".kernel", 32
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
+_TRIMS_IN_A_FILLING = 32
+_written: dict[Path, int] = {}  # the bytes that this process has added since it trimmed a folder
 
 
 def cached(key: str, compile: Callable[[], bytes]) -> bytes:
@@ -28,7 +30,7 @@ def cached(key: str, compile: Callable[[], bytes]) -> bytes:
     code = compile()
     with suppress(OSError):
         _write(path, code)
-        _trim(folder)
+        _trim_now_and_then(folder, len(code))
     return code
 
 
@@ -81,6 +83,15 @@ def _write(path: Path, code: bytes) -> None:
 def _seal(path: Path, code: bytes) -> bytes:
     """It covers the name too, so that one kernel cannot pass for another."""
     return hashlib.sha256(path.name.encode() + code).digest()
+
+
+def _trim_now_and_then(folder: Path, added: int) -> None:
+    """Trims after a process's first write, and then seldom, since that looks at every file."""
+    written = _written.get(folder, _MOST_BYTES) + added
+    is_due = written > _MOST_BYTES // _TRIMS_IN_A_FILLING
+    _written[folder] = 0 if is_due else written
+    if is_due:
+        _trim(folder)
 
 
 def _trim(folder: Path) -> None:

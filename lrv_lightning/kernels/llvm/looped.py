@@ -17,6 +17,8 @@ from lrv_lightning.kernels.program import Program
 from lrv_lightning.kernels.recurrence import TracedRecurrence
 
 _SMALL_STATE = 2  # four vectors of so many numbers still fit in the registers
+_FEWEST_SHARING = 3  # contracts on one path, which repay storing its states
+_STATES_AT_ONCE = 1 << 24  # numbers
 
 
 class LoopedKernel(FusedKernel):
@@ -35,6 +37,31 @@ class LoopedKernel(FusedKernel):
             bool(x.depends & ON_SAMPLE) for x in topological_order(recurrence.step.outputs)
         )
         self.effort = max(self._operations / (PLAIN_OPERATIONS * recurrence.columns), 1)
+        self.payoff_columns = recurrence.payoff_columns
+
+    def bind_for_bumps(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
+        """Walks the paths once for all contracts that differ only in `payoff_columns`."""
+        plain = self.bind(samples)
+        of_paths = [i for i in range(len(self._trace.parameters)) if i not in self.payoff_columns]
+        at_once = max(_STATES_AT_ONCE // (len(samples) * len(self._trace.sample)), 2)
+
+        def means(params: Tensor) -> Tensor:
+            _, groups, sizes = params[:, of_paths].unique(
+                dim=0, return_inverse=True, return_counts=True
+            )
+            result = params.new_empty(len(params), self.outputs)
+            is_alone = sizes[groups] < _FEWEST_SHARING
+            result[is_alone] = plain(params[is_alone])
+            members = groups.argsort().split(sizes.tolist())
+            sharing = [rows for rows in members if len(rows) >= _FEWEST_SHARING]
+            for start in range(0, len(sharing), at_once):
+                some = sharing[start : start + at_once]
+                walked = self._states(params[[int(rows[0]) for rows in some]], samples)
+                for rows, states in zip(some, walked, strict=True):
+                    result[rows] = self._payoff.bind(states.T)(params[rows])
+            return result
+
+        return means if of_paths and self.payoff_columns else plain
 
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
         return self._unrolled.linearize(params, samples)
@@ -45,13 +72,28 @@ class LoopedKernel(FusedKernel):
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:
         return self._unrolled.sensitivities(params, samples)
 
+    def _states(self, params: Tensor, samples: Tensor) -> Tensor:
+        """Returns those after each leg, as (batch, numbers, samples)."""
+        parts = samples.split(self._samples_in_cache(samples))
+        return torch.cat([self._walk.outputs_of(params, part) for part in parts], 2)
+
+    @cached_property
+    def _walk(self) -> "LoopedKernel":
+        states = replace(self._trace, outputs=self._trace.sample)
+        recurrence = replace(self._recurrence, finish=states)
+        return LoopedKernel(recurrence, self._dtype, self._make_unrolled)
+
+    @cached_property
+    def _payoff(self) -> FusedKernel:
+        return FusedKernel(self._trace, self._dtype)
+
     @cached_property
     def _unrolled(self) -> Kernel:
         return self._make_unrolled()
 
     def _compiled(self, program: Program) -> Loop:
         recurrence = self._recurrence
-        setup, step = (self._recurrence.setup, self._recurrence.step)
+        setup, step = recurrence.setup, recurrence.step
         program = replace(program, coordinates=recurrence.rows * recurrence.columns)
         key = self._key(
             program, setup.outputs, step.outputs, step.parameters, step.sample, self._trace.sample
