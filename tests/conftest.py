@@ -101,7 +101,7 @@ NOTE_TERMS = {"coupon": 2, "coupon_barrier": 70, "memory": True, "trigger": 100,
 RUNS = {
     "call": ("european_call", WHOLE),
     "worst_of": ("worst_of_put", WHOLE),
-    "heston": ("heston_call", {"test_size": 4096}),
+    "heston": ("heston_call", {"steps": 1200, "test_size": 4096}),
     "option": ("european_option", {"test_size": 4096}),
     "asian": ("asian_option", {"M": 128, "steps": 300}),
     "phoenix": ("phoenix", {"M": 128, "steps": 200, "test_size": 128}),

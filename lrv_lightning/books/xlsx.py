@@ -2,6 +2,7 @@
 
 The reader gives a blank for an error such as `#REF!`. And a library that writes a formula cannot
 calculate it: it saves no value or a 0, which the reader would take for the result.
+openpyxl has formulas too, but finds no sheet in a workbook that was saved as Strict Open XML.
 """
 
 import posixpath

@@ -146,7 +146,7 @@ class Graph:
     def apply(self, op: str, *operands: Scalar) -> Node:
         if op not in OPERATIONS:
             raise ValueError(f"{op!r} is none of the graph's operations")
-        inputs = tuple(x if isinstance(x, Node) else self.constant(x) for x in operands)
+        inputs = tuple([x if isinstance(x, Node) else self.constant(x) for x in operands])
         if op in ("add", "mul") and inputs[0].index > inputs[1].index:
             inputs = inputs[::-1]
         if same := _identity(op, *inputs):

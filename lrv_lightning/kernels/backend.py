@@ -158,7 +158,5 @@ class Backend:
 
 
 def _guarded(integrand: Integrand, device: torch.device) -> Integrand:
-    """Calls the integrand on copies, since a change in place must never reach the caller's
-    contracts and points.
-    """
+    """Calls the integrand on copies, so that no change in place reaches the caller's tensors."""
     return on_device(device, with_computed_indices(lambda p, w: integrand(p.clone(), w.clone())))

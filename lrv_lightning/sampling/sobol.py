@@ -1,7 +1,7 @@
 """Standard normal points from Sobol sequences."""
 
 import math
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib import metadata
 
 import torch
@@ -13,6 +13,7 @@ from lrv_lightning.kernels.llvm.cache import cached
 
 MOST_DIMENSIONS = 21_201  # of SciPy's direction numbers
 _BITS, _FEW = 30, 16
+_MOST_KEPT = 1 << 19  # numbers of one set
 
 
 class SobolSet:
@@ -32,7 +33,8 @@ class SobolSet:
         seed = None if generator is None else int(_integers((), generator))
         make = partial(_digits, count, dimensions, seed)
         if count > _FEW:
-            digits = make()
+            is_small = count * dimensions <= _MOST_KEPT
+            digits = _recent_digits(count, dimensions, seed) if is_small else make()
         else:  # Greeks probe the payoff on so few, and need not wait for SciPy's import
             key = f"sobol-{count}-{dimensions}-{seed}-{_scipy_version()}"
             stored = bytearray(cached(key, lambda: make().numpy().tobytes()))
@@ -65,6 +67,9 @@ def _digits(count: int, dimensions: int, seed: int | None) -> Tensor:
     else:  # the first is drawn alone, as SciPy warns of counts that are no power of two
         points = torch.cat([torch.from_numpy(engine.random(n)) for n in (1, count - 1)])
     return points.mul_(2**_BITS).to(torch.int32)
+
+
+_recent_digits = lru_cache(maxsize=16)(_digits)  # the designs of a trial share their scrambles
 
 
 @cache

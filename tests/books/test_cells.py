@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import os
+import zipfile
 from pathlib import Path
 
 import openpyxl
@@ -47,6 +48,19 @@ def test_an_uncalculated_dividend_is_not_a_blank_one(price):
     workbook.active.append([*CALL.values(), "=3/100"])
     workbook.save("book.xlsx")
     assert not price(name="book.xlsx")[0]["price"]
+
+
+def test_a_formula_is_found_in_strict_open_xml(price):
+    workbook = openpyxl.Workbook()
+    workbook.active.append([*CALL, "dividend"])
+    workbook.active.append([*CALL.values(), "=3/100"])
+    workbook.active.append([*CALL.values(), 0])
+    workbook.save("usual.xlsx")
+    names = b"schemas.openxmlformats.org/spreadsheetml/2006", b"purl.oclc.org/ooxml/spreadsheetml"
+    with zipfile.ZipFile("usual.xlsx") as usual, zipfile.ZipFile("book.xlsx", "w") as strict:
+        for part in usual.namelist():
+            strict.writestr(part, usual.read(part).replace(*names))
+    assert [bool(row["price"]) for row in price(name="book.xlsx")] == [False, True]
 
 
 @pytest.mark.parametrize("label", ["Total", "TOTAL:", "Grand total", "Summe", "Desk total", ""])

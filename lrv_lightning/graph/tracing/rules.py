@@ -50,6 +50,8 @@ class OperatorRules:
         return next((rule for names, rule in tables if name in names), None)
 
     def convert(self, x: Operand, dtype: torch.dtype) -> Tensor:
+        if x.dtype == dtype:
+            return x.numbers
         nodes = [self._converted(node, x.dtype, dtype) for node in self._nodes(x.numbers)]
         return numbered(nodes).reshape(x.numbers.shape)
 

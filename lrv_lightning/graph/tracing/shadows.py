@@ -7,6 +7,7 @@ through any of them, need no code of their own.
 from collections.abc import Callable, Sequence
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ REAL = 0  # the mark of an element that is its real value; below it are those of
 
 
 def numbered(nodes: Sequence[Node]) -> Tensor:
-    return torch.tensor([node.index + 1 for node in nodes], dtype=torch.int64, device="cpu")
+    return torch.from_numpy(np.array([node.index + 1 for node in nodes], np.int64))
 
 
 class Shadows:
@@ -37,7 +38,7 @@ class Shadows:
         return [self.graph.nodes[number - 1] for number in numbers.flatten().tolist()]
 
     def is_constant(self, real: Tensor) -> bool:
-        return _key(real) not in self._by_storage or not self._shadow(real).any()
+        return _key(real) not in self._by_storage or not self._shadow(real).count_nonzero()
 
     def marks(self, real: Tensor) -> Tensor:
         """Returns a copy of the shadow, in which a gradient stops where it would in PyTorch."""
@@ -52,6 +53,8 @@ class Shadows:
     def read(self, real: Tensor) -> Tensor:
         """Returns the number of a node for every element."""
         marks = self.marks(real)
+        if min(marks.flatten().tolist(), default=1) > REAL:  # as usual, every element has its node
+            return marks
         if (waiting := marks < REAL).any():
             marks[waiting] = numbered([self._deferred[-1 - x]() for x in marks[waiting].tolist()])
         if (is_real := marks == REAL).any():

@@ -3,14 +3,14 @@
 The function runs once on real tensors, and each operator is repeated on their shadows.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 
 from lrv_lightning.graph.nodes import Graph, Trace, Untraceable
 from lrv_lightning.graph.tracing import lookups, operators
@@ -66,7 +66,7 @@ class _Tracer(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, full_name = kwargs or {}, func.overloadpacket.__name__
         name = full_name.removesuffix("_")
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+        tensors = _tensors_in([*args, *kwargs.values()])
         if name in operators.SHAPED_LIKE or all(map(self.shadows.is_constant, tensors)):
             return func(*args, **kwargs)
         self._check_size()
@@ -81,9 +81,9 @@ class _Tracer(TorchDispatchMode):
         rule = self._rules.find(name)
         if not (rule or name in Positions.NAMES) or "out" in func._overloadname:
             return self._decompose(func, args, kwargs)
-        operands = tree_map_only(Tensor, lambda x: Operand(x, self.shadows.read(x)), args)
+        operands = list(map(self._operand, args))
         result = func(*args, **kwargs)
-        outputs = tree_leaves(result)
+        outputs = _tensors_in([result])
         if rule:
             marks = [rule(name, outputs[0].dtype, *operands, **kwargs)]
             marks += [self._positions.beside(name, *operands) for _ in outputs[1:]]
@@ -92,6 +92,13 @@ class _Tracer(TorchDispatchMode):
         for output, numbers in zip(outputs, marks, strict=False):
             self.shadows.write(output, numbers)
         return result
+
+    def _operand(self, argument: Any) -> Any:
+        if isinstance(argument, list | tuple):
+            return list(map(self._operand, argument))
+        if isinstance(argument, Tensor):
+            return Operand(argument, self.shadows.read(argument))
+        return argument
 
     def _check_size(self) -> None:
         """Casts do not count, since most of them cost nothing."""
@@ -102,7 +109,7 @@ class _Tracer(TorchDispatchMode):
 
     def _view(self, name: str, func: Any, args: Any, kwargs: Any) -> Any:
         result = func(*args, **kwargs)
-        for view in tree_leaves(result):
+        for view in _tensors_in([result]):
             self.shadows.note_view(view, args[0], detaches=name == "detach")
         return result
 
@@ -110,7 +117,7 @@ class _Tracer(TorchDispatchMode):
         """Runs the operator on the marks too. The real values that it moves stay real."""
         count = operators.MOVES[name]
         data, rest = args[:count], args[count:]
-        if not all(self.shadows.is_constant(x) for x in tree_leaves(rest) if isinstance(x, Tensor)):
+        if not all(map(self.shadows.is_constant, _tensors_in(rest))):
             if name not in lookups.NAMES:
                 raise Untraceable(f"the tracer lacks {name} by a computed position")
             result = func(*args, **kwargs)
@@ -149,3 +156,9 @@ class _Tracer(TorchDispatchMode):
         if result is NotImplemented:
             raise Untraceable(f"the tracer lacks the operation {func.overloadpacket.__name__}")
         return result
+
+
+def _tensors_in(values: Iterable[Any]) -> list[Tensor]:
+    """Returns those among an operator's arguments or results, which nest one list deep at most."""
+    flat = (y for x in values for y in (x if isinstance(x, list | tuple) else [x]))
+    return [x for x in flat if isinstance(x, Tensor)]
