@@ -22,6 +22,7 @@ _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
 _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
 _LEAST_RATIO, _DEAR_POINTS = 2, 512
 _PROFILE_POINTS = 21
+_ROUNDING = 1e-5  # of the price: a slope that moves it less over a whole range is rounding
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,15 @@ def judge_greeks(
     test = test[: oracle.test_size]
     truth = oracle(test, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
     found, description = greeks.table(test), oracle.description
+    price = root_mean_square(greeks.values(test))
+    rounding = dict(
+        zip(product.domain.names, _ROUNDING * price / product.domain.width, strict=True)
+    )
     errors, sizes, doubts = {}, {}, {}
     for i, name in enumerate(names):
         mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
+        if not mine.any() and root_mean_square(true) < rounding[name.partition("_")[2]]:
+            true = noise = torch.zeros_like(true)  # the payoff does not read this parameter
         if (known := (mine - true).isfinite().all(1)).any():
             doubts[name] = root_mean_square(noise[: oracle.checked_size])
             errors[name] = _without_noise(measure(mine[known], true[known]), doubts[name])

@@ -18,6 +18,10 @@ from lrv_lightning.paths.path import Path
 
 # Closes miss a continuous extreme by this many deviations of a day (Broadie, Glasserman and Kou).
 _OVERSHOOT = 0.5826
+# The start itself is no close, so an extreme near it is missed by up to this many more deviations.
+# Both numbers are fitted to simulated daily closes, with the first one up to a day away.
+_FIRST_CLOSE, _FADING = 1.4, 5
+_ONE_CLOSE = 1.3  # days: a step that is shorter has no close within it
 _SIGNS = {"low": -1, "high": 1}
 _FURTHER = {"low": torch.minimum, "high": torch.maximum}
 
@@ -146,9 +150,11 @@ class Scheme:
         # Wilson and Hilferty's cube of a normal stands for the exponential `-log(uniform)`.
         cube = (8 / 9 + sign / 3 * (correlate(p, w) if model.assets > 1 else w)).relu() ** 3
         reach = root((last - first) ** 2 + 2 * dt * vol**2 * cube)
-        too_short = (2 - dt / DAY).relu() / 4  # a step of one day has no close within it
-        inward = _OVERSHOOT * math.sqrt(DAY) * vol + too_short
-        return (first + last + sign * reach) / 2 - sign * inward
+        depth = (reach + sign * (last - first)) / 2  # of the continuous extreme, beyond the start
+        daily = root(DAY * vol**2)
+        too_short = (_ONE_CLOSE - dt / DAY).relu() / 4
+        near_start = _FIRST_CLOSE * daily * (daily / (daily + _FADING * depth.relu())) ** 2
+        return first + sign * (depth - _OVERSHOOT * daily - near_start - too_short)
 
     def _parts(self, states: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         assets, sides = self.model.assets, self.grid.extremes

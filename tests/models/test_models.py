@@ -212,6 +212,21 @@ def test_daily_closes_agree_with_numpy_and_the_bridge_comes_near():
     assert mean(problem, params)[0] == pytest.approx(expected, rel=0.02)
 
 
+@pytest.mark.parametrize("spot", [79, 80, 81])
+def test_the_bridge_knows_that_todays_spot_is_no_close(spot):
+    class Survives(DownAndIn):
+        def value(self, p, path):
+            return (path.low[-1] >= p.barrier).float()
+
+    numbers = {"spot": spot, "rate": 0.02, "dividend": 0, "vol": 0.2, "maturity": 19.75 / 252}
+    problem = Survives()
+    (found,), _ = mean(problem, row(problem, numbers | {"strike": 100, "barrier": 80}))
+    steps = np.array([0.75] + [1] * 19) / 252
+    moves = 0.2 * np.sqrt(steps) * np.random.default_rng(0).standard_normal((200_000, 20))
+    survivals = (spot * np.exp(moves.cumsum(1).min(1)) >= 80).mean()
+    assert found == pytest.approx(survivals, abs=0.015)
+
+
 @pytest.mark.parametrize("model", [BlackScholes(2), LocalVol(), Sabr()], ids=repr)
 def test_bumps_of_the_payoff_alone_share_their_paths_and_keep_their_prices(model):
     problem = DownAndIn(model=model).finer()
