@@ -32,7 +32,7 @@ class LocalVol(Equity):
     Here `k = log(strike / forward)`, so the smile moves with the spot. A step is Platen's explicit
     scheme of weak order 2 (Kloeden and Platen, 1992). `assets` and `tenors` are as
     for `BlackScholes`. With `cubic`, priced steps take the local vol from a cubic in `k`, at under
-    half the cost. The fine grid never does. If `cubic` is None, a run chooses by error for cost.
+    half the cost. The fine grid never does. If it is None, a run on several assets chooses.
 
     >>> list(LocalVol().box)
     ['spot', 'rate', 'dividend', 'vol', 'long_vol', 'skew', 'eta']
@@ -57,7 +57,8 @@ class LocalVol(Equity):
         super().__init__(assets, tenors)
 
     def cruder(self) -> Self | None:
-        return self._with_cubic(True) if self.cubic is None else None
+        """One asset keeps its exact smile, since its steps are cheap and its errors small."""
+        return self._with_cubic(True) if self.cubic is None and self.assets > 1 else None
 
     def refined(self) -> Self:
         return self._with_cubic(False) if self.cubic else self
