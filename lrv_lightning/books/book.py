@@ -30,9 +30,7 @@ class Dialect:
 
 @dataclass(frozen=True)
 class Book:
-    """It is a chunk of rows, whose cells stay as they were saved: text in a text file, and typed in
-    the other formats.
-    """
+    """Its cells stay as they were saved: text in a text file, and typed in the other formats."""
 
     headers: list[str]
     columns: list[Any]  # Arrow arrays

@@ -32,9 +32,7 @@ def as_text(column: Any) -> Any:
 
 
 def as_values(column: Any) -> list[Any]:
-    """Returns numbers, flags, dates and times where a spreadsheet can hold them, and text for the
-    rest.
-    """
+    """Returns the values that a spreadsheet can hold as such, and text for the rest."""
     column = plain(column)
     if pa.types.is_nested(column.type) or pa.types.is_duration(column.type):
         return list(as_text(column).to_pylist())

@@ -46,11 +46,7 @@ def is_correlation_matrix(p: Parameters) -> Tensor:
 
 
 def _cholesky(p: Parameters) -> tuple[Tensor, Tensor]:
-    """Returns the lower factor and the squares of its diagonal, which are negative if there is
-    none.
-
-    In float64, since near a singular matrix float32 would leave no digits.
-    """
+    """Returns the lower factor and its squared diagonal, which is negative if there is none."""
     assets = correlated_assets(p)
     one = torch.ones_like(p.rho12, dtype=torch.float64)
     zero = torch.zeros_like(one)

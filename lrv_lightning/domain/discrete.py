@@ -49,9 +49,7 @@ class Discrete(Sequence[float]):
         return next((name for name, x in self.names.items() if x == value), f"{value:g}")
 
     def named(self, text: str) -> float:
-        """Returns the value of a name in any case, or of an initial that no other has, and else
-        NaN.
-        """
+        """Returns the value of a name in any case or of its own initial, and else NaN."""
         if text.strip() in self.names:
             return self.names[text.strip()]
         key = _key(text) if text.strip()[:1].isalpha() else None

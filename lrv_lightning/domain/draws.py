@@ -73,9 +73,7 @@ class Draws:
         return self._if_valid(domain.changed(params, changes).clamp(low, high), params)
 
     def rounded(self, params: Tensor, generator: torch.Generator) -> Tensor:
-        """Returns the contracts with round numbers, such as 4/12 or 105, wherever the box has one
-        near.
-        """
+        """Moves contracts to round numbers, such as 4/12 or 105, where the box has one near."""
         low, high = (x.to(params.device) for x in self._bounds)
         choice = params.new_empty(params.shape).uniform_(generator=generator) * len(_PARTS_OF_ONE)
         parts = params.new_tensor(_PARTS_OF_ONE)[choice.long()]

@@ -49,9 +49,7 @@ class Parameters:
         return self[name]
 
     def __copy__(self) -> "Parameters":
-        """Returns a copy with values of its own, for a user's function that may change them in
-        place.
-        """
+        """Copies the values too, since a user's function may change them in place."""
         return Parameters(self._values.clone(), self._places)
 
     def __contains__(self, name: object) -> bool:

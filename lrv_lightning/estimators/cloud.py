@@ -63,9 +63,7 @@ class Cloud(Estimator):
 
     @property
     def first_width(self) -> float:
-        """It is the width at the start: narrower where points lie closer, and 1 where that is
-        exact.
-        """
+        """It is narrower where points lie closer, and 1 where that is exact."""
         if self.averages.is_exact:
             return 1.0
         is_one_dimensional = math.prod(self.product.noise_shape) == 1

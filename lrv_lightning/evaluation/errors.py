@@ -29,9 +29,7 @@ def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str
 
 
 def measure_refining(values: Tensor, truth: Truth, margin: float = MARGIN) -> Errors | None:
-    """Returns the errors over the contracts that have both values, if any, and refines the truth as
-    they need.
-    """
+    """Returns the errors where both have a value, if anywhere, and refines the truth for that."""
 
     def errors() -> Errors | None:
         known = (values - truth.values).isfinite().all(1)

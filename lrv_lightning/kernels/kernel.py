@@ -14,11 +14,7 @@ PLAIN_OPERATIONS = 3  # that a plain path spends on one coordinate
 
 @dataclass(frozen=True)
 class Linearization:
-    """It holds values (batch, outputs) and their derivatives in the samples (batch, outputs,
-    numbers).
-
-    The numbers run coordinate by coordinate, as in `samples.T.flatten()`.
-    """
+    """It holds values (batch, outputs), and their slopes in the samples on one more axis."""
 
     values: Tensor
     jacobian: Tensor

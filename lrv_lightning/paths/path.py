@@ -44,9 +44,7 @@ class Path:
 
     @cached_property
     def low(self) -> Tensor:
-        """It is the lowest daily close after the date before, up to this one, in the shape of
-        `spot`.
-        """
+        """It is the lowest daily close since the date before, in the shape of `spot`."""
         return self._extreme("low")
 
     @cached_property

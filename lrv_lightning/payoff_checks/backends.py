@@ -26,9 +26,7 @@ _ROUNDING, _CANCELLATION = 1e-4, 1e-2  # of the values' size
 
 
 def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
-    """Returns the estimator's own backend, or `torch` if a fused kernel does not give PyTorch's
-    values.
-    """
+    """Returns the estimator's backend, or `torch` if a fused kernel differs from PyTorch."""
     backend = estimator.backend
     if backend.name == "torch" or backend.device.type != "cpu":
         return backend

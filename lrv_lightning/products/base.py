@@ -177,9 +177,7 @@ class Product(Component):
         return type(self).exact is not Product.exact
 
     def constraints(self, p: Parameters) -> dict[str, Tensor]:
-        """Returns the conditions that tie the parameters of one contract together, by what they
-        require.
-        """
+        """Returns the conditions that tie one contract's parameters together, by their wording."""
         if correlated_assets(p) < 3:
             return {}
         wording = "the correlations must form a valid (positive semi-definite) matrix"

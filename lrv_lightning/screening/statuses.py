@@ -102,9 +102,7 @@ class Screening:
         return f"{cause} ({meaning.unit_hint})" if meaning.unit_hint and value > 0 else cause
 
     def _excess(self, index: int) -> str:
-        """Words what lies outside in the user's own numbers, unless the whole contract is on
-        another scale.
-        """
+        """Words what lies outside, as typed unless the whole contract is on another scale."""
         domain, typed = self._domain, self._params[self._rows[index]]
         _, scaled, widths_out, as_typed = (x[index] for x in self._placing.values())
         note = "" if widths_out.any() else ", and the learned points hold at that scale only"

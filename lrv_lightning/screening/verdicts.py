@@ -23,9 +23,7 @@ class Verdict(IntEnum):
 
 @dataclass(frozen=True)
 class Placing:
-    """It holds where contracts lie, in box widths outside it: (..., parameters) each, but the
-    first.
-    """
+    """It holds how far outside the box contracts lie. All but the first are (..., parameters)."""
 
     shrinking: Tensor
     scaled: Tensor

@@ -18,9 +18,7 @@ _MOST_AXES = 16
 
 
 def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
-    """Returns for each contract roughly the payoff far out along some directions, times the chance
-    of that.
-    """
+    """Estimates each contract's payoff far out along some directions, times its chance."""
     backend = payoff.backend
     directions = _directions(payoff.product.noise_shape).to(backend.device, backend.dtype)
 

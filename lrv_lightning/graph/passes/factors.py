@@ -28,9 +28,7 @@ def product(a: Node, b: Node) -> Node:
 
 
 def in_base_two(outputs: Sequence[Node]) -> list[Node]:
-    """Returns the same values, with `exp(x)` as `exp2(x / ln 2)` where coefficients can take the
-    factor.
-    """
+    """Rewrites `exp(x)` as `exp2(x / ln 2)` where coefficients can take the factor."""
     nodes, new = topological_order(outputs), dict[Node, Node]()
     uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
 

@@ -45,9 +45,7 @@ def free(node: Node, x: Node, *others: Node) -> Node:
 
 
 def _meets_a_grid(node: Node) -> bool:
-    """Says whether it is like `maturity - dates`, which is 0 on a date only if both are rounded
-    alike.
-    """
+    """Says whether it is like `maturity - dates`, which is 0 only if both round alike."""
     if node.op not in ("add", "sub") or node.bits == 64 or node.depends & ON_SAMPLE:
         return False
     constants = [x.value for x in node.inputs if x.op == "constant"]

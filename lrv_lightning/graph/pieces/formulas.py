@@ -48,9 +48,7 @@ class Formula:
 
     @property
     def single_growth(self) -> tuple[Growth, Node] | None:
-        """It is the one growth with its coefficient, if the formula has nothing else but a
-        constant.
-        """
+        """It is the one growth with its coefficient, if all else is a constant."""
         is_single = len(self.growths) == 1 and self.slope.equals(0)
         return next(iter(self.growths.items())) if is_single else None
 

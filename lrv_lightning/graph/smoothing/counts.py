@@ -105,9 +105,7 @@ class _Counting:
 
 
 def _half_way(count: _Count, level: Node, holds: Callable[[Node], Node]) -> Node:
-    """Returns the decision, from what it is at the nearest value to `level` and on each side of
-    that.
-    """
+    """Returns the decision, from what it is at and beside the nearest value to `level`."""
     (low, high), zero = count.ends, level.graph.zero
 
     def within(n: Node) -> Node:

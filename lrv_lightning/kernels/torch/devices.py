@@ -12,9 +12,7 @@ Result = TypeVar("Result")
 
 
 def on_device(device: torch.device, function: Callable[..., Result]) -> Callable[..., Result]:
-    """Wraps `function` so that `torch.arange(12)` or a stored table in it can meet tensors of
-    `device`.
-    """
+    """Wraps `function` so that its `torch.arange(12)` or tables can meet tensors of `device`."""
     if device == torch.get_default_device():
         return function
 
