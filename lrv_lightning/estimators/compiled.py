@@ -28,12 +28,13 @@ class Compiled:
 
     def bind(self, samples: Tensor) -> Function:
         """Returns the quickest function from `params` to values, for fixed samples."""
-        means = [kernel.bind(block) for kernel, block in self._pairs(samples.detach())]
-        return lambda params: self._values([mean(params) for mean in means])
+        return self._joined([x.bind(block) for x, block in self._pairs(samples.detach())])
 
     def bind_for_bumps(self, samples: Tensor) -> Function:
         """Does as `bind`, through each kernel's `bind_for_bumps`."""
-        means = [kernel.bind_for_bumps(block) for kernel, block in self._pairs(samples.detach())]
+        return self._joined([x.bind_for_bumps(block) for x, block in self._pairs(samples.detach())])
+
+    def _joined(self, means: Sequence[Function]) -> Function:
         return lambda params: self._values([mean(params) for mean in means])
 
     def each(self, params: Tensor, blocks: Sequence[Tensor]) -> Tensor:

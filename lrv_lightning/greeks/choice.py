@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lrv_lightning.estimators import Cloud, Estimator
 from lrv_lightning.estimators.cloud_kernels import PIECES
-from lrv_lightning.greeks.derivatives import Greeks
+from lrv_lightning.greeks.derivatives import Greeks, exactness_of
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import TrueGreeks
 from lrv_lightning.greeks.sizes import denoised, root_mean_square
@@ -31,7 +31,7 @@ def usual_bumps(estimator: Estimator) -> dict[str, float]:
     gammas = [f"d2_{name}" for name in estimator.product.gamma_names]
     if estimator.rule == PIECES:
         return dict.fromkeys(gammas, _SHARE_FOR_PIECES)
-    jumps = any(kernel.may_jump for kernel in estimator.points.kernels)
+    jumps = exactness_of(estimator.points) == "none"
     return dict.fromkeys(gammas, _SHARE_FOR_MOMENTS) if jumps and not has_formula(estimator) else {}
 
 

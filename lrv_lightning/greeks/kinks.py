@@ -91,7 +91,7 @@ class Kinks:
     def probed(self, name: str) -> tuple[Trace, Tensor]:
         """Returns a graph, with points whose first two moments are exact if there are enough."""
         assert self._graph and self._backend
-        spots = [self._domain.names.index(spot) for spot in self._product.gamma_names]
+        spots = self._product.gamma_columns
         makers: dict[str, tuple[Callable[[Trace], Trace], int]] = {
             "region": (lambda x: regions(widened(x)), 1),
             "landmarks": (lambda x: landmarks(widened(x)), 1),
