@@ -75,9 +75,7 @@ def _has_only_digits(cells: Any) -> bool:
 
 
 def _undecorated(cells: Any) -> Any:
-    """Returns the cells without one currency before or behind the number, and an accountant's `(5)`
-    as `-5`.
-    """
+    """Returns the cells without a currency at either end, and an accountant's `(5)` as `-5`."""
     if _has_only_digits(cells):
         return cells
     if not pc.any(pc.match_substring_regex(cells, rf"{_CURRENCY}|\(")).as_py():

@@ -30,8 +30,7 @@ LEAST_WIDTH = 0.02
 
 
 class Cloud(Estimator):
-    """It is the mean over M clouds `w + h V z` of the true payoff, averaged over normal `z` by a
-    formula.
+    """It is the true payoff's mean over M clouds `w + h V z`, with a formula for the normal `z`.
 
     A sample is one of `points`, then its width `h`. The rows of `basis` are the columns of `V`.
     """

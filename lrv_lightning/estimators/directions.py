@@ -78,8 +78,9 @@ def find_basis(trace: Trace, product: Product, count: int | None) -> Basis:
 def _mean_gradients(
     trace: Trace, outputs: list[Node], params: Tensor, count: int, size: int
 ) -> Tensor:
-    """Returns `E[f(w) w]`, which counts jumps too, scaled to length 1 or 0: (outputs, contracts,
-    size).
+    """Returns `E[f(w) w]`, which counts jumps too, as (outputs, contracts, size).
+
+    Each is scaled to a length of 1, or is 0.
     """
     if not outputs:
         return params.new_zeros(0, len(params), size)

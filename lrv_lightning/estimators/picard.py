@@ -28,8 +28,9 @@ def _draws_per_sample(k: int, base: int) -> int:
 
 
 class Picard(Estimator):
-    """Its value is `U_n = sum over k < n of the mean of M^(n - k) corrections from U_(k-1) to U_k`
-    (`MLP:eq2`).
+    """Its value `U_n` is a sum of corrections, as in the paper's `MLP:eq2`.
+
+    For each `k < n`, it takes the mean of `M^(n - k)` corrections from `U_(k-1)` to `U_k`.
 
     A sample of term k is (draws, dimension + 1): its own draw, those of `U_k`, those of `U_(k-1)`.
     The last coordinate of a draw is the normal quantile of its uniform time.
@@ -67,8 +68,9 @@ class Picard(Estimator):
         return self._correction(k, p, p.time[None], self.product.start(p), w)
 
     def _correction(self, k: int, p: Parameters, time: Tensor, x: Tensor, w: Tensor) -> Tensor:
-        """Returns one correction, for `time` (..., 1), `x` (..., dimension) and `w` (..., draws,
-        dimension + 1).
+        """Returns one correction.
+
+        `time` is (..., 1), `x` is (..., dimension), and `w` is (..., draws, dimension + 1).
         """
         product, noise = self.product, w[..., 0, :-1]
         if k == 0:
@@ -94,9 +96,7 @@ class Picard(Estimator):
 
 
 class _EvenPicard(Picard):
-    """It has the same expectation with less noise, since the cheap terms get as many draws as the
-    dearest.
-    """
+    """It gives the cheap terms as many draws as the dearest, which cuts the noise alone."""
 
     def terms(self) -> list[Term]:
         terms = super().terms()

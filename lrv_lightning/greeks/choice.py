@@ -52,7 +52,9 @@ def chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str,
     if not wanted:
         return bumps
 
-    tables = {0.0: greeks.changed(wide_bumps={}, only=wanted).table(params)}
+    # On dear paths an exact gamma compiles slowly, and the reference is too rough to favour it.
+    tries_exact = not greeks.method.product.has_dear_paths
+    tables = {0.0: greeks.changed(wide_bumps={}, only=wanted).table(params)} if tries_exact else {}
     for share in SHARES:
         bumped = greeks.changed(wide_bumps=dict.fromkeys(wanted, share), only=wanted)
         tables[share] = bumped.table(params)

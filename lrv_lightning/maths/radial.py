@@ -17,8 +17,9 @@ Function = Callable[[np.ndarray], np.ndarray]
 def solve_radial(
     dimension: int, terminal: Function, source: Function, time: float, radius: float
 ) -> RectBivariateSpline:
-    """Returns `u(t, r)` up to `time` and `radius`, where `u_t = u_rr + (d - 1) u_r / r +
-    source(u)`.
+    """Returns `u(t, r)` up to `time` and `radius`.
+
+    It solves `u_t = u_rr + (d - 1) u_r / r + source(u)`.
     """
     reach = radius + math.sqrt(2 * time) * (math.sqrt(dimension) + 6)
     r = np.arange(0, reach, _SPACING)

@@ -11,6 +11,7 @@ from lrv_lightning.maths.functions import normal_cdf, root
 from lrv_lightning.models.curves import decayed_time
 from lrv_lightning.models.equity import Equity
 
+_TINY = 1e-30  # under a root, where it keeps the slope finite
 _VARIANCE = Meaning("not be negative", low=0, unit_hint="it is a variance: vol 20% is 0.04")
 
 
@@ -57,9 +58,8 @@ class Heston(Equity):
         (log_spot, variance), xi = state, p.vol_of_vol + 1e-6
         span, decay = decayed_time(p.kappa, dt), torch.exp(-p.kappa * dt)
         inflow = p.theta * p.kappa * span + 1e-12
-        mean = inflow + decay * variance  # Andersen's m, and then his psi
-        psi = (xi**2 * span * mean - xi**2 * span * inflow / 2) / mean**2
-        innovation = mean * andersens_innovation(psi, w[1])
+        mean = inflow + decay * variance
+        innovation = andersens_innovation(mean, inflow, xi**2 * span, w[1])
 
         loading = 2 / (1 + decay)
         explained = loading * decayed_time(p.kappa * dt, torch.ones_like(dt))
@@ -73,18 +73,23 @@ class Heston(Equity):
         return root(state[1:])
 
 
-def andersens_innovation(psi: Tensor, noise: Tensor) -> Tensor:
-    """Returns the next variance over its mean, less 1. Its own variance is `psi`.
+def andersens_innovation(mean: Tensor, inflow: Tensor, noise_size: Tensor, noise: Tensor) -> Tensor:
+    """Returns the next variance less its `mean`, of which `inflow` is there even from 0.
 
     It is Andersen's squared normal `a (b + Z)²`, or for a large `psi` his exponential with a
     mass at zero. He switches at 1.5. Both hold from 1 to 2, and a blend keeps the price
-    continuous.
+    continuous. `noise_size` is `vol_of_vol²` times the step's decayed length.
     """
-    half = (psi / 2).clamp(max=0.9)
-    ab2 = (1 - half).sqrt()  # his a b², over the mean
-    a = half / (1 + ab2)
-    quadratic = a * (noise * noise - 1) + 2 * root(ab2 * a) * noise
+    half_s2 = noise_size / 2 * mean - noise_size * inflow / 4
+    capped = half_s2.minimum(0.9 * mean**2)
+    ab2 = (mean**2 - capped).sqrt()
+    a = capped / (mean + ab2)
+    quadratic = a * (noise * noise - 1) + 2 * (ab2 * a).clamp(min=_TINY).sqrt() * noise
+
+    psi = 2 * half_s2 / mean**2
     scale = (1 + psi) / 2  # his 1 / (1 - p)
     exponential = scale * (-torch.log(scale * normal_cdf(-noise).clamp(min=1e-30))).relu() - 1
     blend = (2 * psi - 2.5).clamp(0, 1)
-    return quadratic + blend * (exponential - quadratic)
+    # `psi` is largest at a variance of 0. Most contracts never blend, and their kernel skips it.
+    may_blend = noise_size > 2.5 * inflow
+    return torch.where(may_blend, quadratic + blend * (mean * exponential - quadratic), quadratic)

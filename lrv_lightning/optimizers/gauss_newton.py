@@ -29,15 +29,29 @@ class Block(NamedTuple):
 
 
 def linearized(
-    estimator: Estimator, samples: Tensor, params: Tensor, targets: Tensor, size: int = BLOCK_SIZE
+    estimator: Estimator,
+    samples: Tensor,
+    params: Tensor,
+    targets: Tensor,
+    size: int = BLOCK_SIZE,
+    doubtful: int = 0,
 ) -> Iterator[Block]:
-    """Returns a batch in blocks of near equal size. Each may overwrite the one before."""
+    """Returns a batch in blocks of near equal size. Each may overwrite the one before.
+
+    The first `doubtful` contracts count for nothing where a value or a slope is not finite.
+    """
     count = -(-len(params) // size)
     for contracts, aims in zip(
         params.tensor_split(count), targets.tensor_split(count), strict=True
     ):
         linear = estimator.compiled.linearize(contracts, samples)
-        yield Block((linear.values - aims).flatten(), linear.jacobian.flatten(0, 1))
+        residuals, jacobian = linear.values - aims, linear.jacobian
+        if doubtful > 0:
+            is_broken = ~(residuals[:doubtful] + jacobian[:doubtful].sum(2)).isfinite().all(1)
+            broken = is_broken.nonzero()[:, 0]
+            residuals[broken], jacobian[broken] = 0, 0
+        doubtful -= len(contracts)
+        yield Block(residuals.flatten(), jacobian.flatten(0, 1))
 
 
 class GaussNewton(torch.optim.Optimizer):

@@ -1,6 +1,7 @@
 """The path that a payoff reads."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -87,5 +88,4 @@ class Path:
         return today * self._extremes[side].reshape(-1, *today.shape).exp()
 
     def _on_each_date(self, function: Callable[[Parameters, Tensor, Tensor], Tensor]) -> Tensor:
-        pairs = zip(self._states, self._times, strict=True)
-        return torch.stack([function(self._p, state, time) for state, time in pairs])
+        return torch.vmap(partial(function, self._p))(self._states, self._times)

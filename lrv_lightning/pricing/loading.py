@@ -15,7 +15,7 @@ from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.pricing.probes import check_box, check_probes
 from lrv_lightning.products import PRODUCTS, Product
-from lrv_lightning.products.base import build
+from lrv_lightning.products.building import build
 
 Part = TypeVar("Part", Product, Estimator)
 

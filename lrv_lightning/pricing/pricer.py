@@ -39,8 +39,7 @@ class OutsideBoxWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Check:
-    """It holds values that owe nothing to the learned points, with one standard error: 0 for a
-    formula.
+    """It holds values that owe nothing to the learned points, each with one standard error.
 
     They are NaN for a contract that a simulation cannot resolve. `greeks` and `greek_errors` have
     the keys of `Pricer.greeks`, and are None unless they were asked for.

@@ -9,7 +9,7 @@ from lrv_lightning.errors import LrvError, unknown
 from lrv_lightning.problems.base import PathProblem as PathProblem
 from lrv_lightning.problems.base import Problem
 from lrv_lightning.problems.recipe import Recipe
-from lrv_lightning.products.base import build
+from lrv_lightning.products.building import build
 
 
 def _gauss_newton(lr: float, damping: float, momentum: float, **others: Any) -> dict[str, Any]:
@@ -241,8 +241,7 @@ class Note(products.Note, PathProblem):
     def recipe(self) -> Recipe:  # type: ignore[override]
         # Each date of an issuer's call would double the pieces.
         options = {"rule": "moments" if self.sheet.call == "issuer" else "pieces"}
-        recipe = replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
-        return replace(recipe, steps=600) if self.has_finer else recipe
+        return replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
 
 
 _BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]

@@ -100,7 +100,7 @@ class Problem(Product, LightningDataModule):
 
 # Fine targets take most of the time, so they are few, and the rate is low for their noise.
 _ON_A_FINE_GRID = Recipe(
-    steps=1000,
+    steps=600,
     target_ratio=2,
     least_target=2048,
     test_size=512,

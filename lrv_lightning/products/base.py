@@ -2,15 +2,14 @@
 
 import copy
 import datetime
-import inspect
 from collections.abc import Mapping
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.component import Component, restored
+from lrv_lightning.component import Component
 from lrv_lightning.domain import Domain, Parameters, Ranges
 from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
 from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, Meaning, family, values_of
@@ -19,8 +18,6 @@ from lrv_lightning.exercise.choice import Exercise
 from lrv_lightning.exercise.rule import ExerciseRule
 from lrv_lightning.kernels.recurrence import Recurrence
 from lrv_lightning.maths.functions import root
-
-Kind = TypeVar("Kind", bound="Product")
 
 
 class Product(Component):
@@ -44,9 +41,7 @@ class Product(Component):
     terms_in_words = ""  # its terms in words, which a run prints
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
-    exercise_rule: ExerciseRule | None = (
-        None  # a run learns it, if the payoff returns an `Exercise`
-    )
+    exercise_rule: ExerciseRule | None = None  # a run learns it, for an `Exercise`
     formula = "its formula"  # what `exact` is, in words
     dtype: torch.dtype = torch.float32  # of the samples, and of the work done for each
 
@@ -186,9 +181,8 @@ class Product(Component):
     def step(self, x: Tensor) -> Tensor:
         """Returns 1 where `x >= 0`, else 0.
 
-        The learned points see a ramp over `-smoothing..smoothing`.
-
-        A jump has no gradient, so it could not move a point. Targets and errors use the true jump.
+        A jump has no gradient, so the learned points see a ramp over `-smoothing..smoothing`.
+        Targets and errors use the true jump.
         """
         if self.smoothing is None:
             raise LrvError("self.step(x) needs a width: set `smoothing`, in the units of x.")
@@ -242,9 +236,8 @@ class Product(Component):
     def hardest(self, p: Parameters, u: Tensor) -> dict[str, Tensor]:
         """Returns changes that move a batch of contracts to where the price is sharpest.
 
-        It is optional.
-
-        `u` is (batch, 8) of uniform draws. A run trains there too, and reports those errors apart.
+        A subclass may leave it out. `u` is (batch, 8) of uniform draws. A run trains there too, and
+        reports those errors apart.
         """
         return {}
 
@@ -274,38 +267,10 @@ class Product(Component):
         return p[spot].abs() / 10
 
     def settled(self, p: Parameters) -> dict[str, Tensor]:
-        """Returns changes that keep the prices, and stop a bump of a spot from undoing a past
-        event.
-        """
+        """Returns changes that keep the prices, so that no bump of a spot undoes a past event."""
         return {}
 
 
 def completed(product: Product, params: Tensor) -> Tensor:
     """Returns contracts (..., parameters), with what they have no use for filled in."""
     return product.domain.changed(params, product.fill_unused(product.domain.view(params)))
-
-
-def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
-    """Returns `kind(**settings)`, where a user's constructor need not take `domain` or newer
-    settings.
-    """
-    settings = kind.revived(restored(dict(settings)))
-    inherited = settings.keys() & set(kind.inherited_settings)
-    apart = settings.keys() & {*kind.former_settings, *inherited} - set(kind.setting_names())
-    arguments = inspect.signature(kind).parameters
-    if any(x.kind == x.VAR_KEYWORD for x in arguments.values()):
-        apart -= inherited
-    # A path's box is checked as it is built, and the declared one alone need not be sound.
-    takes_domain = kind.inherited_settings and "domain" in arguments and not apart
-    later = apart if takes_domain else {"domain", *apart}
-    try:
-        product = kind(**{key: value for key, value in settings.items() if key not in later})
-    except TypeError as error:
-        raise LrvError(f"cannot build {kind.__name__}: {error}. Check its settings.") from error
-    if not hasattr(product, "domain"):
-        raise LrvError(f"{kind.__name__}.__init__ must end with super().__init__(domain).")
-    for key in apart:
-        setattr(product, key, settings[key])
-    if (settings.get("domain") and not takes_domain) or apart & inherited:
-        product.set_domain(settings.get("domain"))
-    return product

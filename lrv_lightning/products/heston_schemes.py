@@ -24,8 +24,7 @@ def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
     surprises = torch.zeros_like(p.v0)
     for noise in w:
         mean = pull + (1 - reverted) * variance
-        spread = (noise_size * mean - noise_size * pull / 2) / mean**2
-        surprise = mean * andersens_innovation(spread, noise)
+        surprise = andersens_innovation(mean, pull, noise_size, noise)
         starts, surprises = starts + variance, surprises + surprise
         variance = (mean + surprise).relu()
     total = p.theta * (p.maturity - len(w) * span) + span * starts + step / 2 * surprises

@@ -7,8 +7,9 @@ from lrv_lightning.products.base import Product
 
 
 class Semilinear(Product):
-    """Its price is `u(t, x) = E[terminal(X_t)] + integral of E[source(u(t - s, X_s))] ds`, at `t =
-    p.time`.
+    """Its price is `u(p.time, x)`, the solution of a semilinear equation.
+
+    That is `u(t, x) = E[terminal(X_t)] + integral of E[source(u(t - s, X_s))] ds`.
 
     Time counts down to the terminal condition. `noise_shape` is that of one `move`. States may
     carry leading axes.

@@ -53,14 +53,17 @@ class Proposal(LightningModule):
         factor = rate_factor(self.settings.schedule, self.steps_done, self.settings.steps)
         self._optimizer.param_groups[0]["lr"] = self.base_rate * factor
         optimizer: Any = self.optimizers()
-        if batch.edges and runs_users_code(self.estimator):
-            batch = batch.keeping(self._has_finite_slopes(batch.params[: batch.edges]))
+        doubtful = batch.edges if runs_users_code(self.estimator) else 0
         if self.settings.optimizer.name == optimizers.GAUSS_NEWTON:
             size = self.settings.optimizer.block or BLOCK_SIZE
-            blocks = linearized(self.estimator, self.samples, batch.params, batch.targets, size)
+            blocks = linearized(
+                self.estimator, self.samples, batch.params, batch.targets, size, doubtful
+            )
             squares = optimizer.step(blocks=blocks, average=self.trainer.strategy.reduce)
             loss = squares / len(batch.params)
         else:
+            if doubtful:
+                batch = batch.keeping(self._has_finite_slopes(batch.params[:doubtful]))
             loss = self.estimator.cost(self(batch.params), batch.targets).mean()
             self.samples.grad = None
             self.manual_backward(loss)

@@ -18,7 +18,8 @@ from lrv_lightning.training.signals import Interrupted, Signals
 from lrv_lightning.truth.values import Truth, measure, require_finite
 
 _LOOKS = 50
-_WATCHED_CONTRACTS = 1024
+_FEWEST_WATCHED, _MOST_WATCHED = 256, 1024
+_SHARE_WATCHED = 0.1  # of the contracts that training sees between two looks
 
 
 class Watch(Callback):
@@ -31,8 +32,9 @@ class Watch(Callback):
         self._proposal = proposal
         self._history = history
         self._steps = proposal.settings.steps or 0
-        self._params = truth.params[:_WATCHED_CONTRACTS]
-        self._truth = truth.values[:_WATCHED_CONTRACTS]
+        between_looks = self._steps * (proposal.settings.batch_size or 0) / _LOOKS
+        count = min(max(int(_SHARE_WATCHED * between_looks), _FEWEST_WATCHED), _MOST_WATCHED)
+        self._params, self._truth = truth.params[:count], truth.values[:count]
         self._losses: list[float] = []
         self._bar: Any = None
         self._display = ExitStack()

@@ -12,7 +12,7 @@ from torch import Tensor
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Cloud, Estimator, Mean
 from lrv_lightning.estimators.cloud_kernels import PIECES
-from lrv_lightning.estimators.trials import squared_error
+from lrv_lightning.estimators.trials import squared_error, trial_error
 from lrv_lightning.metrics import Trial
 from lrv_lightning.progress import phase
 from lrv_lightning.training.checkpoint import Checkpoint
@@ -21,11 +21,13 @@ from lrv_lightning.training.loop import Progress, train
 from lrv_lightning.training.plan import Plan, first_checkpoint
 from lrv_lightning.training.ranks import Team
 from lrv_lightning.training.start import Start, find_start
+from lrv_lightning.truth.values import Truth
 
 log = logging.getLogger(__name__)
 
 _MOST_POINTS, _MOST_STEPS, _SHARE_OF_STEPS = 128, 50, 0.1
 _CONTRACTS, _RATIO = 256, 32
+_FAR_AHEAD = 4  # in the error, which is more than a better design of Sobol points makes up
 _PLAIN_MUST_GAIN = 1.5  # since plain points give the worst Greeks of a jump
 
 
@@ -53,11 +55,15 @@ def chosen(plan: Plan, progress: Progress) -> Plan:
     return plan
 
 
-def sobol_instead(plan: Plan, start: Start, trained: Tensor) -> tuple[Plan, Start] | None:
+def sobol_instead(
+    plan: Plan, start: Start, trained: Tensor, test: Truth
+) -> tuple[Plan, Start] | None:
     """Returns as many untrained Sobol points, if they beat the clouds both trained and not."""
     if not isinstance(plan.estimator, Cloud):
         return None
     with phase("Comparing the clouds with Sobol points"):
+        if _is_far_ahead(plan.estimator, trained, start, test):
+            return None
         plain = plan.by(Mean.option)
         sobol = find_start(plain.examiner, plain.settings, is_trial=True)
         rival = plain.estimator.compiled.bind(sobol.samples)
@@ -65,6 +71,13 @@ def sobol_instead(plan: Plan, start: Start, trained: Tensor) -> tuple[Plan, Star
         if any(is_no_worse(plan.examiner, rival, bind(x)) for x in (trained, start.samples)):
             return None
     return plain, sobol
+
+
+def _is_far_ahead(clouds: Cloud, trained: Tensor, start: Start, test: Truth) -> bool:
+    """Says whether the clouds lead by so much that no closer comparison is needed."""
+    own = squared_error(clouds.compiled.bind(trained)(test.params), test.values)
+    sobol = trial_error(clouds.points, start.design, test.params, test.values, "lead")
+    return _FAR_AHEAD**2 * own < sobol
 
 
 def _score(trial: Trial) -> float:

@@ -63,7 +63,7 @@ class Plan:
         """Returns the plan for `mc`, or for clouds by this rule."""
         if choice == self.choice:
             return self
-        other = _plan_by(choice, self.problem, self.request, self.draws)
+        other = _plan_by(choice, self.problem, self.request, self.draws, self.estimator.backend)
         return replace(other, choices=self.choices)
 
     @property
@@ -154,20 +154,28 @@ def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | Non
     return None
 
 
-def _plan_by(choice: str, problem: Problem, request: Settings, draws: Draws) -> Plan:
+def _plan_by(
+    choice: str, problem: Problem, request: Settings, draws: Draws, trusted: Backend | None = None
+) -> Plan:
     keys = {"name": choice} if choice == Mean.option else {"name": Cloud.option, "rule": choice}
     settings = request.model_copy(update={"proposal": ProposalChoice(**keys)})
-    return replace(_plan(problem, settings, draws, keys["name"], None), request=request)
+    return replace(_plan(problem, settings, draws, keys["name"], None, trusted), request=request)
 
 
 def _plan(
-    problem: Problem, settings: Settings, draws: Draws, name: str, own: type[Estimator] | None
+    problem: Problem,
+    settings: Settings,
+    draws: Draws,
+    name: str,
+    own: type[Estimator] | None,
+    trusted: Backend | None = None,
 ) -> Plan:
+    """Returns the plan of a named proposal. A `trusted` backend has passed with this payoff."""
     proposal_class = Proposal if own else choose("proposal", name, PROPOSALS)
     recipe = proposal_class.recipe_for(problem)
     estimator = _estimator(problem, settings, own or proposal_class.estimator_class, recipe)
     filled = _filled(settings, estimator, recipe)
-    if (backend := trusted_backend(estimator, draws)) != estimator.backend:
+    if (backend := trusted or trusted_backend(estimator, draws)) != estimator.backend:
         estimator = estimator.like(backend=backend)
     if isinstance(estimator, Cloud):
         require_faithful(estimator, draws)

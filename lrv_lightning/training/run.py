@@ -44,7 +44,8 @@ def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:
         test = plan.examiner.test(plan.settings.test_size)
     samples = found.samples if found else train(plan, start, test, progress, team)
 
-    sobol = sobol_instead(plan, start, samples) if state.proposal_trials and not found else None
+    is_by_trial = state.proposal_trials and not found
+    sobol = sobol_instead(plan, start, samples, test) if is_by_trial else None
     if sobol:
         plan, start = sobol
         samples = start.samples

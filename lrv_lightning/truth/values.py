@@ -20,6 +20,7 @@ MARGIN = 4  # a reference should be this many times more accurate than what it j
 _MOST_NUMBERS = 1 << 23  # in one replicate
 _FEWEST_REPLICATES, _MOST_REPLICATES = 4, 128
 _MOST_WORK = 2e11  # contracts x numbers over all replicates
+_SPARE = 1.1  # times the replicates that a goal seems to need
 _TRIAL_CONTRACTS, _CONTRACTS_AT_ONCE = 32, 1024
 
 
@@ -60,7 +61,8 @@ class SimulatedTruth(Truth):
         most = min(int(_MOST_WORK / (len(self.params) * effort)), _MOST_REPLICATES)
         # The count is fixed before each look at the spread, so that luck does not end the search.
         while (count := len(self._replicates)) < most and self.error > goal:
-            self._add(min(count, most - count))
+            missing = count * (_SPARE * (self.error / goal) ** 2 - 1) if goal else count
+            self._add(math.ceil(min(max(missing, count / 4), count, most - count)))
 
     def _add(self, count: int) -> None:
         estimator = self._estimator

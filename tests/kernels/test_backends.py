@@ -287,3 +287,25 @@ def test_a_failed_compilation_steps_back_to_eager(monkeypatch, caplog):
     samples = normals(9, 4)
     assert_agree(TorchKernel(vector(basket), 1, compiled=True), basket, samples)
     assert "runs eagerly: division by zero" in caplog.text
+
+
+@pytest.mark.parametrize("processor", RUNNABLE, ids=lambda x: x.name)
+def test_hundreds_of_functions_are_called_and_not_copied(processor):
+    def function(p, w):
+        x = p[0] * w
+        return (x.exp() + torch.erfc(x) + (1 + x * x).log()).mean()
+
+    samples = normals(37, 40)
+    assert_agree(fused(function, samples, processor), function, samples)
+
+
+def test_a_short_payoff_skips_an_arm_that_its_contract_does_not_take():
+    def function(p, w):
+        total = p[1]
+        for noise in w:
+            total = torch.where(p[0] > 1, (total + noise).sin() * p[2] + total / 2, total + noise)
+        return total
+
+    assert 0 < (PARAMS[:, 0] > 1).sum() < len(PARAMS)
+    samples = normals(37, 20)
+    assert_agree(fused(function, samples), function, samples)

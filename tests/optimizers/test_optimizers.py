@@ -32,6 +32,16 @@ def test_sweeps_over_blocks_converge_to_the_solution_of_the_whole():
     assert_close(squares, 100 * RESIDUALS @ RESIDUALS)
 
 
+def test_only_doubtful_contracts_are_dropped_where_they_have_no_value():
+    estimator, params = Mean(EuropeanCall(), 16, Backend()), draw(EuropeanCall(), 8)
+    params[[1, 4, 6]] = torch.nan
+    samples, targets = torch.randn(16, 1, generator=generator()), params.new_zeros(8, 1)
+    blocks = linearized(estimator, samples, params, targets, size=4, doubtful=5)
+    rows = torch.cat([torch.column_stack(block) for block in blocks])
+    assert not rows[[1, 4]].any()
+    assert rows.isnan().any(1).nonzero().flatten().tolist() == [6]
+
+
 @pytest.mark.parametrize("count", [1, BLOCK_SIZE, BLOCK_SIZE + 1, 1000])
 def test_blocks_are_small_and_cover_the_batch(count):
     estimator, params = Mean(EuropeanCall(), 16, Backend()), draw(EuropeanCall(), count)

@@ -50,9 +50,7 @@ def regions(trace: Trace) -> Trace:
 
 
 def landmarks(trace: Trace) -> Trace:
-    """Returns the `code` of all decisions, and how strongly the sample enters: 0 if it is all
-    certain.
-    """
+    """Returns the `code` of all decisions, and the strength of the noise, or 0 if none enters."""
     nodes = topological_order(trace.outputs)
     seeds = {x: _weight(i) for i, x in enumerate(trace.sample)}
     speeds = dict(zip(nodes, tangents(nodes, seeds), strict=True))
@@ -64,9 +62,7 @@ def landmarks(trace: Trace) -> Trace:
 
 
 def margin_moments(trace: Trace, columns: Sequence[int]) -> Trace:
-    """Returns for some margins in turn: the margin, its square, and its squared slope in each
-    parameter.
-    """
+    """Returns some margins, each followed by its square and its squared slopes in `columns`."""
     some = [margin(x) for x in some_decisions(trace) if x.inputs] or [trace.graph.zero]
     slopes = [tangents(some, {trace.parameters[column]: 1}) for column in columns]
     rows = zip(some, *slopes, strict=True)

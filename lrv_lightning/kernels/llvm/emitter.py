@@ -11,6 +11,7 @@ from itertools import chain
 from llvmlite import ir
 
 from lrv_lightning.graph.nodes import Node, network_of, topological_order
+from lrv_lightning.kernels import polynomials
 from lrv_lightning.kernels.llvm.arithmetic import INT32, Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
 from lrv_lightning.kernels.llvm.processor import Processor
@@ -19,6 +20,7 @@ from lrv_lightning.kernels.llvm.values import Values
 from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
 
 DOUBLE = ir.DoubleType()
+_MOST_INLINED = 100  # polynomials, beyond which their copies take most of the time to compile
 
 # The units of work are rows, or tiles when the program sums over rows.
 Job = job_type(
@@ -41,7 +43,8 @@ class Emitter(Scaffold):
         self._work = Work(program)
         # A network's outputs follow each row's parameters.
         self.network = network_of(topological_order([*program.means, *program.slopes]))
-        self.widths = widths = Vectors(self.builder, lanes, processor)
+        uses = sum(bool(polynomials.name_of(node)) for node in self._work.per_sample)
+        self.widths = widths = Vectors(self.builder, lanes, processor, uses > _MOST_INLINED)
         self.vectors, self.wide = widths[bits], widths[64]
         self._values = Values(self, self._work, widths, bits)
 

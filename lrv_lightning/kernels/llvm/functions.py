@@ -1,4 +1,4 @@
-"""Vectors of samples, on which the common functions are inline polynomials."""
+"""Vectors of samples, on which the common functions are polynomials."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,20 @@ from lrv_lightning.kernels.llvm.processor import Processor
 
 
 class Vectors:
-    """It gives the arithmetic of a width, as `vectors[bits]`."""
+    """It gives the arithmetic of a width, as `vectors[bits]`.
 
-    def __init__(self, builder: ir.IRBuilder, lanes: int, processor: Processor) -> None:
+    If it `calls_polynomials`, each is written once as a function, and else wherever it is used.
+    """
+
+    def __init__(
+        self,
+        builder: ir.IRBuilder,
+        lanes: int,
+        processor: Processor,
+        calls_polynomials: bool = False,
+    ) -> None:
+        self._builder, self._lanes, self._processor = builder, lanes, processor
+        self._calls_polynomials = calls_polynomials
         self._has_scalef = processor.has("avx512f") and lanes % 16 == 0
         self._widths = {
             32: _Float32Vectors(builder, lanes, self._has_scalef),
@@ -26,15 +37,32 @@ class Vectors:
     def apply(self, node: Node, inputs: Sequence[ir.Value]) -> ir.Value:
         if not (name := polynomials.name_of(node)):
             return self[node.bits].apply(node.op, *inputs, exact=node.exact)
+        argument = self[32].convert(inputs[0])
+        if self._calls_polynomials:
+            return self._builder.call(self._function(name), [argument])
+        return self._polynomial(name, argument)
+
+    def _polynomial(self, name: str, argument: ir.Value) -> ir.Value:
         values: dict[Node, ir.Value] = {}
         for step in polynomials.definition(name, self._has_scalef):
             if step.op == "sample":
-                values[step] = self[32].convert(inputs[0])
+                values[step] = argument
             elif step.inputs:
                 width = self[step.bits]
                 operands = [values.get(x) or width.constant(x.value) for x in step.inputs]
                 values[step] = self.apply(step, operands)
         return values[step]
+
+    def _function(self, name: str) -> ir.Function:
+        module, kind = self._builder.module, self[32].type
+        title = f"{name}_of_a_vector"
+        if title not in module.globals:
+            function = ir.Function(module, ir.FunctionType(kind, [kind]), title)
+            function.linkage = "internal"
+            builder = ir.IRBuilder(function.append_basic_block())
+            inside = Vectors(builder, self._lanes, self._processor)
+            builder.ret(inside._polynomial(name, function.args[0]))
+        return module.globals[title]
 
 
 class _Float32Vectors(Arithmetic):

@@ -31,11 +31,11 @@ class Values:
         self._spread: dict[_Use, ir.Value] = {}
         self._shared = [(x, y.bits) for y in work.per_sample for x in y.inputs]
         self._shared += [(x, bits) for x in (*work.summands, *work.slopes)]
-        self._is_staged = work.is_long
+        skipped = guards([*work.summands, *work.slopes], _FEWEST_SKIPPED)
+        self._is_staged = work.is_long or bool(skipped)
         self.of_the_contract = [Stage(work.per_contract)]
         self.of_a_sample = [Stage(work.per_sample)]
         if self._is_staged:
-            skipped = guards([*work.summands, *work.slopes], _FEWEST_SKIPPED)
             self.of_the_contract = staged(work.per_contract, {})
             self.of_a_sample = staged(work.per_sample, skipped)
         self._slots: dict[Node, dict[int, int]] = defaultdict(dict)  # offsets, by node and bits
