@@ -17,8 +17,10 @@ from lrv_lightning.graph.network import Network
 ON_CONTRACT, ON_SAMPLE, ON_REGION = 1, 2, 4
 COMPARISONS = ("less", "less_equal", "equal")
 JUMPS = (*COMPARISONS, "floor", "round", "trunc", "fmod")
-# These pass a value on as it is. They bound a part of the graph that clouds take to first order.
-FIRST_ORDER_INPUT, FIRST_ORDER_OUTPUT = MARKS = ("first_order_input", "first_order_output")
+# Marks pass a value on as it is. The first two bound a part of the graph that clouds take to first
+# order, and the third is on the slopes that such a part gives a cloud.
+MARKS = ("first_order_input", "first_order_output", "first_order_slope")
+FIRST_ORDER_INPUT, FIRST_ORDER_OUTPUT, FIRST_ORDER_SLOPE = MARKS
 COPIES = ("cast", "detach", *MARKS)
 _ARITHMETIC = "add sub mul div neg abs min max where pow sqrt"
 _FUNCTIONS = "exp expm1 log log1p log2 log10 erf erfc sigmoid tanh sin cos atan"

@@ -184,7 +184,8 @@ def _plan(
 
 
 def _filled(settings: Settings, estimator: Estimator, recipe: Recipe) -> Settings:
-    recipe = recipe.under_a_rule() if estimator.product.exercise_rule else recipe
+    if estimator.product.exercise_rule:
+        recipe = recipe.under_a_rule(estimator.layout.numbers)
     tests = _TESTS_BY_FORMULA if has_formula(estimator) else recipe.test_size
     filled = {
         **dict.fromkeys(("tolerance", "max_M", "max_seconds")),

@@ -154,6 +154,7 @@ EDGES = {
     "exp": torch.exp,
     "log": torch.log,
     "sqrt": torch.sqrt,
+    "erf": torch.erf,
     "erfc": torch.erfc,
     "sigmoid": torch.sigmoid,
     "relu": torch.relu,
@@ -172,7 +173,9 @@ def test_extreme_inputs(name, processor):
     assert_close(found.float(), EDGES[name](x), rtol=1e-5, atol=1e-37, equal_nan=True)
 
 
-@pytest.mark.parametrize("function", [torch.exp, torch.log, torch.erfc, torch.sin, torch.cos])
+@pytest.mark.parametrize(
+    "function", [torch.exp, torch.log, torch.erf, torch.erfc, torch.sin, torch.cos]
+)
 def test_inline_functions_hold_float32_precision(function):
     x = torch.linspace(0.001 if function is torch.log else -3, 3, 20_001)
     kernel = fused(lambda p, w: function(w), x[:, None])
@@ -309,3 +312,10 @@ def test_a_short_payoff_skips_an_arm_that_its_contract_does_not_take():
     assert 0 < (PARAMS[:, 0] > 1).sum() < len(PARAMS)
     samples = normals(37, 20)
     assert_agree(fused(function, samples), function, samples)
+
+
+@pytest.mark.parametrize("processor", RUNNABLE, ids=lambda x: x.name)
+def test_erf_is_exactly_one_far_out(processor):
+    x = torch.tensor([-1e30, -6.5, -4.5, 4.5, 6.5, math.inf])
+    kernel = fused(lambda p, w: torch.erf(w), x[:, None], processor)
+    assert kernel.each(PARAMS[:1].expand(6, -1), x[:, None, None])[:, 0].equal(x.sign().double())

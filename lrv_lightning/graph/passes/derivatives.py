@@ -39,8 +39,13 @@ class _Adjoint:
         return _Adjoint(self.value, self.gate.where(condition, 0) if self.gate else condition)
 
 
-def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> list[Node]:
-    """Returns the derivative of `sum(weight * output)` over `seeds` in each of `leaves`."""
+def gradient(
+    seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node], held: str | None = None
+) -> list[Node]:
+    """Returns the derivative of `sum(weight * output)` over `seeds` in each of `leaves`.
+
+    A node whose operation is `held` counts as a constant.
+    """
     zero, adjoints = leaves[0].graph.zero, dict[Node, _Adjoint]()
 
     def add(node: Node, share: _Adjoint) -> None:
@@ -56,16 +61,18 @@ def gradient(seeds: Iterable[tuple[Node, Scalar]], leaves: Sequence[Node]) -> li
             condition, then, otherwise = node.inputs
             add(then, adjoint.within(condition))
             add(otherwise, adjoint.within(condition.where(0, 1)))
-        elif node.inputs and node.op not in _FLAT:
+        elif node.inputs and node.op not in (*_FLAT, held):
             shares = _PULLBACKS[node.op](adjoint.value, node, *node.inputs)
             for source, share in zip(node.inputs, shares, strict=True):
                 add(source, _Adjoint(share, adjoint.gate))
     return [adjoints[leaf].masked if leaf in adjoints else zero for leaf in leaves]
 
 
-def jacobian(trace: Trace, leaves: Sequence[Node], scale: Scalar = 1) -> list[Node]:
+def jacobian(
+    trace: Trace, leaves: Sequence[Node], scale: Scalar = 1, held: str | None = None
+) -> list[Node]:
     """Returns the derivative of each output in each of `leaves`, output by output."""
-    return [slope for y in trace.outputs for slope in gradient([(y, scale)], leaves)]
+    return [slope for y in trace.outputs for slope in gradient([(y, scale)], leaves, held)]
 
 
 def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node]:

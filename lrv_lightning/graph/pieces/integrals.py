@@ -16,7 +16,7 @@ from lrv_lightning.graph.pieces.formulas import mean_of
 from lrv_lightning.graph.pieces.intervals import FAR, Interval
 from lrv_lightning.graph.pieces.piecewise import Piecewise
 
-_REACH = 6.5  # of the argument of erfc. It keeps the derivatives of a far end finite.
+_REACH = 6.5  # of the argument of erf. It keeps the derivatives of a far end finite.
 _DEEPEST_SEARCH = 3
 
 
@@ -31,7 +31,7 @@ def mean(value: Piecewise, width: Node) -> Node:
     def chance(interval: Interval, slope: Node) -> Node:
         """Returns twice the chance of the interval, under the law that a growth tilts."""
         if slope not in distributions:
-            distributions[slope] = _OfEnds(graph, lambda x: argument(x, slope).apply("erfc"), 2)
+            distributions[slope] = _OfEnds(graph, lambda x: 1 - argument(x, slope).apply("erf"), 2)
         low, high = distributions[slope].at_both(interval)
         return (high - low).apply("max", 0) if interval.low and interval.high else high - low
 

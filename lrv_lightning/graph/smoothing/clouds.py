@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lrv_lightning.graph.nodes import (
+    FIRST_ORDER_OUTPUT,
+    FIRST_ORDER_SLOPE,
     MARKS,
     ON_REGION,
     ON_SAMPLE,
@@ -73,6 +75,8 @@ def moments_of(
             cloud = Moments(graph.adopt(node), slopes)
         elif not inputs:
             cloud = rules.point(graph.adopt(node))
+        elif node.op == FIRST_ORDER_OUTPUT:
+            cloud = replace(inputs[0], slopes=tuple(map(_marked, inputs[0].slopes)))
         elif node.op in ("detach", *MARKS):  # the slopes of a price know nothing of these
             cloud = inputs[0]
         elif all(x.is_point for x in inputs):
@@ -86,3 +90,7 @@ def moments_of(
         is_partial |= math.isnan(node.value)
         clouds[node] = replace(cloud, is_partial=is_partial or any(x.is_partial for x in inputs))
     return clouds
+
+
+def _marked(slope: Node) -> Node:
+    return slope.apply(FIRST_ORDER_SLOPE) if slope.depends & ON_SAMPLE else slope

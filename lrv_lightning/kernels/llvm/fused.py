@@ -7,7 +7,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Trace, network_of, topological_order
+from lrv_lightning.graph.nodes import (
+    FIRST_ORDER_SLOPE,
+    ON_SAMPLE,
+    Node,
+    Trace,
+    network_of,
+    topological_order,
+)
 from lrv_lightning.graph.passes.derivatives import gradient, jacobian
 from lrv_lightning.kernels import compiling
 from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization, OneContract
@@ -140,7 +147,13 @@ def _outputs(trace: Trace) -> Program:
 
 
 def _jacobian(trace: Trace) -> Program:
-    return replace(_value(trace), slopes=jacobian(trace, trace.sample, trace.graph.share()))
+    """It leaves out how a first-order part's slopes move with the sample.
+
+    That is a term of second order, which takes up to half of the work. Training does as well
+    without it.
+    """
+    slopes = jacobian(trace, trace.sample, trace.graph.share(), held=FIRST_ORDER_SLOPE)
+    return replace(_value(trace), slopes=slopes)
 
 
 def _sensitivities(trace: Trace) -> Program:
