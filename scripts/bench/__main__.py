@@ -22,13 +22,14 @@ from scripts.bench import (
     models,
     notes,
     pieces,
+    published,
     scaling,
     shared,
 )
 from scripts.bench.shared import FOLDER
 
-_ORDER = [notes, models, long_paths, exercise, errors, clouds, pieces, machines, exported]
-_ORDER += [everyday, scaling, latency, equal_error, kernels]
+_ORDER = [notes, models, long_paths, exercise, published, errors, clouds, pieces, machines]
+_ORDER += [exported, everyday, scaling, latency, equal_error, kernels]
 PARTS = {part.__name__.rpartition(".")[2]: part for part in _ORDER}
 
 parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)

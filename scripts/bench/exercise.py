@@ -9,9 +9,9 @@ from lrv_lightning.sampling import seeds
 from scripts.bench.shared import Run, race, run, seconds
 from scripts.shared import markdown, quantlib_trades
 
-_PUT = ["kind=put", "spot=[80,120]", "rate=[0,0.08]", "vol=[0.1,0.45]"]
-_MAX_CALL = ["kind=call", "maturity=[1,3]", "rate=[0.02,0.06]", "dividend=[0.05,0.12]"]
-_MAX_CALL += ["vol=[0.15,0.3]", "rho=0"]
+PUT = ["kind=put", "spot=[80,120]", "rate=[0,0.08]", "vol=[0.1,0.45]"]
+MAX_CALL = ["kind=call", "maturity=[1,3]", "rate=[0.02,0.06]", "dividend=[0.05,0.12]"]
+MAX_CALL += ["vol=[0.15,0.3]", "rho=0"]
 _CONTRACTS = 32
 _SIZES = (12, 24, 36, 48, 72, 96, 144, 192, 288, 384)
 _PATHS = 8192
@@ -20,9 +20,9 @@ _HEADERS += ["its time / ours", "run, s", "peak GB"]
 
 
 def report() -> str:
-    put = run("bermudan_option", *_domain(_PUT))
+    put = run("bermudan_option", *domain_overrides(PUT))
     two = "model=black_scholes", "model.assets=2", "problem.exercise_dates=9"
-    max_call = run("bermudan_option", *two, *_domain(_MAX_CALL))
+    max_call = run("bermudan_option", *two, *domain_overrides(MAX_CALL))
     rows = [
         ["put, 12 dates", *_row(put, quantlib_trades.bermudan_put, 1536, _refined, "grid")],
         [
@@ -44,7 +44,7 @@ def report() -> str:
     )
 
 
-def _domain(ranges: list[str]) -> list[str]:
+def domain_overrides(ranges: list[str]) -> list[str]:
     return [f"problem.domain.{x}" for x in ranges]
 
 

@@ -1,8 +1,10 @@
-"""The trades of the benchmarks of models."""
+"""The trades of the benchmarks of models and of early exercise."""
+
+import math
 
 import torch
 
-from lrv_lightning import PathProblem
+from lrv_lightning import Exercise, PathProblem, Problem, correlate
 
 
 class Autocallable(PathProblem):
@@ -42,3 +44,29 @@ class Swaption(PathProblem):
     def value(self, p, path):
         bonds = path.bond([4, 5, 6])
         return 100 * path.discount[0] * torch.relu(1 - bonds[-1] - p.strike * bonds.sum())
+
+
+class CallableOnTwo(Problem):
+    """It is the reverse convertible of arXiv 1804.05394, which its issuer may repay monthly.
+
+    The barrier of 70 is watched on 252 closes, and each asset drops by 5% after half a year.
+    """
+
+    box = {"spot1": (90, 110), "spot2": (90, 110), "vol": (0.15, 0.25), "rho12": (0.5, 0.7)}
+    noise_shape = (252, 2)
+
+    def payoff(self, p, w):
+        steps = p.vol * 252**-0.5 * correlate(p, w) - p.vol**2 / 504
+        drop = math.log(0.95) * (torch.arange(1, 253) >= 126)
+        log_spots = p.spot.log() + steps.cumsum(0) + drop[:, None]
+        worst, months = log_spots.amin(1), slice(20, None, 21)
+        is_knocked_in = worst.cummin(0).values[months] <= math.log(70)
+        last = torch.where(is_knocked_in[-1], worst[-1].exp().clamp(max=100), 100)
+        repaid = torch.cat([torch.full((11,), 100.0), last[None]])
+        state = torch.column_stack([log_spots[months].exp(), worst[months].exp(), is_knocked_in])
+        return Exercise(repaid + 7 / 12 * torch.arange(1, 13), state, by="issuer")
+
+
+class CallableOnThree(CallableOnTwo):
+    box = CallableOnTwo.box | {"spot3": (90, 110), "rho13": (0.5, 0.7), "rho23": (0.5, 0.7)}
+    noise_shape = (252, 3)
