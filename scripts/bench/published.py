@@ -7,7 +7,7 @@ from scripts.bench.exercise import MAX_CALL, PUT, domain_overrides
 from scripts.bench.shared import run
 from scripts.shared import markdown
 
-_HEADERS = ["Trade", "Source", "Values", "Largest difference", "Reported L2", "Mean gap", "run, s"]
+_HEADERS = ["Trade", "Source", "Values", "Largest difference", "Reported L2", "Mean gap"]
 _BECKER = "Becker, Cheridito and Jentzen (arXiv 1804.05394), Table {}"
 _HESTON_PUT = ["kind=put", "spot=[78,122]", "maturity=[0.2,0.3]", "rate=[0.08,0.12]", "dividend=0"]
 _HESTON_PUT += ["v0=[0.05,0.08]", "kappa=[4,6]", "theta=[0.14,0.18]", "vol_of_vol=[0.8,1]"]
@@ -80,18 +80,18 @@ CASES = [
 
 def report() -> str:
     return (
-        "Each run covers a box at the default settings, and a difference includes the rule's loss. "
+        "Each run covers a box at the default M and steps, and a difference includes the rule's loss. "
         "The reported error and the gap are over that box, whose strike is 100.\n\n"
         + markdown.table(_HEADERS, map(row, CASES))
     )
 
 
 def row(case: Case) -> list[str]:
-    found = run(*case.arguments)
+    found = run(*case.arguments, "measure_greeks=false")
     metrics = found.pricer.metrics
     differences = [
         abs(float(found.pricer({**case.terms, "spot": spot})) - value)
         for spot, value in case.values.items()
     ]
     errors = map(markdown.error, (max(differences), metrics.errors.l2, metrics.exercise_gap.mean))
-    return [case.title, case.source, str(len(differences)), *errors, f"{found.seconds:.0f}"]
+    return [case.title, case.source, str(len(differences)), *errors]
