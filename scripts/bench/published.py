@@ -80,8 +80,8 @@ CASES = [
 
 def report() -> str:
     return (
-        "Each run covers a box at the default M and steps, and a difference includes the rule's loss. "
-        "The reported error and the gap are over that box, whose strike is 100.\n\n"
+        "Each run covers a box at the default M and steps, and a difference includes the "
+        "rule's loss. The reported error and the gap are over that box, whose strike is 100.\n\n"
         + markdown.table(_HEADERS, map(row, CASES))
     )
 

@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -24,6 +25,7 @@ from lrv_lightning.sampling import seeds
 NAMES = ("european_call", "worst_of_put", "barrier_put", "heston_call")
 FOLDER = Path("outputs/bench")
 _TURN_SECONDS = 0.1
+_LONGEST_NAME = 255  # of a folder
 keeps_runs = False  # of an earlier call, with the times that they took then
 
 # A process inherits its parent's peak, so a small one starts the command and reports on it.
@@ -76,7 +78,10 @@ def run(problem: str, *overrides: str) -> Run:
     """Trained anew by each call of the benchmarks, so that its time compares with the others."""
     own = pkgutil.resolve_name(problem) if "." in problem else None
     chosen = ["problem=lorenz", f"problem._target_={problem}"] if own else [f"problem={problem}"]
-    folder = FOLDER / re.sub(r"\W+", "_", " ".join([problem, *overrides]))
+    name = re.sub(r"\W+", "_", " ".join([problem, *overrides]))
+    if len(name) > _LONGEST_NAME:
+        name = f"{name[: _LONGEST_NAME - 9]}_{zlib.crc32(name.encode()):08x}"
+    folder = FOLDER / name
     record = folder / "usage.json"
     if not (keeps_runs and record.exists()):
         usage = command(
