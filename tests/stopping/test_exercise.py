@@ -13,6 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import lrv_lightning
 from lrv_lightning import Exercise, LrvError
 from lrv_lightning.kernels import Backend
+from lrv_lightning.problems import BermudanOption
 from lrv_lightning.stopping.choices import Choices
 from lrv_lightning.stopping.dual import exercise_gap
 from lrv_lightning.stopping.learner import RuleLearner
@@ -121,6 +122,18 @@ def test_a_run_stopped_in_its_rule_resumes_to_the_same_bits(cli, monkeypatch):
     whole, parts = map(lrv_lightning.load, ("whole", "parts"))
     params = draw(whole._engine.product, 8)
     assert whole(params).equal(parts(params)) and whole.samples.equal(parts.samples)
+
+
+@pytest.mark.slow
+def test_two_ranks_train_under_the_rule_that_one_learns():
+    problem = BermudanOption(exercise_dates=3, domain={"kind": "put"})
+    one, two = (
+        fit(problem, 32, steps=60, rule_steps=100, trainer={"devices": count}).metrics
+        for count in (1, 2)
+    )
+    assert two.exercise_gap == one.exercise_gap
+    assert two.errors.l2 < two.initial_errors.l2 / 1.5
+    assert two.errors.l2 != one.errors.l2
 
 
 def test_a_book_is_priced_at_any_scale_and_only_in_its_own_style(price_lines, bermudan_run):
