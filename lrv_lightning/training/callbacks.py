@@ -17,7 +17,8 @@ from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.signals import Interrupted, Signals
 from lrv_lightning.truth.values import Truth, measure, require_finite
 
-_LOOKS = 50
+_FEWEST_LOOKS, _LOOKS = 10, 50
+_SHORT_INTERVAL = 10  # steps: looks that lie closer cost as much as the training between them
 _FEWEST_WATCHED, _MOST_WATCHED = 256, 1024
 _SHARE_WATCHED = 0.1  # of the contracts that training sees between two looks
 
@@ -32,7 +33,9 @@ class Watch(Callback):
         self._proposal = proposal
         self._history = history
         self._steps = proposal.settings.steps or 0
-        between_looks = self._steps * (proposal.settings.batch_size or 0) / _LOOKS
+        short_interval = min(self._steps // _FEWEST_LOOKS, _SHORT_INTERVAL)
+        self._interval = max(self._steps // _LOOKS, short_interval, 1)
+        between_looks = self._interval * (proposal.settings.batch_size or 0)
         count = min(max(int(_SHARE_WATCHED * between_looks), _FEWEST_WATCHED), _MOST_WATCHED)
         self._params, self._truth = truth.params[:count], truth.values[:count]
         self._losses: list[float] = []
@@ -53,7 +56,7 @@ class Watch(Callback):
     ) -> None:
         self._losses.append(float(outputs["loss"]))
         done = self._proposal.steps_done
-        if done % max(self._steps // _LOOKS, 1) == 0 or done == self._steps:
+        if done % self._interval == 0 or done == self._steps:
             self._look(trainer)
         self._bar.update()
 
