@@ -90,7 +90,7 @@ def row(case: Case) -> list[str]:
     found = run(*case.arguments, "measure_greeks=false")
     metrics = found.pricer.metrics
     differences = [
-        abs(found.pricer({**case.terms, "spot": [spot]}).item() - value)
+        abs(found.pricer({**case.terms, "spot": spot}).item() - value)
         for spot, value in case.values.items()
     ]
     errors = map(markdown.error, (max(differences), metrics.errors.l2, metrics.exercise_gap.mean))
