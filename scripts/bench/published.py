@@ -12,6 +12,7 @@ _BECKER = "Becker, Cheridito and Jentzen (arXiv 1804.05394), Table {}"
 _HESTON_PUT = ["kind=put", "spot=[78,122]", "maturity=[0.2,0.3]", "rate=[0.08,0.12]", "dividend=0"]
 _HESTON_PUT += ["v0=[0.05,0.08]", "kappa=[4,6]", "theta=[0.14,0.18]", "vol_of_vol=[0.8,1]"]
 _HESTON_PUT += ["rho=[0,0.2]"]
+_SPOTS_ALONE = ["kind=call", "maturity=3", "rate=0.05", "dividend=0.1", "vol=0.2", "rho=0"]
 
 
 class Case(NamedTuple):
@@ -44,13 +45,13 @@ def _heston_put(values: list[float]) -> Case:
     )
 
 
-def _max_call(assets: int, values: list[float]) -> Case:
+def _max_call(assets: int, values: list[float], box: list[str] = MAX_CALL) -> Case:
     model = ["model=black_scholes", f"model.assets={assets}", "problem.exercise_dates=9"]
     market = {"rate": 0.05, "dividend": 0.1, "vol": 0.2, "rho": 0}
     return Case(
-        f"Max-calls on {assets} assets",
+        f"Max-calls on {assets} assets" + ("" if box is MAX_CALL else ", in a box of spots alone"),
         _BECKER.format(1),
-        ["bermudan_option", *model, *domain_overrides(MAX_CALL)],
+        ["bermudan_option", *model, *domain_overrides(box)],
         {"kind": "call", "strike": 100, "maturity": 3, **market},
         dict(zip((90, 100, 110), values, strict=True)),
     )
@@ -73,8 +74,9 @@ CASES = [
     _max_call(2, [8.074, 13.899, 21.349]),
     _max_call(3, [11.287, 18.690, 27.573]),
     _max_call(5, [16.644, 26.159, 36.772]),
-    _callable_note("CallableOnTwo", 2, 98.243),
+    _max_call(5, [16.644, 26.159, 36.772], _SPOTS_ALONE),
     _callable_note("CallableOnThree", 3, 96.933),
+    _callable_note("CallableOnTwo", 2, 98.243),
 ]
 
 
