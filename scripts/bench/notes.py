@@ -67,7 +67,7 @@ def _errors_of_greeks(engine: Engine) -> list[float]:
     for group, truth in ((_DELTAS, of_spots), (_GAMMAS, of_spots), (_VEGA, of_vol)):
         places = [names.index(name) for name in group]
         error, size, noise = (
-            root_mean_square(x[..., places])
+            root_mean_square(x[:, 0, places])
             for x in (ours - truth.values, truth.values, truth.errors)
         )
         errors.append(denoised(error, noise) / denoised(size, noise))
