@@ -10,9 +10,10 @@ from torch.testing import assert_close
 
 from examples.sabr import Sabr
 from lrv_lightning import LrvError, PathProblem
-from lrv_lightning.estimators import Mean
+from lrv_lightning.estimators import Cloud, Mean
 from lrv_lightning.kernels import Backend
 from lrv_lightning.models import BlackScholes, Heston, HullWhite, LocalVol, Model
+from lrv_lightning.problems import Note
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.truth.values import SimulatedTruth
 from scripts.bench.trades import Swaption
@@ -299,3 +300,16 @@ class Scalar(Model):
 def test_a_mistake_is_named(build, words):
     with pytest.raises(LrvError, match=words):
         build()
+
+
+@pytest.mark.parametrize("rule", ["moments", "pieces"])
+def test_a_wide_cloud_far_out_has_a_mean_though_its_tangents_explode(rule):
+    terms = {"dates": [0.5, 1, 1.5, 2], "barrier": 60}
+    note = Note(LocalVol(cubic=True), {"eta": (1, 1.1)}, time_steps=1, **terms)
+    cloud = Cloud(note, 1, Backend(), basis=[[0.5] * 4], rule=rule)
+    samples = 4 * torch.randn(2048, 5, generator=generator("far clouds"))
+    samples[:, -1] = 2
+    means = cloud.kernels[0].outputs_of(draw(note, 64), samples)
+    assert means.isfinite().all()
+    if rule == "pieces":  # at worst, a spot below the cap grows by the widest exponential's mean
+        assert means.max() < 100 * np.exp(2**2 / 2)

@@ -27,6 +27,8 @@ from lrv_lightning.graph.smoothing.counts import between_counts
 from lrv_lightning.graph.smoothing.moments import RULES, MomentRules, Moments
 from lrv_lightning.graph.smoothing.point_masses import off_point_masses
 
+_WIDEST_EXPONENT = 2  # as a standard deviation over one cloud
+_OF_AN_EXPONENT = ("add", "sub", "neg", "mul", "min", "max", "where", "cast")
 _PARTIAL = ("div", "pow", "sqrt", "log", "log1p", "log2", "log10")
 
 
@@ -68,6 +70,7 @@ def moments_of(
     graph, rules = width.graph, MomentRules(width, len(directions))
     clouds = dict[Node, Moments]()
     first_order = first_order_nodes(trace)
+    exponents = _first_order_exponents(trace, first_order)
     for node in topological_order(trace.outputs):
         inputs = [clouds[x] for x in node.inputs]
         if node.op == "sample" and node.value < len(directions[0]):
@@ -76,7 +79,10 @@ def moments_of(
         elif not inputs:
             cloud = rules.point(graph.adopt(node))
         elif node.op == FIRST_ORDER_OUTPUT:
-            cloud = replace(inputs[0], slopes=tuple(map(_marked, inputs[0].slopes)))
+            slopes = inputs[0].slopes
+            if node in exponents:
+                slopes = tuple(_held_back(slope, width) for slope in slopes)
+            cloud = replace(inputs[0], slopes=tuple(map(_marked, slopes)))
         elif node.op in ("detach", *MARKS):  # the slopes of a price know nothing of these
             cloud = inputs[0]
         elif all(x.is_point for x in inputs):
@@ -90,6 +96,30 @@ def moments_of(
         is_partial |= math.isnan(node.value)
         clouds[node] = replace(cloud, is_partial=is_partial or any(x.is_partial for x in inputs))
     return clouds
+
+
+def _first_order_exponents(trace: Trace, first_order: set[Node]) -> set[Node]:
+    """Returns the results of first-order parts that go into an exponent, as a log price does."""
+    later = (node for node in topological_order(trace.outputs) if node not in first_order)
+    pending, seen = [node.inputs[0] for node in later if node.op == "exp"], set[Node]()
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            if node.op in _OF_AN_EXPONENT:
+                pending += node.inputs
+    return {node for node in seen if node.op == FIRST_ORDER_OUTPUT}
+
+
+def _held_back(slope: Node, width: Node) -> Node:
+    """Returns the tangent of an exponent, within a limit.
+
+    Far out, the tangents of a model's steps can grow without bound, though the steps do not. The
+    mean of their exponential would then overflow.
+    """
+    if not slope.depends & ON_SAMPLE:
+        return slope
+    limit = _WIDEST_EXPONENT / width
+    return slope.apply("max", -limit).apply("min", limit)
 
 
 def _marked(slope: Node) -> Node:
