@@ -83,7 +83,7 @@ def greeks(run: Evidence) -> Figure:
     assert run.profile is not None
     figure, grid = canvas(9, 3.1, 2)
     spot, *columns = run.profile.T
-    name = next(name for name in run.header.box if family(name) == "spot")
+    name = _first_with_a_gamma(run)
     for axes, title, (learned, true, error) in zip(
         grid, ("delta", "gamma"), (columns[:3], columns[3:]), strict=True
     ):
@@ -95,6 +95,13 @@ def greeks(run: Evidence) -> Figure:
         *grid[0].get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
     )
     return figure
+
+
+def _first_with_a_gamma(run: Evidence) -> str:
+    """Returns the parameter that the profile of the Greeks follows."""
+    measured = run.header.metrics.greek_errors or {}
+    gammas = (name.removeprefix("d2_") for name in measured if name.startswith("d2_"))
+    return next(gammas, "the first parameter with a gamma")
 
 
 def points(run: Evidence) -> Figure:

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from lrv_lightning import Problem
 from lrv_lightning.problems import EuropeanCall
+from lrv_lightning.reports import evidence, figures
 from lrv_lightning.reports.figures import slope
 from tests.helpers import fit
 
@@ -47,6 +49,20 @@ def test_a_runs_page_can_be_written_again(cli, sweep):
     before = page.read_text()
     page.unlink()
     assert "best untrained Sobol" in cli("report", sweep / "8").out and page.read_text() == before
+
+
+def test_the_greeks_are_drawn_along_a_gamma_that_is_no_spot(tmp_path):
+    class Spread(Problem):
+        box = {"vol": (5, 10), "forward": (-10, 10)}
+        noise_shape, gammas = (1,), ("forward",)
+
+        def payoff(self, p, w):
+            return (p.forward + p.vol * w[0]).relu()
+
+    fit(Spread, 16, steps=5, test_size=16, measure_greeks=True, folder=tmp_path / "run")
+    delta, gamma = figures.greeks(evidence.read(tmp_path / "run")).axes
+    assert delta.get_xlabel() == gamma.get_xlabel() == "forward"
+    assert delta.get_lines()[0].get_xdata()[[0, -1]].tolist() == [-10, 10]
 
 
 @pytest.mark.parametrize("name", ["nowhere", "."])
