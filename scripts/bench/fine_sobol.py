@@ -8,6 +8,7 @@ from lrv_lightning.estimators import Mean
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.kinks import Kinks
+from lrv_lightning.greeks.sizes import denoised
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design, sobol_designs
 from lrv_lightning.truth.values import SimulatedTruth
@@ -19,6 +20,7 @@ SIZES, _CONTRACTS, _SCRAMBLES = (1024, 8192), 64, 8
 HEADERS = ["L2 error", "µs a price", "Sobol points", "their time / ours"]
 HEADERS += ["ms with all Greeks", "their time / ours", "run, s", "peak GB"]
 METHOD = (
+    "The reference's own noise is taken out of the L2 error. "
     f"Sobol's size is read off the power law through the spread of {_SCRAMBLES} scrambles of its "
     f"best design, at {SIZES[0]:,} and {SIZES[1]:,} points on the fine grid. Its times are scaled "
     "from the larger set, and it pays nothing for making its points."
@@ -26,7 +28,8 @@ METHOD = (
 
 
 def columns(run: Run) -> list[str]:
-    engine, error = run.pricer._engine, run.pricer.metrics.errors.l2
+    engine, metrics = run.pricer._engine, run.pricer.metrics
+    error = denoised(metrics.errors.l2, metrics.reference.error)
     book = engine.draws(_CONTRACTS, seeds.generator("cpu", "bench"))
     small = Mean(engine.product.true_product(), SIZES[0], engine.estimator.backend)
     large = small.resized(SIZES[1])
