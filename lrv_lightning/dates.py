@@ -97,5 +97,6 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
     named = (n for n, name in enumerate(_MONTHS.split(), 1) if name.startswith(month))
     with suppress(ValueError):
         number = int(month) if month.isdecimal() else next(named, 0)
-        return datetime.date(int(year) + 2000 * (len(year) == 2), number, int(day))
+        century = 2000 if len(year) == 2 else 0
+        return datetime.date(century + int(year), number, int(day))
     return None

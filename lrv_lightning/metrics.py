@@ -89,9 +89,7 @@ class Metrics(Record):
     certainty: Certainty | None = None
     exercise_gap: ExerciseGap | None = None  # it adds to the errors, which are under the rule
     edge_errors: Errors | None = None  # at faces and corners of the box
-    hard_errors: Errors | None = (
-        None  # where the price is sharpest: of a note, near a date and a level
-    )
+    hard_errors: Errors | None = None  # where the price is sharpest, as near a note's levels
     schedule: str | None = None  # the terms of a note, in words
     errors_by_value: dict[str, dict[str, Errors]] | None = None  # of each choice and count
     greek_errors: dict[str, Errors] | None = None
@@ -152,4 +150,6 @@ class Metrics(Record):
     def roughness(self) -> str:
         """It names the rough Greeks in one line, or is empty."""
         named = ", ".join(f"{name} ({ratio:.0%})" for name, ratio in self.rough_greeks.items())
-        return named and f"Rough Greeks, whose error is over a quarter of their size: {named}."
+        if not named:
+            return ""
+        return f"Rough Greeks, whose error is over a quarter of their size: {named}."

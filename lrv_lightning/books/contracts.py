@@ -139,9 +139,11 @@ def _unread(product: Product, params: np.ndarray, name: str, read: Readings) -> 
 
     A count that is not allowed may be the reason for a blank, so that is named first.
     """
+    if not read.faults:
+        return {}
     domain = product.domain
     is_needed = np.isnan(params[:, domain.names.index(name)])
-    for i, kind in domain.discrete.items() if read.faults else ():
+    for i, kind in domain.discrete.items():
         with np.errstate(invalid="ignore"):
             is_needed &= np.isnan(params[:, i]) | kind.allows(params[:, i])
     return {
@@ -154,8 +156,10 @@ def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) ->
     faults, first = dict[int, str](), dict[int, tuple[str, str]]()
     for name, position in positions.items():
         column = cells.plain(book.columns[position])
+        if not is_text(column):
+            continue
         hint = product.domain.meanings[product.domain.names.index(name)].unit_hint
-        for row, currency in currencies(column).items() if is_text(column) else ():
+        for row, currency in currencies(column).items():
             other, its_currency = first.setdefault(row, (name, currency))
             if hint:
                 faults.setdefault(row, f"{name} is no amount of money, but has {currency} ({hint})")

@@ -54,8 +54,8 @@ class Priced:
         self.counts += quotes.counts
         self.blank_greeks += _rows_with_a_blank_greek(quotes)
         if self._request.check:
-            found = [*_largest(quotes, chunk.book.lines), *filter(None, [self.largest])]
-            self.largest = max(found, default=None)
+            for difference in _largest(quotes, chunk.book.lines):
+                self.largest = max(difference, self.largest or difference)
         for name, values in quotes.columns.items():
             for k, column in enumerate(per_typed_spot(name, values, chunk.fixings).T, 1):
                 title = name if self._engine.outputs == 1 else f"{name}_{k}"

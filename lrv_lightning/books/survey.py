@@ -168,8 +168,9 @@ class Survey:
         for position, rule in self.rules.items():
             if rule.needs_survey:
                 rule.observe(cells.distinct(book.columns[position])[0])
-        for column in filter(is_text, book.columns if book.dialect is None else ()):
-            self.is_ascii &= pc.all(pc.string_is_ascii(column)).as_py() is not False
+        if book.dialect is None:  # a text file is written back in its own encoding
+            for column in filter(is_text, book.columns):
+                self.is_ascii &= pc.all(pc.string_is_ascii(column)).as_py() is not False
 
     def _settle_dates(self) -> None:
         if self.valuation:

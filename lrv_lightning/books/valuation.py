@@ -39,7 +39,8 @@ class Valuation:
     @property
     def columns(self) -> list[DateColumn]:
         """All of these must be observed and settled."""
-        return [*filter(None, [self.column]), *self._quotes, *self._trades]
+        own = [self.column] if self.column else []
+        return [*own, *self._quotes, *self._trades]
 
     def watch(self, spare: Sequence[int]) -> None:
         """Finds the unused columns that could contradict it."""
@@ -65,9 +66,8 @@ class Valuation:
             texts, index = cells.distinct(book.columns[column.position])
             gaps = column.moments(texts, index, book.counts_from_1904).years_since(today)
             if column in self._quotes:
-                differs = (abs(gaps) > _MINUTE) | np.array([is_error(x) for x in texts], bool)[
-                    index
-                ]
+                holds_an_error = np.array([is_error(text) for text in texts], bool)
+                differs = (abs(gaps) > _MINUTE) | holds_an_error[index]
             else:
                 differs = gaps > _MINUTE
             remedy = f"{flag('--as-of', label)}, or {flag('--ignore', label)}"

@@ -24,7 +24,7 @@ from lrv_lightning.files import write_whole
 from lrv_lightning.reports import evidence, text
 from lrv_lightning.training import checkpoint, ranks
 from lrv_lightning.training.folder import claim, is_finished
-from lrv_lightning.training.plan import first_checkpoint
+from lrv_lightning.training.plan import Plan, first_checkpoint
 from lrv_lightning.training.run import run
 from lrv_lightning.training.signals import Interrupted, Signals
 
@@ -95,13 +95,7 @@ class _Job:
                 claim(self.folder, state, overwrite)
                 self._save_config()
         self._is_claimed = self._leads
-        for group, is_built_in in (
-            ("problem", plan.problem.is_built_in),
-            ("proposal", plan.estimator.is_built_in),
-        ):
-            self._own += [] if is_built_in else [f"{group}._target_={values[group]['_target_']}"]
-        if not (values["model"] or {}).get("_target_", _OURS).startswith(_OURS):
-            self._own.append(f"model._target_={values['model']['_target_']}")
+        self._own = _own_classes(plan, values)
         if plan.problem.terms_in_words and self._leads:
             print(plan.problem.terms_in_words, flush=True)
         run(plan, state, self.folder)
@@ -140,3 +134,15 @@ class _Job:
                 f"Stopped, with a checkpoint saved. Continue with:\n{PROGRAM} {again}",
                 file=sys.stderr,
             )
+
+
+def _own_classes(plan: Plan, values: dict[str, Any]) -> list[str]:
+    """Returns the overrides that name a user's classes, which a resumed run needs again."""
+    groups = []
+    if not plan.problem.is_built_in:
+        groups.append("problem")
+    if not plan.estimator.is_built_in:
+        groups.append("proposal")
+    if not (values["model"] or {}).get("_target_", _OURS).startswith(_OURS):
+        groups.append("model")
+    return [f"{group}._target_={values[group]['_target_']}" for group in groups]

@@ -46,7 +46,10 @@ def is_correlation_matrix(p: Parameters) -> Tensor:
 
 
 def _cholesky(p: Parameters) -> tuple[Tensor, Tensor]:
-    """Returns the lower factor and its squared diagonal, which is negative if there is none."""
+    """Returns the lower factor and its squared diagonal, which is negative if there is none.
+
+    It works in float64, since the pivots of a nearly singular matrix cancel.
+    """
     assets = correlated_assets(p)
     one = torch.ones_like(p.rho12, dtype=torch.float64)
     zero = torch.zeros_like(one)

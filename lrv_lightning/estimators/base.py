@@ -69,9 +69,7 @@ class Estimator(Component):
     def resized(self, M: int) -> Self:
         """Returns the same with another M, on the same kernels if those do not depend on it."""
         other = self.like(M=M)
-        if self.is_built_in and [x.shape for x in other.layout.terms] == [
-            x.shape for x in self.layout.terms
-        ]:
+        if self.is_built_in and _sample_shapes(other) == _sample_shapes(self):
             other.kernels = self.kernels
         return other
 
@@ -91,6 +89,10 @@ class Estimator(Component):
     def compiled(self) -> Compiled:
         has_own = type(self).combine is not Estimator.combine
         return Compiled(self.layout, self.kernels, self.combine if has_own else None)
+
+
+def _sample_shapes(estimator: Estimator) -> list[tuple[int, ...]]:
+    return [term.shape for term in estimator.layout.terms]
 
 
 def refuse_level(estimator: Estimator, level: int | None) -> None:

@@ -27,6 +27,7 @@ from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.products.base import Product
 
 LEAST_WIDTH = 0.02
+_MOMENTS_WIDTH = 0.35  # at the start, for up to 256 clouds
 
 
 class Cloud(Estimator):
@@ -67,7 +68,9 @@ class Cloud(Estimator):
             return 1.0
         is_one_dimensional = math.prod(self.product.noise_shape) == 1
         closeness = min(256 / self.M, 1) ** 0.2 / (2 if is_one_dimensional else 1)
-        return max((PIECES_WIDTH if self.rule == PIECES else 0.35) * closeness, LEAST_WIDTH)
+        return max(
+            (PIECES_WIDTH if self.rule == PIECES else _MOMENTS_WIDTH) * closeness, LEAST_WIDTH
+        )
 
     @classmethod
     def suits(cls, product: Product) -> bool:

@@ -47,7 +47,7 @@ class Compiled:
         terms = [kernel.linearize(params, block) for kernel, block in self._pairs(samples.detach())]
         means = _total([x.values for x in terms])
         jacobians = [x.jacobian for x in terms]
-        jacobian = torch.cat(jacobians, 2) if terms[1:] else jacobians[0]
+        jacobian = torch.cat(jacobians, 2) if len(terms) > 1 else jacobians[0]
         return Linearization(self._values([means]), self._chain(lambda: means, jacobian))
 
     def sensitivities(self, params: Tensor, samples: Tensor) -> Tensor:

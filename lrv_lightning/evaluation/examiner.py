@@ -29,7 +29,7 @@ class Examiner:
             self.estimator.backend.device, self.seed, f"{purpose} contracts"
         )
         hard = count if purpose.startswith(HARD) else 0
-        return self.draws(count, generator, count * on_edges, hard)
+        return self.draws(count, generator, count if on_edges else 0, hard)
 
     def rough(self, count: int, ratio: int, purpose: str) -> Truth:
         """Returns a truth that is good enough to choose between sets of points."""

@@ -85,11 +85,9 @@ class Greeks:
 
     def slopes(self, params: Tensor) -> Tensor:
         """Returns (batch, k, parameters). At a kink they are those of one side, as in autograd."""
-        return (
-            self.changed(has_gammas=False)
-            .runner.call("examined", params)
-            .unflatten(1, (2, self.method.outputs, -1))[:, 0]
-        )
+        examined = self.changed(has_gammas=False).runner.call("examined", params)
+        slopes, _ = examined.unflatten(1, (2, self.method.outputs, -1)).unbind(1)
+        return slopes
 
     def differentiable(self, params: Tensor) -> Tensor:
         """Returns the values, with `slopes` as their gradient."""

@@ -136,12 +136,12 @@ def _without_noise(errors: Errors, noise: float) -> Errors:
 
 
 def _profile(greeks: Greeks, oracle: _Oracle, like: Tensor, work: float) -> Tensor | None:
-    """Follows the first spot over its range, from the centre of the box, where that is valid."""
+    """Follows the first parameter with a gamma over its range, from the centre of the box."""
     product, domain = greeks.method.product, greeks.method.product.domain
-    if (
-        not product.gamma_names
-        or domain.is_fixed[column := domain.names.index(spot := product.gamma_names[0])]
-    ):
+    if not product.gamma_names:
+        return None
+    spot, column = product.gamma_names[0], product.gamma_columns[0]
+    if domain.is_fixed[column]:
         return None
     line = domain.centre.to(like).repeat(_PROFILE_POINTS, 1)
     line[:, column] = torch.linspace(*domain.ranges[spot], _PROFILE_POINTS).to(like)

@@ -112,13 +112,11 @@ def nudges(domain: Domain, params: Tensor, shuffled: bool = False) -> Tensor:
 
     Taken all at once, `shuffled` ones part any two parameters that tie.
     """
-    sizes = [
-        (i not in domain.discrete) * (1.5 + math.sin(i) / 2) ** shuffled
-        for i in range(len(domain.names))
-    ]
-    return (
-        _NUDGE * params.abs() + _LEAST_NUDGE * params.new_tensor(domain.width)
-    ) * params.new_tensor(sizes)
+    factors = [0.0] * len(domain.names)  # a choice or a count is never bumped
+    for i in domain.continuous:
+        factors[i] = 1.5 + math.sin(i) / 2 if shuffled else 1.0
+    sizes = _NUDGE * params.abs() + _LEAST_NUDGE * params.new_tensor(domain.width)
+    return sizes * params.new_tensor(factors)
 
 
 def one_sided(
@@ -130,9 +128,8 @@ def one_sided(
     over 4 steps is a quarter of that over one at a jump, and a half under a root.
     """
     changes = changes.where(~(changes.abs() <= _ROUNDING * size), 0)
-    near, far = torch.stack([x / (n * steps) for x, n in zip(changes, REACHES, strict=True)]).split(
-        2
-    )
+    quotients = [change / (n * steps) for change, n in zip(changes, REACHES, strict=True)]
+    near, far = torch.stack(quotients).split(2)
     slack = 2 * _ROUNDING * size / steps + _AGREEMENT * size / widths
 
     def agree(a: Tensor, b: Tensor) -> Tensor:

@@ -70,7 +70,10 @@ class Simulation:
         """Returns those in `names` for about `work` evaluations. Gammas, the noisiest, get most."""
         gammas = [name for name in names if name.startswith("d2_")]
         slopes = [name for name in names if name not in gammas]
-        share = _WORK_FOR_GAMMAS if gammas and slopes else 1 if gammas else 0
+        if gammas and slopes:
+            share = _WORK_FOR_GAMMAS
+        else:
+            share = 1 if gammas else 0
         parts = []
         for group, its_work in ((slopes, work * (1 - share)), (gammas, work * share)):
             if group:

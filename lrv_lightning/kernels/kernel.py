@@ -14,10 +14,17 @@ PLAIN_OPERATIONS = 3  # that a plain path spends on one coordinate
 
 @dataclass(frozen=True)
 class Linearization:
-    """It holds values (batch, outputs), and their slopes in the samples on one more axis."""
+    """It holds values (batch, outputs), and their slopes in the samples on one more axis.
+
+    That axis runs coordinate by coordinate, in the order of `samples.T.flatten()`.
+    """
 
     values: Tensor
     jacobian: Tensor
+
+    def is_finite(self, count: int | None = None) -> Tensor:
+        """Says for the first `count` contracts, or for all, whether each has only numbers."""
+        return (self.values[:count] + self.jacobian[:count].sum(2)).isfinite().all(1)
 
 
 class Kernel(ABC):

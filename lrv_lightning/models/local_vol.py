@@ -30,9 +30,9 @@ class LocalVol(Equity):
         w     = theta / 2 (1 + skew phi k + sqrt((phi k + skew)² + 1 - skew²))
 
     Here `k = log(strike / forward)`, so the smile moves with the spot. A step is Platen's explicit
-    scheme of weak order 2 (Kloeden and Platen, 1992). `assets` and `tenors` are as
-    for `BlackScholes`. With `cubic`, priced steps take the local vol from a cubic in `k`, at under
-    half the cost. The fine grid never does. If it is None, a run on several assets chooses.
+    scheme of weak order 2 (Kloeden and Platen, 1992). `assets` and `tenors` are as for
+    `BlackScholes`. With `cubic`, priced steps take the local vol from a cubic in `k`, at under half
+    the cost. The fine grid never does. If `cubic` is None, a run on several assets chooses.
 
     >>> list(LocalVol().box)
     ['spot', 'rate', 'dividend', 'vol', 'long_vol', 'skew', 'eta']

@@ -47,8 +47,7 @@ def linearized(
         linear = estimator.compiled.linearize(contracts, samples)
         residuals, jacobian = linear.values - aims, linear.jacobian
         if doubtful > 0:
-            is_broken = ~(residuals[:doubtful] + jacobian[:doubtful].sum(2)).isfinite().all(1)
-            broken = is_broken.nonzero()[:, 0]
+            broken = (~linear.is_finite(doubtful)).nonzero()[:, 0]
             residuals[broken], jacobian[broken] = 0, 0
         doubtful -= len(contracts)
         yield Block(residuals.flatten(), jacobian.flatten(0, 1))

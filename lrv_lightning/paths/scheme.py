@@ -41,7 +41,8 @@ class Scheme:
     @property
     def noise_shape(self) -> tuple[int, int]:
         """A bridge takes one more normal for each asset."""
-        return self.grid.rows, self.model.factors + self.grid.is_bridged * self.model.assets
+        of_bridge = self.model.assets if self.grid.is_bridged else 0
+        return self.grid.rows, self.model.factors + of_bridge
 
     def start(self, p: Parameters) -> Tensor:
         state = self.model.start(p)

@@ -81,7 +81,9 @@ class SecondOpinion:
         for i, name in enumerate(greek_names(product)):
             order, parameter = name.split("_", 1)
             column = product.domain.names.index(parameter)
-            width = product.domain.width[column] * scales ** (column in product.money_columns)
+            width = product.domain.width[column]
+            if column in product.money_columns:
+                width = width * scales
             floor = self._negligible * scales / width ** (2 if order == "d2" else 1)
             mean, error = true.values[..., i], true.errors[..., i]
             is_resolved = error <= (_OF_GREEK * mean.abs()).maximum(floor[:, None])

@@ -96,8 +96,9 @@ class Pricer:
             "measured errors:",
             *(f"  {name}: L2 {x.l2:.1e}, max {x.linf:.1e}" for name, x in errors.items() if x),
             *run.gap_notes,
-            *filter(None, [run.roughness]),
         ]
+        if run.roughness:
+            lines.append(run.roughness)
         return "\n  ".join(lines) + ">"
 
     @property
@@ -145,11 +146,8 @@ class Pricer:
             extrapolate: Whether to price a contract that lies over three box widths out.
             ignore: Columns to set aside, though they seem to describe another contract.
         """
-        if (
-            isinstance(ignore, tuple)
-            and not ignore
-            and (price := self._engine.single(params)) is not None
-        ):
+        ignores_nothing = isinstance(ignore, tuple) and not ignore
+        if ignores_nothing and (price := self._engine.single(params)) is not None:
             return price
         with threads.limited():
             return self._prices(params, extrapolate, ignore)
@@ -192,17 +190,12 @@ class Pricer:
         true = self._engine.opinion.greeks(contracts)
         names = greek_names(self._engine.product)
         is_resolved = opinion.values.isfinite()[..., None]
-        values, errors = (
-            {
-                name: _like(
-                    given,
-                    per_typed_spot(name, x.where(is_resolved, torch.nan)[..., i], given.fixings),
-                )
-                for i, name in enumerate(names)
-            }
-            for x in (true.values, true.errors)
-        )
-        return replace(check, greeks=values, greek_errors=errors)
+
+        def by_name(table: Tensor) -> dict[str, Any]:
+            columns = zip(names, table.where(is_resolved, torch.nan).unbind(-1), strict=True)
+            return {x: _like(given, per_typed_spot(x, y, given.fixings)) for x, y in columns}
+
+        return replace(check, greeks=by_name(true.values), greek_errors=by_name(true.errors))
 
     @threads.limited()
     def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:

@@ -55,7 +55,8 @@ def quote(
 
     asked = verdicts != Verdict.INVALID if request.check else verdicts == Verdict.OUTSIDE
     opinion = engine.opinion(contracts[asked], scales[asked])
-    reference, error, by_formula = (spread(asked, x) for x in vars(opinion).values())
+    reference, error = spread(asked, opinion.values), spread(asked, opinion.errors)
+    by_formula = spread(asked, opinion.by_formula)
     is_valued = (verdicts == Verdict.OUTSIDE) & np.isfinite(reference).all(1)
     is_learned = (verdicts == Verdict.OK) | (
         screening.admitted(True) & request.extrapolate & ~is_valued

@@ -97,7 +97,8 @@ class Saved:
         rule = estimator.product.exercise_rule
         if not isinstance(estimator, Cloud):
             return cls(header, learned, rule=rule)
-        points = learned[:, : -1 - estimator.weighted].reshape(-1, *estimator.product.noise_shape)
+        extras = 2 if estimator.weighted else 1  # any log weight, and then the width
+        points = learned[:, :-extras].reshape(-1, *estimator.product.noise_shape)
         log_weights = learned[:, -2].clone() if estimator.weighted else None
         return cls(header, points.clone(), log_weights, learned[:, -1].clone(), rule=rule)
 

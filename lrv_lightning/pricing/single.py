@@ -29,7 +29,8 @@ class SinglePricer:
         is_plain = estimator.compiled.combine is None or self._is_weighted
         has_no_blanks = type(product).fill_unused is Product.fill_unused
         (kernel, *others), (block, *_) = estimator.kernels, estimator.layout.split(samples)
-        if is_plain and has_no_blanks and not others and kernel.outputs == 1 + self._is_weighted:
+        gives_one_price = not others and kernel.outputs == (2 if self._is_weighted else 1)
+        if is_plain and has_no_blanks and gives_one_price:
             self._means = kernel.bind_for_one(block)
             self._is_member = domain.membership_of_one()
 

@@ -38,7 +38,7 @@ class Product(Component):
     fixed_terms: tuple[str, ...] = ()  # where the box fixes one of these, no row may differ
     worded_terms: Mapping[str, str] = {}  # what a column of each name must hold, if it is there
     known_dates: Mapping[str, datetime.date] = {}  # of times that a book need not give
-    terms_in_words = ""  # its terms in words, which a run prints
+    terms_in_words = ""  # a run prints them, to be checked against the paper
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
     exercise_rule: ExerciseRule | None = None  # a run learns it, for an `Exercise`

@@ -17,18 +17,18 @@ def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
     kappa = p.kappa.clamp(min=1e-6)
     reverted = -torch.expm1(-kappa * step)
     span = reverted / kappa
-    pull = (p.theta * reverted).clamp(min=1e-12)
+    inflow = (p.theta * reverted).clamp(min=1e-12)
     noise_size = xi**2 * span
     variance = p.v0
     starts = torch.zeros_like(p.v0)
-    surprises = torch.zeros_like(p.v0)
+    innovations = torch.zeros_like(p.v0)
     for noise in w:
-        mean = pull + (1 - reverted) * variance
-        surprise = andersens_innovation(mean, pull, noise_size, noise)
-        starts, surprises = starts + variance, surprises + surprise
-        variance = (mean + surprise).relu()
-    total = p.theta * (p.maturity - len(w) * span) + span * starts + step / 2 * surprises
-    return total, (1 + kappa * step / 2) / xi * surprises
+        mean = inflow + (1 - reverted) * variance
+        innovation = andersens_innovation(mean, inflow, noise_size, noise)
+        starts, innovations = starts + variance, innovations + innovation
+        variance = (mean + innovation).relu()
+    total = p.theta * (p.maturity - len(w) * span) + span * starts + step / 2 * innovations
+    return total, (1 + kappa * step / 2) / xi * innovations
 
 
 def milstein(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:

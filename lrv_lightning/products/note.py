@@ -39,8 +39,8 @@ class Note(PathProduct):
 
     `terms` is the path of a term sheet or a mapping, and further keywords are terms too. The box
     has `maturity`, the years to the last date, and the note's state: the coupons `missed`, with
-    memory, and whether it is `knocked_in`, if watched daily.
-    Each numeric term is a fixed parameter.
+    memory, and whether it is `knocked_in`, if watched daily. Each numeric term is a fixed
+    parameter.
     """
 
     option = "note"
@@ -177,19 +177,23 @@ def _numbers(terms: Terms) -> dict[str, float]:
     return numbers | {name: getattr(terms, name) for name in names}
 
 
+def _life(terms: Terms) -> float:
+    """Returns the years from the first fixing, which no term states, to the last date."""
+    before_end, first = terms.years_before_the_end, terms.dates[0]
+    longest_period = max((a - b for a, b in pairwise(before_end)), default=1)
+    if isinstance(first, float) and 0 < first <= max(2 * longest_period, 1):  # years since it
+        second_period = before_end[0] - before_end[1] if len(before_end) > 1 else 0
+        return before_end[0] + max(first, second_period)
+    return before_end[0] + longest_period + _WEEK
+
+
 def _box(terms: Terms) -> Ranges:
     """The spots reach from below the lowest level to above the highest trigger."""
-    numbers, before_end = _numbers(terms), terms.years_before_the_end
-    gap = max((a - b for a, b in pairwise(before_end)), default=1)
-    life = before_end[0] + gap + _WEEK
-    if isinstance(first := terms.dates[0], float) and 0 < first <= max(2 * gap, 1):
-        life = before_end[0] + (
-            max(first, before_end[0] - before_end[1]) if before_end[0] else first
-        )
+    numbers = _numbers(terms)
     lowest = min(x - 6 for x in (terms.barrier, terms.coupon_barrier, math.inf) if x)
     highest = max([x + 10 for name, x in numbers.items() if name.startswith("trigger")], default=0)
     box: dict[str, Any] = {"spot": (min(max(lowest, 10), 66), max(highest, 120))}
-    box["maturity"] = _LAST_DAY, life
+    box["maturity"] = _LAST_DAY, _life(terms)
     if terms.memory:
         box["missed"] = Whole(0, len(terms.dates) - 1)
     if terms.watched == "daily":

@@ -72,10 +72,8 @@ class Proposal(LightningModule):
         return loss.detach()
 
     def _has_finite_slopes(self, params: Tensor) -> Tensor:
-        linear = (
-            self.estimator.compiled.linearize(x, self.samples) for x in params.split(BLOCK_SIZE)
-        )
-        return torch.cat([(x.values + x.jacobian.sum(2)).isfinite().all(1) for x in linear])
+        linearize, blocks = self.estimator.compiled.linearize, params.split(BLOCK_SIZE)
+        return torch.cat([linearize(block, self.samples).is_finite() for block in blocks])
 
     def restore(self, step: int, samples: Tensor, optimizer_state: dict[str, Any]) -> None:
         self.steps_done = step

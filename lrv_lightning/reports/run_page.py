@@ -16,9 +16,12 @@ def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
     """Writes the page, and returns its pictures as (height, width, channels)."""
     metrics, distances = run.header.metrics, run.distances
     drawings = [figures.learning_curve, figures.error_map, figures.points]
-    drawings += [] if run.profile is None else [figures.greeks]
-    drawings += [] if run.boundary is None else [figures.exercise_boundary]
-    drawings += [] if run.ages is None else [figures.ages]
+    if run.profile is not None:
+        drawings.append(figures.greeks)
+    if run.boundary is not None:
+        drawings.append(figures.exercise_boundary)
+    if run.ages is not None:
+        drawings.append(figures.ages)
     pictures = {draw.__name__: rendered(draw(run)) for draw in drawings}
     rows = text.error_rows(metrics)
     worst = distances.argsort()[::-1][:_WORST]

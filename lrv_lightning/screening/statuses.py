@@ -104,7 +104,8 @@ class Screening:
     def _excess(self, index: int) -> str:
         """Words what lies outside, as typed unless the whole contract is on another scale."""
         domain, typed = self._domain, self._params[self._rows[index]]
-        _, scaled, widths_out, as_typed = (x[index] for x in self._placing.values())
+        scaled, widths_out = self._placing["scaled"][index], self._placing["widths_out"][index]
+        as_typed = self._placing["widths_out_as_typed"][index]
         note = "" if widths_out.any() else ", and the learned points hold at that scale only"
         anchor = self._money[0] if self._money else None
         is_relative = anchor is not None and domain.is_fixed[anchor] and as_typed[anchor] > 0
@@ -121,7 +122,7 @@ class Screening:
             rescaled = f" ({scaled[i]:.6g} on the box's scale)" if scaled[i] != typed[i] else ""
             box = f"is not the fixed {low:g}" if low == high else f"is not in {low:g}..{high:g}"
             parts.append(f"{domain.names[i]} {typed[i]:.10g}{rescaled} {box}")
-        more = f" and {len(outside) - _NAMED} more" if outside[_NAMED:] else ""
+        more = f" and {len(outside) - _NAMED} more" if len(outside) > _NAMED else ""
         return " and ".join(parts) + more + note
 
     def _beside_the_strike(self, column: int, typed: np.ndarray) -> str:

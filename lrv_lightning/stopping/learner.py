@@ -95,10 +95,8 @@ class RuleLearner(LightningModule):
         """Returns the rule as it stands, without the heads that only served its training."""
         tensors = {name: x.detach().cpu().double() for name, x in self._network().tensors.items()}
         kept = self._shape.of_hinges + self._shape.terms
-        tensors["last"], tensors["last_bias"] = (
-            tensors["last"][:kept],
-            tensors["last_bias"][:, :kept],
-        )
+        tensors["last"] = tensors["last"][:kept]
+        tensors["last_bias"] = tensors["last_bias"][:, :kept]
         tensors = {name: x.contiguous() for name, x in tensors.items()}
         return ExerciseRule(
             Network(**tensors, money=self._money), self._scaling, self._shape.hinges

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import signal
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -70,7 +71,9 @@ def fit(
         with torch.inference_mode(False), torch.enable_grad():
             pricer = run(plan, state, path)
     except Interrupted as stop:
-        raise (KeyboardInterrupt() if stop.number == 2 else SystemExit(128 + stop.number)) from None
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise SystemExit(128 + stop.number) from None
     assert pricer is not None
     if text.is_disappointing(pricer.metrics):
         warnings.warn(text.verdict(pricer.metrics), AccuracyWarning, stacklevel=2)

@@ -68,7 +68,7 @@ def judge(
     require_finite(product, test.params, bind(trained)(test.params), "the learned price")
     samples = trained if is_no_worse(examiner, bind(start), bind(trained)) else start
     values = bind(samples)(test.params)
-    edges = examiner.test(len(test.params), "edge ", True)
+    edges = examiner.test(len(test.params), "edge ", on_edges=True)
     errors = measure_refining(values, test)
     require_finite(product, test.params, values - test.values, "the payoff")
     assert errors is not None
@@ -85,7 +85,7 @@ def judge(
             else baselines.paper_baseline(name, estimator, test, seed)
         )
 
-    hard = examiner.test(-(-len(values) // 2), HARD) if product.domain.hardest else None
+    hard = examiner.test(math.ceil(len(values) / 2), HARD) if product.domain.hardest else None
     gap, stops = _exercise(examiner) if product.exercise_rule else (None, None)
     figures = {
         "exercise_gap": gap,

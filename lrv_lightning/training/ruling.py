@@ -88,11 +88,8 @@ class _RuleKeeper(Callback):
         if is_last or learner.steps_done % max(learner.steps // _LOOKS, 1) == 0:
             self._look(trainer)
         self._bar.update()
-        if (
-            number
-            or is_last
-            or time.perf_counter() - self._last >= self._settings.checkpoint_seconds
-        ):
+        is_due = time.perf_counter() - self._last >= self._settings.checkpoint_seconds
+        if number or is_last or is_due:
             self._save()
         if number:
             raise Interrupted(number)

@@ -48,7 +48,7 @@ def seek(plan: Plan, progress: Progress) -> tuple[Plan, Found]:
     size = _BY_FORMULA if has_formula(plan.estimator) else _BY_SIMULATION
     with phase("Valuing the validation contracts"):
         validation = plan.examiner.test(size, "search ")
-        dtype = plan.estimator.backend.dtype
+    dtype = plan.estimator.backend.dtype
     rounding = float(validation.values.norm(dim=1).mean()) * torch.finfo(dtype).eps / 2
     candidates = {name: _candidate(x) for name, x in plans.items()}
     limits = request.max_M, request.max_seconds

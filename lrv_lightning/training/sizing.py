@@ -139,7 +139,6 @@ def _rate(own: Sequence[Trial]) -> float:
     for is_full in (True, False):
         if len(alike := [x for x in own if x.is_full == is_full]) > 1:
             first, second = alike[-2:]
-            return math.log((first.l2 + 1e-300) / (second.l2 + 1e-300)) / math.log(
-                second.M / first.M
-            )
+            fall = (first.l2 + 1e-300) / (second.l2 + 1e-300)
+            return math.log(fall) / math.log(second.M / first.M)
     return 1.0

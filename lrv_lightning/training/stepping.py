@@ -40,7 +40,9 @@ def with_chosen_steps(problem: Problem, M: int, backend: Backend) -> Problem:
         noise = trial_error(fine.resized(M), _DESIGN, params, truth.values, "steps")
         best, least = problem.with_time_steps(1), math.inf
         for model, step_cost in ((problem.model.cruder(), _CRUDE_COST), (problem.model, 1)):
-            for count in _LADDER if model else ():
+            if model is None:
+                continue
+            for count in _LADDER:
                 coarse = problem.with_time_steps(count, model)
                 rows, columns = coarse.noise_shape
                 if rows * step_cost * noise >= least:

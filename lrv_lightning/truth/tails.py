@@ -33,7 +33,8 @@ def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
     chances = params.new_tensor([math.erfc(radius / math.sqrt(2)) / 2 for radius in _RADII])
     masses = sizes(_RADII) * len(directions) * chances
     is_finite = masses.isfinite()
-    is_last = is_finite & ~torch.cat([is_finite[:, 1:], is_finite[:, :1] & False], 1)
+    next_is_finite = torch.cat([is_finite[:, 1:], torch.zeros_like(is_finite[:, :1])], 1)
+    is_last = is_finite & ~next_is_finite
     is_rising = (masses[:, 1:] > masses[:, :-1]) & (masses[:, :-1] > 0)
     has_no_peak = (is_rising & is_last[:, 1:]).any(1)
     far = sizes(_FAR_RADII)
@@ -44,6 +45,6 @@ def unseen_value(payoff: Mean, params: Tensor) -> Tensor:
 def _directions(shape: tuple[int, ...]) -> Tensor:
     """Returns unit vectors: all coordinates alike, and each asset's steps alike."""
     axes = shape[-1] if shape else 1
-    single = torch.eye(axes, device="cpu")[: axes * (axes <= _MOST_AXES)]
+    single = torch.eye(axes if axes <= _MOST_AXES else 0, axes, device="cpu")
     rows = torch.cat([single.new_ones(1, axes), single]).repeat(1, math.prod(shape) // axes)
     return rows / rows.norm(dim=1, keepdim=True)

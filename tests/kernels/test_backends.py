@@ -293,7 +293,7 @@ def test_a_failed_compilation_steps_back_to_eager(monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("processor", RUNNABLE, ids=lambda x: x.name)
-def test_hundreds_of_functions_are_called_and_not_copied(processor):
+def test_a_payoff_of_hundreds_of_functions_agrees(processor):
     def function(p, w):
         x = p[0] * w
         return (x.exp() + torch.erfc(x) + (1 + x * x).log()).mean()
@@ -302,7 +302,7 @@ def test_hundreds_of_functions_are_called_and_not_copied(processor):
     assert_agree(fused(function, samples, processor), function, samples)
 
 
-def test_a_short_payoff_skips_an_arm_that_its_contract_does_not_take():
+def test_a_short_payoff_agrees_whichever_arm_its_contract_takes():
     def function(p, w):
         total = p[1]
         for noise in w:

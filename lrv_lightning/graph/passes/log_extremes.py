@@ -12,7 +12,7 @@ def in_logarithms(trace: Trace) -> Trace:
     def rewrite(node: Node, *arms: Node) -> Node:
         if node.op not in ("min", "max") or not all(parts := list(map(_parts, arms))):
             return node.on(*arms)
-        (factor, first), (other, second) = filter(None, parts)
+        (factor, first), (other, second) = (part for part in parts if part)
         if factor is not other or any(x.bits != node.bits for x in (first, second, *arms)):
             return node.on(*arms)
         with first.graph.exactly(node.bits if node.exact else None):

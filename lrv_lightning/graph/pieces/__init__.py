@@ -9,6 +9,7 @@ trigger is an interval of `u`, and a payoff is a sum of simple formulas on such 
 | `formulas` | Sums of `c`, `c u` and `c exp(m + t u)` |
 | `piecewise` | Values that are formulas on intervals, and their arithmetic |
 | `solving` | From a comparison to the intervals on which it holds |
+| `operations` | The piecewise value of each operation |
 | `integrals` | The mean of a piecewise value |
-| `rule` | The pass itself, node by node |
+| `rule` | The pass itself |
 """

@@ -113,7 +113,8 @@ class PiecewiseRules:
     def div(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
         def reciprocal(formula: Formula) -> Formula | None:
             if pure := formula.pure_growth:
-                return Formula.growth(1 / pure[1], pure[0].to_the(-1))
+                growth, coefficient = pure
+                return Formula.growth(1 / coefficient, growth.to_the(-1))
             return Formula.line(1 / formula.constant) if formula.is_flat else None
 
         if inverse := _piece_by_piece(b, reciprocal):

@@ -224,11 +224,10 @@ class Solving:
         rises = np.maximum(slopes, 0).mean()
         falls = np.maximum(-slopes, 0).mean()
         is_one_sided = min(rises, falls) <= _RARE * max(rises, falls)
-        size = (
-            (line.slope if rises >= falls else -line.slope)
-            if is_one_sided
-            else line.slope.apply("abs")
-        )
+        if is_one_sided:
+            size = line.slope if rises >= falls else -line.slope
+        else:
+            size = line.slope.apply("abs")
         inverse = 1 / size.apply("max", _FLAT)
         distance = (level - line.constant) * inverse + inverse * (_TIE if is_strict else -_TIE)
         if not is_one_sided:
@@ -241,7 +240,9 @@ class Solving:
     def _sign(self, node: Node) -> int:
         """Returns 1 or -1 if the trial finds that sign alone, and else 0."""
         values = self._trial(node)
-        return 1 if (values > 0).all() else -1 if (values < 0).all() else 0
+        if (values > 0).all():
+            return 1
+        return -1 if (values < 0).all() else 0
 
 
 def arms_of(node: Node, most: float = math.inf) -> list[Node]:

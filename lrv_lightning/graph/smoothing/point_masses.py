@@ -31,7 +31,10 @@ def _apart(decision: Node) -> Node:
         return _apart(arm)
 
     with x.graph.exactly(x.bits):
-        flag = x.inputs[0] if x.op == "where" else a < b if x.op == "min" else b < a
+        if x.op == "where":
+            flag = x.inputs[0]
+        else:
+            flag = a < b if x.op == "min" else b < a
         return _apart(flag).where(given(a), given(b))
 
 

@@ -69,7 +69,7 @@ class Lookups:
         """Returns what the position chooses, and NaN where PyTorch would raise."""
         count = len(options)
         low, high = self._bounds(position) or (-math.inf, math.inf)
-        first = int(max(low, -count * wraps))
+        first = int(max(low, -count if wraps else 0))
         last = int(min(high, count - 1))
 
         def among(first: int, last: int) -> Node:

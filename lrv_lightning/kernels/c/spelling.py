@@ -142,11 +142,11 @@ class Statements:
 
     def _flag(self, node: Node, varies: bool) -> str:
         term = self._term(node)
-        return (
-            term.text
-            if term.bits == 1 and not varies > bool(node.depends & ON_SAMPLE)
-            else f"{self.value(node, 32 if term.bits == 1 else term.bits, varies, True)} != 0"
-        )
+        enters_the_loop = varies and not node.depends & ON_SAMPLE  # where it must be a float
+        if term.bits == 1 and not enters_the_loop:
+            return term.text
+        bits = 32 if term.bits == 1 else term.bits
+        return f"{self.value(node, bits, varies, True)} != 0"
 
     def _fused(self, node: Node) -> _Term | None:
         for position in (1, 0):

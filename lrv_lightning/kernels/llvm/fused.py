@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
@@ -30,7 +30,7 @@ _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next on
 
 
 class FusedKernel(Kernel):
-    """Each of the four loops is compiled on first use."""
+    """Each of its loops is compiled on first use."""
 
     backend = "fused"
 
@@ -88,7 +88,12 @@ class FusedKernel(Kernel):
         if len(parts) == 1:
             return lambda params: loop(params, *parts[0])
         total = len(samples)
-        return lambda params: sum(loop(params, *part) * (part[1] / total) for part in parts)  # type: ignore[return-value]
+
+        def means(params: Tensor) -> Tensor:
+            shares = (loop(params, points, count) * (count / total) for points, count in parts)
+            return reduce(torch.add, shares)
+
+        return means
 
     def _samples_in_cache(self, samples: Tensor) -> int:
         tile_bytes = self._lanes * samples.shape[1] * self._dtype.itemsize

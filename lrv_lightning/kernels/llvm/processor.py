@@ -29,7 +29,9 @@ class Processor:
 
     @property
     def vector_bytes(self) -> int:
-        return 64 if self.has("avx512f") else 32 if self.has("avx") else 16
+        if self.has("avx512f"):
+            return 64
+        return 32 if self.has("avx") else 16
 
     def machine(self) -> llvm.TargetMachine:
         llvm.initialize_all_targets()

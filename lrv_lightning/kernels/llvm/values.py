@@ -40,7 +40,8 @@ class Values:
             self.of_a_sample = staged(work.per_sample, skipped)
         self._slots: dict[Node, dict[int, int]] = defaultdict(dict)  # offsets, by node and bits
         size = 0
-        for node, width in self._crossings(work, bits) if self._is_staged else ():
+        crossings = self._crossings(work, bits) if self._is_staged else []
+        for node, width in crossings:
             self._slots[node][width] = size
             size += width // 8 * (vectors[width].lanes if node.depends & ON_SAMPLE else 1)
         self._memory = builder.alloca(ir.IntType(8), max(size, 1))
@@ -80,7 +81,9 @@ class Values:
 
     def spread(self) -> None:
         """Puts on every lane what the samples need of the contract, unless it waits in memory."""
-        for node, bits in () if self._is_staged else self._shared:
+        if self._is_staged:
+            return
+        for node, bits in self._shared:
             if not node.depends & ON_SAMPLE:
                 self.vector(node, bits)
 
