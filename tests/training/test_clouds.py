@@ -169,7 +169,7 @@ def test_no_gamma_without_noise_or_beside_a_barrier():
 def test_the_run_records_and_draws_its_greeks_unless_told_not_to(digital_run):
     metrics = json.loads((digital_run / "metrics.json").read_text())
     assert set(metrics["greek_errors"]["d2_spot"]) == {"l1", "l2", "linf"}
-    assert "Delta and gamma along the spot" in (digital_run / "report.html").read_text()
+    assert "Delta and gamma, beside" in (digital_run / "report.html").read_text()
     assert fit("european_call", 8, steps=2, measure_greeks=False).metrics.greek_errors is None
 
 
