@@ -66,8 +66,8 @@ def judge_greeks(
     errors, sizes, doubts = {}, {}, {}
     for i, name in enumerate(names):
         mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
-        if not mine.any() and root_mean_square(true) < rounding[name.partition("_")[2]]:
-            true = noise = torch.zeros_like(true)  # the payoff does not read this parameter
+        if _is_nil(mine, true, noise, rounding[name.partition("_")[2]]):
+            mine = true = noise = torch.zeros_like(true)
         if (known := (mine - true).isfinite().all(1)).any():
             doubts[name] = root_mean_square(noise[: oracle.checked_size])
             errors[name] = _without_noise(measure(mine[known], true[known]), doubts[name])
@@ -128,6 +128,15 @@ class _Oracle:
         sizes = " to ".join(f"{size:,}" for size in sorted(self._simulation.sizes))
         how = "bumps" if self._simulation.is_bumped else "slopes"
         return f"{how} of {self._scheme}, on {_REPLICATES} replicates of {sizes} evaluations"
+
+
+def _is_nil(mine: Tensor, true: Tensor, noise: Tensor, rounding: float) -> bool:
+    """Says whether the price does not depend on a parameter, as on a tenor beyond its last date.
+
+    The reference then shows nothing but its own noise, since an exercise rule reads them all.
+    """
+    is_unseen = root_mean_square(true) < max(rounding, 2 * root_mean_square(noise))
+    return is_unseen and root_mean_square(mine) < rounding
 
 
 def _without_noise(errors: Errors, noise: float) -> Errors:

@@ -9,6 +9,8 @@ from scipy.stats import norm
 
 import lrv_lightning
 from lrv_lightning import LrvError, Problem
+from lrv_lightning.models import HullWhite
+from lrv_lightning.problems import BermudanSwaption
 from tests import payoffs
 from tests.helpers import by_differences, draw, fit, rms, rows
 
@@ -93,3 +95,11 @@ def test_gammas_names_what_gets_one():
     assert greeks["d2_strike"] == pytest.approx(norm.pdf(1) / 10, rel=0.15)
     with pytest.raises(LrvError, match="spott"):
         fit(type("Typo", (Bachelier,), {"gammas": ("spott",)})(), 8, steps=2)
+
+
+def test_a_tenor_that_the_trade_never_reaches_has_no_rough_greek():
+    swaption = BermudanSwaption(HullWhite(tenors=(0.5, 0.9, 4, 10)), exercise_dates=2)
+    metrics = fit(swaption, 64, steps=20, rule_steps=100, test_size=32, measure_greeks=True).metrics
+    sizes = metrics.greek_reference.sizes
+    assert sizes["d_zero1"] == sizes["d_zero4"] == 0 and sizes["d_zero3"] > 10
+    assert not {"d_zero1", "d_zero4"} & metrics.rough_greeks.keys()
