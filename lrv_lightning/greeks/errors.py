@@ -22,7 +22,8 @@ _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
 _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
 _LEAST_RATIO, _DEAR_POINTS = 2, 512
 _PROFILE_POINTS = 21
-_ROUNDING = 1e-5  # of the price: a slope that moves it less over a whole range is rounding
+# Shares of the price, by which a Greek moves it over its parameter's whole range.
+_ROUNDING, _NEGLIGIBLE = 1e-5, 1e-4
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,12 @@ def judge_greeks(
     truth = oracle(test, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
     found, description = greeks.table(test), oracle.description
     price = root_mean_square(greeks.values(test))
-    rounding = dict(
-        zip(product.domain.names, _ROUNDING * price / product.domain.width, strict=True)
-    )
+    widths = dict(zip(product.domain.names, product.domain.width, strict=True))
     errors, sizes, doubts = {}, {}, {}
     for i, name in enumerate(names):
         mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
-        if _is_nil(mine, true, noise, rounding[name.partition("_")[2]]):
+        order, _, parameter = name.partition("_")
+        if _is_nil(mine, true, noise, price / widths[parameter] ** (2 if order == "d2" else 1)):
             mine = true = noise = torch.zeros_like(true)
         if (known := (mine - true).isfinite().all(1)).any():
             doubts[name] = root_mean_square(noise[: oracle.checked_size])
@@ -130,13 +130,14 @@ class _Oracle:
         return f"{how} of {self._scheme}, on {_REPLICATES} replicates of {sizes} evaluations"
 
 
-def _is_nil(mine: Tensor, true: Tensor, noise: Tensor, rounding: float) -> bool:
+def _is_nil(mine: Tensor, true: Tensor, noise: Tensor, unit: float) -> bool:
     """Says whether the price does not depend on a parameter, as on a tenor beyond its last date.
 
-    The reference then shows nothing but its own noise, since an exercise rule reads them all.
+    Bumps then show nothing but noise, since an exercise rule reads all parameters. A Greek of the
+    size `unit` would move the price by itself over the parameter's range.
     """
-    is_unseen = root_mean_square(true) < max(rounding, 2 * root_mean_square(noise))
-    return is_unseen and root_mean_square(mine) < rounding
+    is_unseen = root_mean_square(true) < max(_ROUNDING * unit, 2 * root_mean_square(noise))
+    return is_unseen and root_mean_square(mine) < _NEGLIGIBLE * unit
 
 
 def _without_noise(errors: Errors, noise: float) -> Errors:
