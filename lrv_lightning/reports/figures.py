@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from lrv_lightning.domain.parameters import family
 from lrv_lightning.reports.evidence import Evidence
+from lrv_lightning.reports.text import first_with_a_gamma
 
 LEARNED, SOBOL, PLAIN, INK = "#1d5fbf", "#d9730d", "#7b8494", "#1c2430"
 _SERIES = (LEARNED, "#13937a", "#8a45c2", "#c2356f", "#3aa7d9", "#6b7d16")
@@ -83,7 +84,7 @@ def greeks(run: Evidence) -> Figure:
     assert run.profile is not None
     figure, grid = canvas(9, 3.1, 2)
     spot, *columns = run.profile.T
-    name = _first_with_a_gamma(run)
+    name = first_with_a_gamma(run.header.metrics) or "the first parameter with a gamma"
     for axes, title, (learned, true, error) in zip(
         grid, ("delta", "gamma"), (columns[:3], columns[3:]), strict=True
     ):
@@ -95,13 +96,6 @@ def greeks(run: Evidence) -> Figure:
         *grid[0].get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
     )
     return figure
-
-
-def _first_with_a_gamma(run: Evidence) -> str:
-    """Returns the parameter that the profile of the Greeks follows."""
-    measured = run.header.metrics.greek_errors or {}
-    gammas = (name.removeprefix("d2_") for name in measured if name.startswith("d2_"))
-    return next(gammas, "the first parameter with a gamma")
 
 
 def points(run: Evidence) -> Figure:

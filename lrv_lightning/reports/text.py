@@ -167,11 +167,17 @@ def greek_accuracy(metrics: Metrics) -> str:
     return "\n".join([table(rows), *greek_notes(metrics)] if rows else greek_notes(metrics))
 
 
+def first_with_a_gamma(metrics: Metrics) -> str | None:
+    """Returns the first parameter whose gamma was measured, which is usually the first spot."""
+    gammas = (name for name in metrics.greek_errors or {} if name.startswith("d2_"))
+    return next((name.removeprefix("d2_") for name in gammas), None)
+
+
 def _spot_greeks(metrics: Metrics) -> list[str]:
     """Words the first spot's delta and gamma in one line."""
     errors = metrics.greek_errors or {}
     reference = metrics.greek_reference
-    spot = next((name.removeprefix("d2_") for name in errors if name.startswith("d2_")), None)
+    spot = first_with_a_gamma(metrics)
     if not (reference and f"d_{spot}" in errors):
         return []
     figures = (

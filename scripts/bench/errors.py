@@ -1,5 +1,6 @@
 """The errors of each problem's default run."""
 
+from lrv_lightning.reports.text import first_with_a_gamma
 from scripts.bench.shared import run
 from scripts.shared import markdown
 
@@ -36,7 +37,7 @@ def _row(*arguments: str) -> list[str]:
     errors = [found.errors.l2, found.errors.linf, found.edge_errors.l2, found.edge_errors.linf]
     errors += [found.baselines[name].l2 for name in ("sobol", "mc")]
     own = markdown.error(found.reference.error) if found.reference.error else "formula"
-    spot = next((name[3:] for name in greeks if name.startswith("d2_")), None)
+    spot = first_with_a_gamma(found)
     risk = [markdown.error(greeks[f"{x}_{spot}"].l2) if spot else "" for x in ("d", "d2")]
     times = f"{found.train_seconds:.0f}", f"{done.seconds:.0f}"
     return [f"`{' '.join(arguments)}`", *map(markdown.error, errors), own, *risk, *times]
