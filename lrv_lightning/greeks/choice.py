@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lrv_lightning.estimators import Cloud, Estimator
 from lrv_lightning.estimators.cloud_kernels import PIECES
+from lrv_lightning.greeks.contracts import WeightedContracts
 from lrv_lightning.greeks.derivatives import Greeks, exactness_of
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import TrueGreeks
@@ -35,17 +36,21 @@ def usual_bumps(estimator: Estimator) -> dict[str, float]:
     return dict.fromkeys(gammas, _SHARE_FOR_MOMENTS) if jumps and not has_formula(estimator) else {}
 
 
-def chosen_bumps(greeks: Greeks, params: Tensor, truth: TrueGreeks) -> dict[str, float]:
+def chosen_bumps(
+    greeks: Greeks, validation: WeightedContracts, truth: TrueGreeks
+) -> dict[str, float]:
     """Returns the wide bumps of `greeks`, except where another share, or none, is clearly better.
 
     Greeks that differ only in an asset's number choose together, which steadies the choice.
     """
-    names = greek_names(greeks.method.product)
+    names, params = greek_names(greeks.method.product), validation.params
     usual = greeks.table(params)
     members = defaultdict[str, list[str]](list)
     for name in names:
         members[name.rstrip(string.digits)].append(name)
-    families = [_Family(group, names, truth, usual) for group in members.values()]
+    families = [
+        _Family(group, names, truth, usual, validation.weights) for group in members.values()
+    ]
     bumps = dict(greeks.method.wide_bumps)
     contested = [x for x in families if x.is_worth_a_bump or x.names[0] in bumps]
     wanted = [name for family in contested for name in family.names]
@@ -70,9 +75,14 @@ class _Family:
     """It compares ways to take the Greeks `names` with the `usual` table of all Greeks."""
 
     def __init__(
-        self, names: list[str], all_names: list[str], truth: TrueGreeks, usual: Tensor
+        self,
+        names: list[str],
+        all_names: list[str],
+        truth: TrueGreeks,
+        usual: Tensor,
+        weights: Tensor,
     ) -> None:
-        self.names = names
+        self.names, self._weights = names, weights
         self._places = [all_names.index(name) for name in names]
         self._true, self._noise = self._own(truth.values), self._own(truth.errors)
         self._usual_gaps = self._gaps(usual)
@@ -95,4 +105,5 @@ class _Family:
         return (self._own(table).nan_to_num(0, 0, 0) - self._true).nan_to_num(0, 0, 0)
 
     def _own(self, table: Tensor) -> Tensor:
-        return table[..., self._places].flatten(1)
+        """Returns its columns, scaled so that a mean of their squares is one over the box."""
+        return table[..., self._places].flatten(1) * self._weights.sqrt()[:, None]

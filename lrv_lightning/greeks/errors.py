@@ -9,13 +9,14 @@ from torch import Tensor
 from lrv_lightning.estimators import Cloud, Estimator, Mean
 from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.greeks.choice import chosen_bumps, usual_bumps
+from lrv_lightning.greeks.contracts import where_errors_lie
 from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
-from lrv_lightning.greeks.sizes import denoised, root_mean_square
+from lrv_lightning.greeks.sizes import denoised, root_mean_square, weighted_mean
 from lrv_lightning.metrics import Errors, GreekReference
-from lrv_lightning.truth.values import has_formula, measure, simulation_design
+from lrv_lightning.truth.values import MARGIN, has_formula, simulation_design
 
 _CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes
 _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
@@ -44,7 +45,10 @@ def judge_greeks(
     level: int | None,
     seed: int,
 ) -> GreekErrors:
-    """Chooses on `validation` and measures on `test`, in about `work` evaluations."""
+    """Chooses on some of `validation` and measures on some of `test`, in about `work` evaluations.
+
+    Both are many uniform draws from the box.
+    """
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
     oracle = _Oracle(estimator, kinks, outputs, test, level, seed)
@@ -52,31 +56,32 @@ def judge_greeks(
     usual = usual_bumps(estimator)
     greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
 
-    validation = validation[: oracle.validation_size]
-    truth = oracle(validation, names, work * _WORK_FOR_VALIDATION, "validation")
-    wide_bumps = chosen_bumps(greeks, validation, truth)
+    choosing = where_errors_lie(greeks, validation, oracle.validation_size)
+    truth = oracle(choosing.params, names, work * _WORK_FOR_VALIDATION, "validation")
+    wide_bumps = chosen_bumps(greeks, choosing, truth)
     greeks = greeks.changed(wide_bumps=wide_bumps)
 
-    test = test[: oracle.test_size]
-    truth = oracle(test, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
-    found, description = greeks.table(test), oracle.description
-    price = root_mean_square(greeks.values(test))
+    testing = where_errors_lie(greeks, test, oracle.test_size)
+    params, weights = testing.params, testing.weights
+    truth = oracle(params, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
+    found, description = greeks.table(params), oracle.description
+    price = root_mean_square(greeks.values(params), weights)
     widths = dict(zip(product.domain.names, product.domain.width, strict=True))
+    checked = slice(oracle.checked_size)
     errors, sizes, doubts = {}, {}, {}
     for i, name in enumerate(names):
         mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
         order, _, parameter = name.partition("_")
         if _is_nil(mine, true, noise, price / widths[parameter] ** (2 if order == "d2" else 1)):
             mine = true = noise = torch.zeros_like(true)
-        if (known := (mine - true).isfinite().all(1)).any():
-            doubts[name] = root_mean_square(noise[: oracle.checked_size])
-            errors[name] = _without_noise(measure(mine[known], true[known]), doubts[name])
-            sizes[name] = min(
-                denoised(root_mean_square(true), doubts[name]), root_mean_square(true)
-            )
+        if (mine - true).isfinite().all(1).any():
+            doubts[name] = root_mean_square(noise[checked], weights[checked])
+            errors[name] = _without_noise(mine - true, weights, doubts[name])
+            size = root_mean_square(true, weights)
+            sizes[name] = min(denoised(size, doubts[name]), size)
     limited = [name for name in errors if doubts[name] > errors[name].l2]
     reference = GreekReference(
-        description=description, test_size=len(test), sizes=sizes, errors=doubts, limited=limited
+        description=description, test_size=len(params), sizes=sizes, errors=doubts, limited=limited
     )
     return GreekErrors(wide_bumps, errors, reference, _profile(greeks, oracle, test, work))
 
@@ -97,8 +102,7 @@ class _Oracle:
         product = estimator.product
         self._simulation = None
         if has_formula(estimator):
-            prices = 2 * test.shape[1] + 4 * len(product.gamma_names)
-            self.test_size = max(len(test) // prices, 3 * _CHECKED_CONTRACTS)
+            self.test_size = 3 * _CHECKED_CONTRACTS
             self.validation_size = self.checked_size = _CHECKED_CONTRACTS
             return
         self.validation_size = _VALIDATION_CONTRACTS
@@ -109,7 +113,7 @@ class _Oracle:
         true = estimator.target(min(size, _DEAR_POINTS) if product.has_dear_paths else size, level)
         self._scheme = true.discretisation or "the true payoff"
         design = simulation_design(true, test, False, seed, "greeks")
-        self._simulation = Simulation(true, kinks, outputs, design, _REPLICATES)
+        self._simulation = Simulation(true, kinks, outputs, design, _REPLICATES, test)
 
     def __call__(
         self, params: Tensor, names: Collection[str], work: float, purpose: str
@@ -127,7 +131,9 @@ class _Oracle:
             return f"the derivatives of {self._estimator.product.formula}"
         sizes = " to ".join(f"{size:,}" for size in sorted(self._simulation.sizes))
         how = "bumps" if self._simulation.is_bumped else "slopes"
-        return f"{how} of {self._scheme}, on {_REPLICATES} replicates of {sizes} evaluations"
+        return (
+            f"{how} of {self._scheme}, on {sizes} evaluations in {_REPLICATES} replicates or more"
+        )
 
 
 def _is_nil(mine: Tensor, true: Tensor, noise: Tensor, unit: float) -> bool:
@@ -140,9 +146,13 @@ def _is_nil(mine: Tensor, true: Tensor, noise: Tensor, unit: float) -> bool:
     return is_unseen and root_mean_square(mine) < _NEGLIGIBLE * unit
 
 
-def _without_noise(errors: Errors, noise: float) -> Errors:
-    share = min(denoised(errors.l2, noise) / errors.l2, 1) if errors.l2 else 1
-    return Errors(l1=share * errors.l1, l2=share * errors.l2, linf=share * errors.linf)
+def _without_noise(gaps: Tensor, weights: Tensor, noise: float) -> Errors:
+    """Returns the errors that are left of these `gaps` from a reference with so much `noise`."""
+    distances, l2 = gaps.norm(dim=1), root_mean_square(gaps, weights)
+    largest = float(distances[distances.isfinite()].max())
+    left = max(denoised(l2, noise), noise / MARGIN)  # a noisy reference vouches for no less
+    share = min(left / l2, 1) if l2 else 1
+    return Errors(l1=share * weighted_mean(distances, weights), l2=share * l2, linf=share * largest)
 
 
 def _profile(greeks: Greeks, oracle: _Oracle, like: Tensor, work: float) -> Tensor | None:

@@ -4,7 +4,7 @@ They are differences of the formula, or of the true payoff's mean on common Sobo
 between independent sets of those gives their standard error.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,14 +17,21 @@ from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.greeks.derivatives import Greeks, exactness_of
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import Method, greek_names
+from lrv_lightning.greeks.sizes import root_mean_square
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.truth.values import by_formula, mean_and_error
 
 _FORMULA_BUMPS, _OTHER_FORMULA_BUMPS = 0.005, 0.003  # of those that suit sample points
 # Of a contract's scale. Wider bumps show their bias, and narrower ones are noisy.
 _SLOPE_SHARE, _GAMMA_SHARE, _NARROW_SCALE = 0.2, 0.35, 0.6
-_WORK_FOR_GAMMAS, _MOST_NUMBERS = 0.6, 1 << 23
+_WORK_FOR_GAMMAS, _MOST_NUMBERS = 0.7, 1 << 23
 _COST_ON_KNOWN_PATHS = 0.12  # of a price: that of the payoff alone
+_NOISY = 0.005  # of a delta's size: about four times the bias of a gamma's wider bumps
+_PILOT_CONTRACTS, _PILOT_POINTS = 32, 4096
+_WILD = 0.1  # of a slope's size: on the pilot, the noise of a tame one is far below this
+
+Shares = Mapping[str, float]  # of a contract's scale, by Greek
+Key = tuple[int | str, ...]  # that names the random draws
 
 
 @dataclass(frozen=True)
@@ -53,66 +60,95 @@ def formula_greeks(
 
 
 class Simulation:
-    """It takes Greeks on `replicates` sets of points of an `estimator` of the true payoff."""
+    """It takes Greeks on `replicates` sets of points of an `estimator` of the true payoff.
+
+    They are the slopes of single samples, unless the payoff jumps or those prove wild on the
+    `pilot` contracts. Then they are bumps.
+    """
 
     def __init__(
-        self, estimator: Estimator, kinks: Kinks, outputs: int, design: Design, replicates: int
+        self,
+        estimator: Estimator,
+        kinks: Kinks,
+        outputs: int,
+        design: Design,
+        replicates: int,
+        pilot: Tensor,
     ) -> None:
         self._estimator, self._kinks, self._outputs = estimator, kinks, outputs
         self._design, self._replicates = design, replicates
-        self.sizes: set[int] = set()  # the evaluations in the sets that `within` has chosen
+        self.sizes: set[int] = set()  # the evaluations of a price that `within` has chosen
         self.names = greek_names(estimator.product)
         self.is_bumped = exactness_of(estimator) == "none"
+        if not self.is_bumped:
+            self.is_bumped = self._has_wild_slopes(pilot)
 
     def within(
         self, params: Tensor, names: Collection[str], work: float, *key: int | str
     ) -> TrueGreeks:
         """Returns those in `names` for about `work` evaluations. Gammas, the noisiest, get most."""
         gammas = [name for name in names if name.startswith("d2_")]
-        slopes = [name for name in names if name not in gammas]
-        if gammas and slopes:
-            share = _WORK_FOR_GAMMAS
-        else:
-            share = 1 if gammas else 0
-        parts = []
-        for group, its_work in ((slopes, work * (1 - share)), (gammas, work * share)):
-            if group:
-                prices = len(params) * self._replicates * self._prices_for(group)
-                parts.append(self.greeks(params, group, self._ratio(its_work / prices), *key))
-        is_gamma = torch.tensor([name in gammas for name in self.names], device=params.device)
-        slope, gamma = parts[0], parts[-1]
-        return TrueGreeks(
-            gamma.values.where(is_gamma, slope.values), gamma.errors.where(is_gamma, slope.errors)
-        )
+        slopes = {name: _SLOPE_SHARE for name in names if name not in gammas}
+        if not gammas:
+            return self._for_work(params, slopes, work, key)
+        deltas = [name.replace("d2_", "d_", 1) for name in gammas] if self.is_bumped else []
+        wide = dict.fromkeys([*gammas, *deltas], _GAMMA_SHARE)
+        curved = self._for_work(params, wide, _WORK_FOR_GAMMAS * work, key)
+        sloped = self._for_work(params, slopes, (1 - _WORK_FOR_GAMMAS) * work, key)
+
+        # A gamma's five prices give a delta too, with far less noise and a little more bias.
+        for i, name in enumerate(self.names):
+            size, noise = (root_mean_square(x[..., i]) for x in (sloped.values, sloped.errors))
+            if name in gammas or (name in deltas and noise > _NOISY * size):
+                sloped.values[..., i] = curved.values[..., i]
+                sloped.errors[..., i] = curved.errors[..., i]
+        return sloped
+
+    def greeks(
+        self, params: Tensor, names: Collection[str], ratio: int, *key: int | str
+    ) -> TrueGreeks:
+        """Returns those in `names`, on sets `ratio` times the estimator's. The others are 0."""
+        shares = {x: _GAMMA_SHARE if x.startswith("d2_") else _SLOPE_SHARE for x in names}
+        return self._replicated(params, shares, ratio, self._replicates, key)
+
+    def _has_wild_slopes(self, pilot: Tensor) -> bool:
+        """Says whether a few samples dominate a slope, as under the root of a variance near 0."""
+        slopes = [name for name in self.names if name.startswith("d_")]
+        ratio = max(_PILOT_POINTS // self._estimator.layout.evaluations, 1)
+        found = self.greeks(pilot[:_PILOT_CONTRACTS], slopes, ratio, "pilot of the slopes")
+        pairs = zip(found.values.unbind(-1), found.errors.unbind(-1), strict=True)
+        return any(root_mean_square(noise) > _WILD * root_mean_square(x) for x, noise in pairs)
+
+    def _for_work(self, params: Tensor, shares: Shares, work: float, key: Key) -> TrueGreeks:
+        """Takes the largest sets that `work` pays for, and spends what is left on more of them."""
+        layout = self._estimator.layout
+        sets = work / (len(params) * self._prices_for(shares) * layout.evaluations)
+        most = min(sets / self._replicates, _MOST_NUMBERS / layout.numbers)
+        ratio = 1 << max(int(most).bit_length() - 1, 0)
+        replicates = min(max(int(sets / ratio), self._replicates), 2 * self._replicates)
+        enlarged_layout = self._estimator.like(M=enlarged(self._estimator, ratio)).layout
+        self.sizes.add(replicates * enlarged_layout.evaluations)
+        return self._replicated(params, shares, ratio, replicates, key)
 
     def _prices_for(self, names: Collection[str]) -> float:
         """Returns about how many prices these Greeks of one contract cost."""
         if self.is_bumped:
             columns = self._estimator.kernels[0].payoff_columns
             cheap = {self._estimator.product.domain.names[i] for i in columns}
-            costs = [_COST_ON_KNOWN_PATHS if x.partition("_")[2] in cheap else 1 for x in names]
-            return 4 * sum(costs) + (2 if cheap else 1)
+            bumped = {name.partition("_")[2] for name in names}
+            prices = len(bumped - cheap) + _COST_ON_KNOWN_PATHS * len(bumped & cheap)
+            return 4 * prices + (2 if cheap else 1)
         return 3 + 12 * sum(name.startswith("d2_") for name in names)
 
-    def _ratio(self, evaluations: float) -> int:
-        """Returns the largest power of two by which a set may grow."""
-        layout = self._estimator.layout
-        most = min(evaluations / layout.evaluations, _MOST_NUMBERS / layout.numbers)
-        ratio = 1 << max(int(most).bit_length() - 1, 0)
-        self.sizes.add(self._estimator.like(M=enlarged(self._estimator, ratio)).layout.evaluations)
-        return ratio
-
-    def greeks(
-        self, params: Tensor, names: Collection[str], ratio: int, *key: int | str
+    def _replicated(
+        self, params: Tensor, shares: Shares, ratio: int, replicates: int, key: Key
     ) -> TrueGreeks:
-        """Returns those in `names`, on sets `ratio` times the estimator's. The others are 0."""
         estimator = self._estimator.resized(enlarged(self._estimator, ratio))
-        shares = {x: _GAMMA_SHARE if x.startswith("d2_") else _SLOPE_SHARE for x in names}
-        choices = {"only": names, "stays_in_box": False, "narrow_scale": _NARROW_SCALE}
+        choices = {"only": shares, "stays_in_box": False, "narrow_scale": _NARROW_SCALE}
         choices |= {"wide_bumps": shares if self.is_bumped else {}}
         sampler = Sampler(estimator, self._design, *key)
         tables = []
-        for _ in range(self._replicates):
+        for _ in range(replicates):
             samples = sampler.samples()
             values = estimator.compiled.bind_for_bumps(samples)
             greeks = Greeks.of(estimator, samples, self._outputs, self._kinks, values, **choices)

@@ -2,15 +2,24 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from lrv_lightning.truth.values import MARGIN
 
 
-def root_mean_square(values: Tensor) -> float:
+def root_mean_square(values: Tensor, weights: Tensor | None = None) -> float:
     """Returns that of the rows of `values` (contracts, k) that are numbers."""
-    rows = values[values.isfinite().all(1)]
-    return math.sqrt(float(rows.square().sum(1).mean())) if len(rows) else 0.0
+    return math.sqrt(weighted_mean(values.square().sum(1), weights))
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> float:
+    """Returns that of the `values` (contracts,) that are numbers, or 0 if none is."""
+    is_known = values.isfinite()
+    weights = torch.ones_like(values) if weights is None else weights
+    if not is_known.any():
+        return 0.0
+    return float((weights * values)[is_known].sum() / weights[is_known].sum())
 
 
 def denoised(distance: float, noise: float) -> float:

@@ -98,6 +98,12 @@ class WideBumps:
     def bumped_delta(self, run: Runner, params: Tensor, column: Tensor, bump: Tensor) -> Tensor:
         return self._delta_in(run.call("deltas", moved(params, column, bump)), column)
 
+    def scale_in(self, run: Runner, params: Tensor, column: int) -> Tensor:
+        """Returns each contract's scale in one parameter, as (batch,)."""
+        columns = torch.full_like(params[:, :1], column)
+        ranges, above, below = (in_column(x, columns) for x in self._room_in_the_box(params))
+        return self._scale(run, params, columns, ranges, above > below)[:, 0]
+
     def _delta_in(self, deltas: Tensor, column: Tensor) -> Tensor:
         is_wanted = deltas.new_tensor(self._product.gamma_columns) == column
         return torch.where(is_wanted, deltas, 0).sum(1, keepdim=True)

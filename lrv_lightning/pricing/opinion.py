@@ -124,7 +124,8 @@ class SecondOpinion:
 
     @cached_property
     def _simulation(self) -> Simulation:
-        return Simulation(self._ladder[0], self._kinks, self._outputs, self._design, _REPLICATES)
+        true, design = self._ladder[0], self._design
+        return Simulation(true, self._kinks, self._outputs, design, _REPLICATES, self._pilot)
 
     @cached_property
     def _ladder(self) -> list[Estimator]:
@@ -142,8 +143,11 @@ class SecondOpinion:
     @cached_property
     def _design(self) -> Design:
         """It has no finish, since matching would leave a bias that the standard error omits."""
-        params = self._draws(32, seeds.generator(self._estimator.backend.device, _KEY))
-        return true_values.simulation_design(self._ladder[0], params, False, _KEY)
+        return true_values.simulation_design(self._ladder[0], self._pilot, False, _KEY)
+
+    @cached_property
+    def _pilot(self) -> Tensor:
+        return self._draws(32, seeds.generator(self._estimator.backend.device, _KEY))
 
 
 def _batches(params: Tensor) -> tuple[Tensor, ...]:

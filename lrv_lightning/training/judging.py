@@ -37,7 +37,8 @@ log = logging.getLogger(__name__)
 
 _CONTRACTS, _RATIO = 1024, 16  # that choose between the start and the trained points
 _AGES, _LEVELS = (1, 0.55, 0.2, 0.015), 120  # shares of a note's life that are left; points of each
-_SHARE_OF_GREEKS = 0.35  # of the training's arithmetic, which is about half of a run
+_POOL_FOR_GREEKS = 8192  # contracts, from which the few that judge the Greeks are drawn
+_SHARE_OF_GREEKS = 0.3  # of the training's arithmetic, which is about half of a run
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def judge(
     require_finite(product, test.params, values - test.values, "the payoff")
     assert errors is not None
     sobol = baselines.best_untrained(estimator, test, seed)
-    greeks = _greeks(examiner, settings, samples, test.params) if settings.measure_greeks else None
+    greeks = _greeks(examiner, settings, samples) if settings.measure_greeks else None
 
     def rival(name: str) -> Errors:
         if name == "network":
@@ -155,16 +156,14 @@ def is_no_worse(examiner: Examiner, old: Function, new: Function) -> bool:
 
 
 @phase("Choosing and measuring the Greeks")
-def _greeks(
-    examiner: Examiner, settings: Settings, samples: Tensor, params: Tensor
-) -> GreekErrors | None:
+def _greeks(examiner: Examiner, settings: Settings, samples: Tensor) -> GreekErrors | None:
     """Returns the errors of the Greeks.
 
     A payoff that fails under a bump or a derivative costs the run these figures alone.
     """
     assert settings.steps and settings.batch_size
     estimator = examiner.estimator
-    validation = examiner.contracts(_CONTRACTS, "validation")
+    validation, test = (examiner.contracts(_POOL_FOR_GREEKS, x) for x in ("validation", "test"))
     step, reference = 3 * estimator.layout.evaluations, settings.reference  # a gradient
     if reference.name != "exact":
         step = 0 if estimator.product.has_finer else step  # a fine path costs many priced ones
@@ -172,7 +171,7 @@ def _greeks(
     work = _SHARE_OF_GREEKS * settings.steps * settings.batch_size * step
     try:
         return judge_greeks(
-            estimator, samples, validation, params, work, reference.level, settings.seed
+            estimator, samples, validation, test, work, reference.level, settings.seed
         )
     except LrvError as error:
         log.warning("The Greeks were not measured: %s", error)

@@ -60,7 +60,7 @@ def _errors_of_greeks(engine: Engine) -> list[float]:
 
     fine = Mean(note.true_product(), _POINTS, engine.estimator.backend)
     design = Design("sobol", "components")
-    simulation = Simulation(fine, Kinks.of(engine.estimator), 1, design, _REPLICATES)
+    simulation = Simulation(fine, Kinks.of(engine.estimator), 1, design, _REPLICATES, params)
     of_spots = simulation.greeks(params, _DELTAS + _GAMMAS, _RATIO_FOR_SPOTS, "bench")
     of_vol = simulation.greeks(params, _VEGA, _RATIO_FOR_VEGA, "bench")
     ours, errors = engine.greeks.table(params), []

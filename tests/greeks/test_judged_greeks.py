@@ -49,6 +49,16 @@ def test_reported_errors_are_within_a_factor_of_two_of_the_true_ones(rough_run):
     assert sure.low < pricer.metrics.errors.l2 < sure.high and 1 < sure.effective_contracts < 256
 
 
+def test_an_error_that_lies_in_rare_contracts_is_reported():
+    box = {"spot": (50, 150), "maturity": (0.001, 2)}
+    pricer = fit(Digital(box), 32, proposal="mc", steps=200, measure_greeks=True)
+    oracle = payoffs.CashOrNothing(box)
+    params = draw(oracle, 100_000)
+    gaps = pricer.greeks(params)["d2_spot"] - by_differences(oracle, params, "d2_spot")
+    assert gaps.square().topk(200).values.sum() > 0.75 * gaps.square().sum()
+    assert 0.5 < pricer.metrics.greek_errors["d2_spot"].l2 / rms(gaps) < 2
+
+
 def test_a_rough_greek_is_named_wherever_greeks_are_shown(rough_run, price_lines):
     pricer = lrv_lightning.load(rough_run, Digital)
     assert "d2_spot" in (named := pricer.metrics.roughness)
