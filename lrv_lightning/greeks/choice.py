@@ -5,6 +5,7 @@ from collections import defaultdict
 
 from torch import Tensor
 
+from lrv_lightning.domain.parameters import VOLATILITY
 from lrv_lightning.estimators import Cloud, Estimator
 from lrv_lightning.estimators.cloud_kernels import PIECES
 from lrv_lightning.greeks.contracts import WeightedContracts
@@ -15,7 +16,7 @@ from lrv_lightning.greeks.sizes import denoised, root_mean_square
 from lrv_lightning.truth.values import has_formula
 
 SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a run tries
-_SHARE_FOR_PIECES, _SHARE_FOR_MOMENTS = 0.5, 0.25
+_SHARE_FOR_PIECES, _SHARE_FOR_MOMENTS, _SHARE_FOR_A_RULE = 0.5, 0.25, 0.35
 _WORTH_TRYING = 0.01  # of a Greek's size: a smaller error is not worth the cost of a bump
 _MUST_GAIN = 1.15  # to replace the usual way, another must cut the error by this factor,
 _CAUTION = 2  # and do so with this many of the reference's standard errors to spare
@@ -26,10 +27,16 @@ def usual_bumps(estimator: Estimator) -> dict[str, float]:
 
     Where two roots of pieces cross, the slope has a kink that an exact gamma would miss. Under
     moments, the exact gamma of a jump goes wrong in rare contracts, which validation may lack.
+    Under an exercise rule, so do delta and vega.
     """
     if not isinstance(estimator, Cloud):
         return {}
-    gammas = [f"d2_{name}" for name in estimator.product.gamma_names]
+    product, domain = estimator.product, estimator.product.domain
+    gammas = [f"d2_{name}" for name in product.gamma_names]
+    if product.exercise_rule:
+        vols = [domain.names[i] for i in domain.continuous if domain.meanings[i] == VOLATILITY]
+        slopes = [f"d_{name}" for name in (*product.gamma_names, *vols)]
+        return dict.fromkeys(slopes, _SHARE_FOR_MOMENTS) | dict.fromkeys(gammas, _SHARE_FOR_A_RULE)
     if estimator.rule == PIECES:
         return dict.fromkeys(gammas, _SHARE_FOR_PIECES)
     jumps = exactness_of(estimator.points) == "none"
@@ -58,8 +65,9 @@ def chosen_bumps(
         return bumps
 
     # On dear paths an exact gamma compiles slowly, and the reference is too rough to favour it.
-    tries_exact = not greeks.method.product.has_dear_paths
-    tables = {0.0: greeks.changed(wide_bumps={}, only=wanted).table(params)} if tries_exact else {}
+    is_dear = greeks.method.product.has_dear_paths
+    kept = {name: x for name, x in bumps.items() if is_dear and name.startswith("d2_")}
+    tables = {0.0: greeks.changed(wide_bumps=kept, only=wanted).table(params)}
     for share in SHARES:
         bumped = greeks.changed(wide_bumps=dict.fromkeys(wanted, share), only=wanted)
         tables[share] = bumped.table(params)

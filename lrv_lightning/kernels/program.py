@@ -37,16 +37,29 @@ class Work:
         self.slopes = varying[len(split) :]
         nodes = topological_order([*self.factors, *varying])
         self.is_long = len(nodes) > _LONG
-        nodes = _depth_first([*self.factors, *varying]) if self.is_long else nodes
+        if self.is_long:
+            nodes = min(nodes, _depth_first([*self.factors, *varying]), key=_total_lifetime)
         nodes = [x for x in nodes if x.op not in ("constant", "sample")]
         self.per_contract = [node for node in nodes if not node.depends & ON_SAMPLE]
         self.per_sample = [node for node in nodes if node.depends & ON_SAMPLE]
 
 
+def _total_lifetime(nodes: Sequence[Node]) -> int:
+    """Returns how long the samples' values wait for their last use in this order, in operations.
+
+    The order in which they wait least keeps the most in registers.
+    """
+    computed = (node for node in nodes if node.inputs and node.depends & ON_SAMPLE)
+    times = {node: time for time, node in enumerate(computed)}
+    last_uses = {x: time for node, time in times.items() for x in node.inputs if x in times}
+    return sum(time - times[node] for node, time in last_uses.items())
+
+
 def _depth_first(outputs: Sequence[Node]) -> list[Node]:
     """Puts each value just before its first use.
 
-    In traced order a whole path would wait in memory.
+    That suits a payoff on whole tensors, whose path would else wait in memory. A payoff that goes
+    step by step is better left in its traced order, where independent assets run side by side.
     """
     done: dict[Node, None] = {}
     pending = list(reversed(outputs))

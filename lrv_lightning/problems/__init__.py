@@ -241,7 +241,12 @@ class Note(products.Note, PathProblem):
     def recipe(self) -> Recipe:  # type: ignore[override]
         # Each date of an issuer's call would double the pieces.
         options = {"rule": "moments" if self.sheet.call == "issuer" else "pieces"}
-        return replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
+        recipe = replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
+        if self.model.is_exact or self.grid.extremes or self.sheet.call == "issuer":
+            return recipe
+        # The priced grid's bias limits the error, and longer training mends more of it than more
+        # clouds do. Daily closes and an exercise rule are too dear for that.
+        return replace(recipe, M=768, steps=1400)
 
 
 _BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 _FEWEST_STEPS_UNDER_A_RULE, _STEPS_UNDER_A_RULE, _TESTS_UNDER_A_RULE = 100, 600, 384
+_FEW_PARAMETERS, _STEPS_FOR_EACH_MORE = 8, 100
 _MANY_NUMBERS = 1 << 16  # in the samples, beyond which steps are fewer in proportion
 
 
@@ -27,12 +28,12 @@ class Recipe:
     test_size: int = 1024  # of a simulated reference
     rule_steps: int = 2000  # of the exercise rule, if there is one
 
-    def under_a_rule(self, numbers: int) -> "Recipe":
+    def under_a_rule(self, numbers: int, parameters: int) -> "Recipe":
         """Returns a shorter one, since an exercise rule makes every path several times as dear.
 
-        `numbers` is the size of the sample tensor.
+        `numbers` is the size of the sample tensor, and `parameters` counts those that are free.
         """
-        most = int(_STEPS_UNDER_A_RULE * min(_MANY_NUMBERS / numbers, 1))
-        most = max(most, _FEWEST_STEPS_UNDER_A_RULE)
+        wanted = _STEPS_UNDER_A_RULE + _STEPS_FOR_EACH_MORE * max(parameters - _FEW_PARAMETERS, 0)
+        most = max(int(wanted * min(_MANY_NUMBERS / numbers, 1)), _FEWEST_STEPS_UNDER_A_RULE)
         steps = self.steps if callable(self.steps) else min(self.steps, most)
         return replace(self, steps=steps, test_size=min(self.test_size, _TESTS_UNDER_A_RULE))

@@ -185,7 +185,8 @@ def _plan(
 
 def _filled(settings: Settings, estimator: Estimator, recipe: Recipe) -> Settings:
     if estimator.product.exercise_rule:
-        recipe = recipe.under_a_rule(estimator.layout.numbers)
+        free = int((~estimator.product.domain.is_fixed).sum())
+        recipe = recipe.under_a_rule(estimator.layout.numbers, free)
     tests = _TESTS_BY_FORMULA if has_formula(estimator) else recipe.test_size
     filled = {
         **dict.fromkeys(("tolerance", "max_M", "max_seconds")),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from lrv_lightning.graph.nodes import Node
 
-_LONGEST = 200  # nodes
+_LONGEST = 500  # nodes
 
 
 class Stage(NamedTuple):
