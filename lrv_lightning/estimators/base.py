@@ -55,7 +55,7 @@ class Estimator(Component):
         return self.like(M=M, product=self.product.true_product())
 
     def training_target(self, M: int, level: int | None) -> "Estimator":
-        """Returns what gives the targets of training. Errors are always measured by `target`."""
+        """Returns what gives the targets of training. Errors are first measured by `target`."""
         return self.target(M, level)
 
     @classmethod

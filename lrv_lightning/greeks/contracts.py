@@ -13,7 +13,8 @@ from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.wide import WideBumps
 
-_SHORTLIST = 768  # contracts whose gammas are taken in two ways
+_LEAST_RATIO, _MOST_SHORTLISTED = 3, 768  # a shortlist has at least this many for each draw
+_PRICES_FOR_A_GUESS = 24  # about as many as it costs to take one gamma in two ways
 _BLIND_SHARE = 0.4  # of the draws, which follow no guess, in case that the guess is wrong
 _POWER = 3  # a gamma's squared error grows about as the contract's scale to minus this power
 _BESIDE_EXACT = 0.25  # the share of the wide bump that an exact gamma is compared with
@@ -38,11 +39,11 @@ class WeightedContracts:
         return WeightedContracts(self.params[rows], weights / weights.mean())
 
 
-def where_errors_lie(greeks: Greeks, pool: Tensor, count: int) -> WeightedContracts:
+def where_errors_lie(greeks: Greeks, pool: Tensor, count: int, prices: float) -> WeightedContracts:
     """Draws `count` contracts from a uniform `pool`, most of them where the gammas seem rough.
 
     A contract's scale is a cheap guess, which makes a shortlist. The distance between two ways of
-    taking its gammas is a better one.
+    taking its gammas is a better one, on which about so many `prices` may be spent.
     """
     columns = greeks.method.product.gamma_columns
     if not columns:
@@ -50,7 +51,9 @@ def where_errors_lie(greeks: Greeks, pool: Tensor, count: int) -> WeightedContra
     bumps = WideBumps(greeks.method)
     scales = torch.stack([bumps.scale_in(greeks.runner, pool, x) for x in columns], 1)
     uniform = WeightedContracts(pool, pool.new_ones(len(pool)))
-    shortlist = uniform.drawn(_SHORTLIST, scales**-_POWER)
+    affordable = int(prices / (_PRICES_FOR_A_GUESS * len(columns)))
+    size = min(max(affordable, _LEAST_RATIO * count), _MOST_SHORTLISTED)
+    shortlist = uniform.drawn(size, scales**-_POWER)
     return shortlist.drawn(count, _disagreement(greeks, shortlist.params))
 
 

@@ -18,9 +18,11 @@ from lrv_lightning.greeks.sizes import denoised, root_mean_square, weighted_mean
 from lrv_lightning.metrics import Errors, GreekReference
 from lrv_lightning.truth.values import MARGIN, has_formula, simulation_design
 
-_CHECKED_CONTRACTS = 128  # on which a formula's bumps are tried at two sizes
+_FORMULA_VALIDATION_CONTRACTS, _FORMULA_TEST_CONTRACTS = 96, 256
+_CHECKED_CONTRACTS = 64  # on which a formula's bumps are tried at two sizes
 _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
 _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
+_WORK_FOR_GUESSES = 0.15  # on top of the reference's, to find the contracts of the test
 _LEAST_RATIO, _DEAR_POINTS = 2, 512
 _PROFILE_POINTS = 21
 # Shares of the price, by which a Greek moves it over its parameter's whole range.
@@ -56,12 +58,13 @@ def judge_greeks(
     usual = usual_bumps(estimator)
     greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
 
-    choosing = where_errors_lie(greeks, validation, oracle.validation_size)
+    prices = work * _WORK_FOR_GUESSES / estimator.layout.evaluations
+    choosing = where_errors_lie(greeks, validation, oracle.validation_size, prices / 2)
     truth = oracle(choosing.params, names, work * _WORK_FOR_VALIDATION, "validation")
     wide_bumps = chosen_bumps(greeks, choosing, truth)
     greeks = greeks.changed(wide_bumps=wide_bumps)
 
-    testing = where_errors_lie(greeks, test, oracle.test_size)
+    testing = where_errors_lie(greeks, test, oracle.test_size, prices)
     params, weights = testing.params, testing.weights
     truth = oracle(params, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
     found, description = greeks.table(params), oracle.description
@@ -102,8 +105,8 @@ class _Oracle:
         product = estimator.product
         self._simulation = None
         if has_formula(estimator):
-            self.test_size = 3 * _CHECKED_CONTRACTS
-            self.validation_size = self.checked_size = _CHECKED_CONTRACTS
+            self.validation_size = _FORMULA_VALIDATION_CONTRACTS
+            self.test_size, self.checked_size = _FORMULA_TEST_CONTRACTS, _CHECKED_CONTRACTS
             return
         self.validation_size = _VALIDATION_CONTRACTS
         self.test_size = self.checked_size = _TEST_CONTRACTS

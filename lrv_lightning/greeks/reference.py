@@ -28,7 +28,7 @@ _WORK_FOR_GAMMAS, _MOST_NUMBERS = 0.7, 1 << 23
 _COST_ON_KNOWN_PATHS = 0.12  # of a price: that of the payoff alone
 _NOISY = 0.005  # of a delta's size: about four times the bias of a gamma's wider bumps
 _PILOT_CONTRACTS, _PILOT_POINTS = 32, 4096
-_WILD = 0.1  # of a slope's size: on the pilot, the noise of a tame one is far below this
+_WILD = 0.03  # of a slope's size: on the pilot, the noise of a tame one is below this
 
 Shares = Mapping[str, float]  # of a contract's scale, by Greek
 Key = tuple[int | str, ...]  # that names the random draws

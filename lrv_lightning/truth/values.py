@@ -21,6 +21,8 @@ _MOST_NUMBERS = 1 << 23  # in one replicate
 _FEWEST_REPLICATES, _MOST_REPLICATES = 4, 128
 _MOST_WORK = 2e11  # contracts x numbers over all replicates
 _SPARE = 1.1  # times the replicates that a goal seems to need
+_FAR_FROM_GOAL = 2  # so that it would take four times the replicates
+_AGREES = 2  # times the noise of two estimators, which their distance may be
 _TRIAL_CONTRACTS, _CONTRACTS_AT_ONCE = 32, 1024
 
 
@@ -40,7 +42,10 @@ class Truth:
 
 
 class SimulatedTruth(Truth):
-    """It is the mean of independent replicates of `estimator`, whose spread gives its `errors`."""
+    """It is the mean of independent replicates of `estimator`, whose spread gives its `errors`.
+
+    A `sharper` estimator of the same value takes over where a goal is far away, if the two agree.
+    """
 
     def __init__(
         self,
@@ -49,7 +54,9 @@ class SimulatedTruth(Truth):
         *key: int | str,
         design: Design | None = None,
         replicates: int = _FEWEST_REPLICATES,
+        sharper: Estimator | None = None,
     ) -> None:
+        self._sharper, self._agreement = sharper, ""
         self._design = design or simulation_design(estimator, params, None, *key)
         self.kind = "mc" if self._design.source == "random" else "qmc"
         self.params, self._estimator, self._key = params, estimator, key
@@ -57,12 +64,26 @@ class SimulatedTruth(Truth):
         self._add(replicates)
 
     def refine(self, goal: float) -> None:
+        if self._sharper and self.error > _FAR_FROM_GOAL * goal:
+            self._change_to(self._sharper)
+            self._sharper = None
         effort = self._estimator.layout.numbers * self._estimator.kernels[0].effort
         most = min(int(_MOST_WORK / (len(self.params) * effort)), _MOST_REPLICATES)
         # The count is fixed before each look at the spread, so that luck does not end the search.
         while (count := len(self._replicates)) < most and self.error > goal:
             missing = count * (_SPARE * (self.error / goal) ** 2 - 1) if goal else count
             self._add(math.ceil(min(max(missing, count / 4), count, most - count)))
+
+    def _change_to(self, sharper: Estimator) -> None:
+        """Goes on with replicates of `sharper`, unless it is no steadier or gives other values."""
+        other = SimulatedTruth(sharper, self.params, *self._key, "sharper")
+        is_known = self.values.isfinite().all(1)
+        distance = math.sqrt(squared_error(other.values[is_known], self.values[is_known]))
+        if other.error < self.error and distance < _AGREES * math.hypot(self.error, other.error):
+            self._agreement = f" (by exact pieces, which plain points confirm to {distance:.0e})"
+            self._estimator, self._design = sharper, other._design
+            self._replicates = other._replicates
+            self._add(0)
 
     def _add(self, count: int) -> None:
         estimator = self._estimator
@@ -76,7 +97,8 @@ class SimulatedTruth(Truth):
         scheme = estimator.product.grid_in_words or (
             f"{scheme}; any time grid's bias from the continuous model is not counted"
         )
-        self.description = f"{len(self._replicates)} replicates of {size:,} evaluations of {scheme}"
+        amount = f"{len(self._replicates)} replicates of {size:,} evaluations"
+        self.description = f"{amount}{self._agreement} of {scheme}"
 
 
 def measure(values: Tensor, truth: Tensor) -> Errors:
@@ -116,7 +138,8 @@ def find_truth(
 ) -> Truth:
     """Returns it by `formula`, or from the estimator's target at `level`, `ratio` times as large.
 
-    What is reported must be independent of the estimator's own smoothing. A choice need not be.
+    What is reported must be independent of the estimator's own smoothing, or be confirmed by what
+    is. A choice need not be.
     """
     if formula:
         product = estimator.product
@@ -124,7 +147,10 @@ def find_truth(
     target = estimator.target if is_independent else estimator.training_target
     while ratio > 1 and target(target_size(estimator, ratio), level).layout.numbers > _MOST_NUMBERS:
         ratio //= 2
-    return SimulatedTruth(target(target_size(estimator, ratio), level), params, *key)
+    size = target_size(estimator, ratio)
+    first, exact = target(size, level), estimator.training_target(size, level)
+    sharper = None if type(exact) is type(first) else exact
+    return SimulatedTruth(first, params, *key, sharper=sharper)
 
 
 def by_formula(product: Product, params: Tensor) -> Tensor:

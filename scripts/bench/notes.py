@@ -22,8 +22,7 @@ _CASES = {
     "issuer's call, daily barrier, Black-Scholes": ("examples/callable.yaml", "black_scholes"),
 }
 _CONTRACTS, _POINTS, _REPLICATES, _WEEK = 192, 1024, 4, 7 / 365
-_DELTAS, _GAMMAS = ([f"{prefix}_spot{i}" for i in (1, 2, 3)] for prefix in ("d", "d2"))
-_VEGA = ["d_vol1"]
+_DELTAS, _GAMMAS, _VEGAS = ([f"{x}{i}" for i in (1, 2, 3)] for x in ("d_spot", "d2_spot", "d_vol"))
 _RATIO_FOR_SPOTS, _RATIO_FOR_VEGA = 32, 8  # a bump of a vol must walk the paths again
 
 
@@ -43,7 +42,7 @@ def report() -> str:
         f"Each is on three assets with spots 66..120, over its whole life. {fine_sobol.METHOD}\n\n"
         + markdown.table(["", *fine_sobol.HEADERS], speeds)
         + f"\nGreeks have relative L2 errors, on those of {_CONTRACTS} contracts that lie over a "
-        "week before their next date. Delta and gamma count all three assets, and vega the first. "
+        "week before their next date. Each counts all three assets. "
         f"The reference is bumps of the true payoff on {_REPLICATES * _POINTS * _RATIO_FOR_SPOTS:,}"
         " points, or a quarter as many for vega, and its noise is taken out.\n\n"
         + markdown.table([*headers, "delta", "gamma", "vega"], errors)
@@ -62,9 +61,9 @@ def _errors_of_greeks(engine: Engine) -> list[float]:
     design = Design("sobol", "components")
     simulation = Simulation(fine, Kinks.of(engine.estimator), 1, design, _REPLICATES, params)
     of_spots = simulation.greeks(params, _DELTAS + _GAMMAS, _RATIO_FOR_SPOTS, "bench")
-    of_vol = simulation.greeks(params, _VEGA, _RATIO_FOR_VEGA, "bench")
+    of_vol = simulation.greeks(params, _VEGAS, _RATIO_FOR_VEGA, "bench")
     ours, errors = engine.greeks.table(params), []
-    for group, truth in ((_DELTAS, of_spots), (_GAMMAS, of_spots), (_VEGA, of_vol)):
+    for group, truth in ((_DELTAS, of_spots), (_GAMMAS, of_spots), (_VEGAS, of_vol)):
         places = [names.index(name) for name in group]
         error, size, noise = (
             root_mean_square(x[:, 0, places])

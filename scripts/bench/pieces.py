@@ -38,10 +38,11 @@ def _rows(name: str, overrides: tuple[str, ...]) -> Iterator[list[str]]:
     plain = Mean(product, most, engines[0].estimator.backend)
     errors = sobol_errors(plain, book)
     sobol_price, sobol_all = times_of(plain, book)
-    for rule, engine in zip(RULES, engines, strict=True):
+    prices = race([partial(engine.greeks.values, book) for engine in engines])
+    tables = race([partial(engine.greeks.table, book) for engine in engines], 3)
+    for rule, engine, *seconds in zip(RULES, engines, prices, tables, strict=True):
         error = engine.saved.header.metrics.errors.l2
-        works = [partial(engine.greeks.values, book), partial(engine.greeks.table, book)]
-        price, greeks = (x / _BOOK for x in race(works, 3))
+        price, greeks = (x / _BOOK for x in seconds)
         size = size_for(error, errors)
         gains = size / most * sobol_price / price, size / most * sobol_all / (price + greeks)
         times = map(markdown.figure, (1e6 * price, 1e6 * (price + greeks)))

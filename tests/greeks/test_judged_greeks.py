@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import quad
 from scipy.stats import norm
 
 import lrv_lightning
@@ -113,3 +114,23 @@ def test_a_tenor_that_the_trade_never_reaches_has_no_rough_greek():
     sizes = metrics.greek_reference.sizes
     assert sizes["d_zero1"] == sizes["d_zero4"] == 0 and sizes["d_zero3"] > 10
     assert not {"d_zero1", "d_zero4"} & metrics.rough_greeks.keys()
+
+
+class RootOfAVariance(Problem):
+    """The slope of one sample in `level` has no finite variance, as in Heston's Euler scheme."""
+
+    box = {"level": (0, 1)}
+    noise_shape = (1,)
+
+    def payoff(self, p, w):
+        return (p.level + w[0]).clamp(min=0) ** 0.25
+
+
+def test_wild_slopes_are_judged_by_bumps():
+    pricer = fit(RootOfAVariance(), 64, steps=100, measure_greeks=True)
+    levels = np.linspace(0, 1, 101)
+    true = [quad(lambda x, a=a: x**0.25 * (x - a) * norm.pdf(x - a), 0, 12)[0] for a in levels]
+    assert pricer.metrics.greek_reference.description.startswith("bumps")
+    assert rms(pricer.greeks({"level": levels})["d_level"] - true) < 0.1 * rms(np.array(true))
+    opinion = pricer.check({"level": levels[::25]}, greeks=True)
+    assert opinion.greeks["d_level"] == pytest.approx(true[::25], rel=0.02)
