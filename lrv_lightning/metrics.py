@@ -149,7 +149,11 @@ class Metrics(Record):
     @property
     def roughness(self) -> str:
         """It names the rough Greeks in one line, or is empty."""
-        named = ", ".join(f"{name} ({ratio:.0%})" for name, ratio in self.rough_greeks.items())
+        limited = self.greek_reference.limited if self.greek_reference else []
+        named = []
+        for name, ratio in self.rough_greeks.items():
+            doubt = ", by a reference that is rougher still" if name in limited else ""
+            named.append(f"{name} ({ratio:.0%}{doubt})")
         if not named:
             return ""
-        return f"Rough Greeks, whose error is over a quarter of their size: {named}."
+        return f"Rough Greeks, whose error is over a quarter of their size: {', '.join(named)}."

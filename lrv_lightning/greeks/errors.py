@@ -24,6 +24,7 @@ _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
 _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
 _WORK_FOR_GUESSES = 0.15  # on top of the reference's, to find the contracts of the test
 _LEAST_RATIO, _DEAR_POINTS = 2, 512
+_RESOLUTION = 0.45  # of the reference's noise: a hundred contracts hardly show a smaller error
 _PROFILE_POINTS = 21
 # Shares of the price, by which a Greek moves it over its parameter's whole range.
 _ROUNDING, _NEGLIGIBLE = 1e-5, 1e-4
@@ -153,7 +154,7 @@ def _without_noise(gaps: Tensor, weights: Tensor, noise: float) -> Errors:
     """Returns the errors that are left of these `gaps` from a reference with so much `noise`."""
     distances, l2 = gaps.norm(dim=1), root_mean_square(gaps, weights)
     largest = float(distances[distances.isfinite()].max())
-    left = max(denoised(l2, noise), noise / MARGIN)  # a noisy reference vouches for no less
+    left = max(denoised(l2, noise, _RESOLUTION), noise / MARGIN)
     share = min(left / l2, 1) if l2 else 1
     return Errors(l1=share * weighted_mean(distances, weights), l2=share * l2, linf=share * largest)
 

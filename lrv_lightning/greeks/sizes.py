@@ -22,10 +22,10 @@ def weighted_mean(values: Tensor, weights: Tensor | None) -> float:
     return float((weights * values)[is_known].sum() / weights[is_known].sum())
 
 
-def denoised(distance: float, noise: float) -> float:
+def denoised(distance: float, noise: float, resolution: float = 1 / MARGIN) -> float:
     """Takes the reference's own noise out of a root mean square distance from it.
 
-    What is left cannot be told from 0 below a fraction of that noise, and tends to that fraction.
+    What is left cannot be told from 0 below `resolution` times that noise, and tends to that.
     """
-    excess, floor = distance**2 - noise**2, (noise / MARGIN) ** 2
+    excess, floor = distance**2 - noise**2, (resolution * noise) ** 2
     return math.sqrt((excess + math.hypot(excess, 2 * floor)) / 2)
