@@ -246,7 +246,7 @@ class Note(products.Note, PathProblem):
             return recipe
         # The priced grid's bias limits the error, and longer training mends more of it than more
         # clouds do. Daily closes and an exercise rule are too dear for that.
-        return replace(recipe, M=768, steps=1400)
+        return replace(recipe, M=512, steps=1600)
 
 
 _BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]
