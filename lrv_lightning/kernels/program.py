@@ -10,6 +10,8 @@ from lrv_lightning.graph.passes.factors import in_base_two, split_factor
 # and blocks add up in float64.
 TILES_PER_BLOCK = 32
 _LONG = 2000  # nodes
+_LONGEST_WAIT = 50  # operations
+_FEWER_SPILLS = 0.8  # must repay depth-first order, whose chains wait on latency
 
 
 @dataclass(frozen=True)
@@ -38,21 +40,20 @@ class Work:
         nodes = topological_order([*self.factors, *varying])
         self.is_long = len(nodes) > _LONG
         if self.is_long:
-            nodes = min(nodes, _depth_first([*self.factors, *varying]), key=_total_lifetime)
+            depth_first = _depth_first([*self.factors, *varying])
+            if _spills(depth_first) < _FEWER_SPILLS * _spills(nodes):
+                nodes = depth_first
         nodes = [x for x in nodes if x.op not in ("constant", "sample")]
         self.per_contract = [node for node in nodes if not node.depends & ON_SAMPLE]
         self.per_sample = [node for node in nodes if node.depends & ON_SAMPLE]
 
 
-def _total_lifetime(nodes: Sequence[Node]) -> int:
-    """Returns how long the samples' values wait for their last use in this order, in operations.
-
-    The order in which they wait least keeps the most in registers.
-    """
+def _spills(nodes: Sequence[Node]) -> int:
+    """Counts the values of a sample that wait too long in this order to stay in a register."""
     computed = (node for node in nodes if node.inputs and node.depends & ON_SAMPLE)
     times = {node: time for time, node in enumerate(computed)}
     last_uses = {x: time for node, time in times.items() for x in node.inputs if x in times}
-    return sum(time - times[node] for node, time in last_uses.items())
+    return sum(time - times[node] > _LONGEST_WAIT for node, time in last_uses.items())
 
 
 def _depth_first(outputs: Sequence[Node]) -> list[Node]:

@@ -35,6 +35,9 @@ class Vectors:
         return self._widths[bits]
 
     def apply(self, node: Node, inputs: Sequence[ir.Value]) -> ir.Value:
+        if node.op in ("min", "max") and node.inputs[0].op == node.op:
+            # The first operand is tested for NaN, and a running extreme must not wait for that.
+            inputs = inputs[::-1]
         if not (name := polynomials.name_of(node)):
             return self[node.bits].apply(node.op, *inputs, exact=node.exact)
         argument = self[32].convert(inputs[0])
