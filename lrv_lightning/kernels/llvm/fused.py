@@ -25,6 +25,7 @@ from lrv_lightning.kernels.llvm.processor import Processor, host
 from lrv_lightning.kernels.program import Program
 
 _SHORT, _LONG, _LONGEST = 64, 500, 2000  # operations a sample
+_WIDTH_OF_AVX512 = 16  # in float32; it has twice the registers of narrower vectors
 _CHAIN_WIDTH = 3  # operations that can run at once, on average
 _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next ones are read
 
@@ -140,7 +141,8 @@ def _lanes(nodes: list[Node], width: int) -> int:
         depths[node] = 1 + max((depths.get(x, 0) for x in node.inputs), default=0)
     if len(nodes) >= _CHAIN_WIDTH * max(depths.values()) or len(nodes) > _LONGEST:
         return width
-    return 4 * width if len(nodes) < _LONG else 2 * width
+    longest = 2 * _LONG if width >= _WIDTH_OF_AVX512 else _LONG
+    return 4 * width if len(nodes) < longest else 2 * width
 
 
 def _value(trace: Trace) -> Program:
