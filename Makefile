@@ -20,6 +20,7 @@ $(READY): pyproject.toml
 	@$(PYTHON) scripts/setup/make_venv.py
 	$(BIN)/python scripts/setup/install_torch.py
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m compileall -q lrv_lightning
 	touch $@
 
 TESTS = not slow

@@ -16,7 +16,8 @@ from lrv_lightning.truth.values import Truth, measure
 _TRIAL_CONTRACTS = 256
 _FINALISTS, _SCRAMBLES = 3, 8
 _FINAL_CONTRACTS = 1024  # on which the finalists meet
-_MOST_DRAWS = 1024  # of plain Monte Carlo: these give its L2 error to a few percent
+_MOST_SEPARATE = 1024  # contracts, for each of which plain Monte Carlo draws anew
+_GROUPS = 512  # of a larger test: so many draws give its L2 error to a few percent
 
 # These are the paper's rivals.
 PAPER_DESIGNS = {
@@ -59,10 +60,10 @@ def paper_baseline(name: str, estimator: Estimator, truth: Truth, seed: int) -> 
     sampler = Sampler(rivals(estimator)[0], PAPER_DESIGNS[name], seed, "baseline", name)
     if sampler.design.source != "random":
         values = sampler.shared(truth.params)
-    elif len(truth.params) <= _MOST_DRAWS:
+    elif len(truth.params) <= _MOST_SEPARATE:
         values = sampler.separate(truth.params)
     else:
-        values = torch.cat([sampler.shared(x) for x in truth.params.tensor_split(_MOST_DRAWS)])
+        values = torch.cat([sampler.shared(x) for x in truth.params.tensor_split(_GROUPS)])
     return measure(values, truth.values)
 
 

@@ -59,7 +59,8 @@ def judge_greeks(
     usual = usual_bumps(estimator)
     greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
 
-    prices = work * _WORK_FOR_GUESSES / estimator.layout.evaluations
+    # A formula judges many contracts, so finding them deserves only the least effort.
+    prices = 0 if oracle.is_formula else work * _WORK_FOR_GUESSES / estimator.layout.evaluations
     choosing = where_errors_lie(greeks, validation, oracle.validation_size, prices / 2)
     truth = oracle(choosing.params, names, work * _WORK_FOR_VALIDATION, "validation")
     wide_bumps = chosen_bumps(greeks, choosing, truth)
@@ -105,7 +106,8 @@ class _Oracle:
         self._estimator, self._kinks, self._seed = estimator, kinks, seed
         product = estimator.product
         self._simulation = None
-        if has_formula(estimator):
+        self.is_formula = has_formula(estimator)
+        if self.is_formula:
             self.validation_size = _FORMULA_VALIDATION_CONTRACTS
             self.test_size, self.checked_size = _FORMULA_TEST_CONTRACTS, _CHECKED_CONTRACTS
             return
@@ -124,7 +126,7 @@ class _Oracle:
     ) -> TrueGreeks:
         if self._simulation is None:
             checked = 0 if purpose == "validation" else _CHECKED_CONTRACTS
-            return formula_greeks(self._estimator, self._kinks, params, checked)
+            return formula_greeks(self._estimator, self._kinks, params, checked, names)
         self._simulation.sizes.clear()
         return self._simulation.within(params, names, work, self._seed, "greeks", purpose)
 

@@ -43,14 +43,19 @@ class TrueGreeks:
 
 
 def formula_greeks(
-    estimator: Estimator, kinks: Kinks, params: Tensor, checked: int = 0
+    estimator: Estimator,
+    kinks: Kinks,
+    params: Tensor,
+    checked: int = 0,
+    names: Collection[str] | None = None,
 ) -> TrueGreeks:
     """Takes tiny bumps in float64, since a formula need not be differentiable.
 
-    A second size of bump gives the errors of the first `checked` contracts. The others' are 0.
+    A second size of bump gives the errors of the first `checked` contracts. The others' are 0, and
+    so are the Greeks that are not among any `names`.
     """
     product = estimator.product
-    method = Method(product, 1, "none", kinks.are_known, narrow_scale=_FORMULA_BUMPS)
+    method = Method(product, 1, "none", kinks.are_known, narrow_scale=_FORMULA_BUMPS, only=names)
     greeks = Greeks(method, partial(by_formula, product), None, kinks)
     values = greeks.table(params)
     errors = torch.zeros_like(values)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from lrv_lightning.domain.parameters import family
 from lrv_lightning.reports.evidence import Evidence
@@ -15,26 +15,42 @@ from lrv_lightning.reports.text import first_with_a_gamma
 LEARNED, SOBOL, PLAIN, INK = "#1d5fbf", "#d9730d", "#7b8494", "#1c2430"
 _SERIES = (LEARNED, "#13937a", "#8a45c2", "#c2356f", "#3aa7d9", "#6b7d16")
 _BINS, _PANELS = 8, 6
+_LEFT, _RIGHT, _BOTTOM, _TOP, _NARROW_GAP = 0.85, 0.15, 0.52, 0.3, 0.22  # in inches
+_LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 9}
 
 Series = Mapping[str, Sequence[tuple[float, float]]]  # by label, points (M, error)
 
 
 def canvas(
-    width: float, height: float, columns: int = 1, rows: int = 1, **sharing: Any
+    width: float, height: float, columns: int = 1, legend: float = 0, **sharing: Any
 ) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(width, height), dpi=150, layout="constrained")
-    grid = figure.subplots(rows, columns, squeeze=False, **sharing).flatten()
+    """Returns a figure with a row of panels, and so many inches for a `legend` on their right.
+
+    Its margins are fixed, since matplotlib takes as long to find them as to draw.
+    """
+    figure = Figure(figsize=(width, height), dpi=150)
+    gap = _NARROW_GAP if sharing.get("sharey") else _LEFT
+    panel = (width - _LEFT - _RIGHT - legend - gap * (columns - 1)) / columns
+    figure.subplots_adjust(
+        left=_LEFT / width,
+        right=1 - (_RIGHT + legend) / width,
+        bottom=_BOTTOM / height,
+        top=1 - _TOP / height,
+        wspace=gap / panel,
+    )
+    grid = figure.subplots(1, columns, squeeze=False, **sharing).flatten()
     for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
         axes.spines[["left", "bottom"]].set_color("#b8bec9")
         axes.tick_params(which="both", color="#b8bec9", labelcolor=INK, labelsize=9)
         axes.grid(color="#e9ecf1", linewidth=0.8)
         axes.set_axisbelow(True)
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4))  # so that the labels fit the margin
     return figure, grid
 
 
 def learning_curve(run: Evidence) -> Figure:
-    figure, (axes,) = canvas(9, 3.3)
+    figure, (axes,) = canvas(9, 3.3, legend=2)
     step, l2, largest, _ = run.curve.T
     baselines = run.header.metrics.baselines
     axes.plot(step, l2, color=LEARNED, linewidth=2.2, label="learned points, L2")
@@ -44,8 +60,13 @@ def learning_curve(run: Evidence) -> Figure:
     )
     axes.axhline(baselines["mc"].l2, color=PLAIN, linestyle=":", label="plain Monte Carlo, L2")
     axes.set(xlabel="step", ylabel="error on unseen contracts", xlim=(0, step[-1]))
-    axes.set_yscale("log" if l2.min() > 0 else "linear")
-    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    if l2.min() > 0:
+        axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:.0e}")
+        axes.yaxis.set_minor_locator(NullLocator())
+    figure.legend(loc="center right", **_LEGEND)
     return figure
 
 
@@ -66,7 +87,6 @@ def error_map(run: Evidence) -> Figure:
         axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.grid(False, axis="x")
     grid[0].set_ylabel("L2 error")
-    grid[0].ticklabel_format(axis="y", style="sci", scilimits=(-2, 3))
     return figure
 
 
@@ -82,7 +102,7 @@ def _profile(
 def greeks(run: Evidence) -> Figure:
     """Draws delta and gamma along a spot, with two standard errors of the reference as a band."""
     assert run.profile is not None
-    figure, grid = canvas(9, 3.1, 2)
+    figure, grid = canvas(9, 3.1, 2, legend=1.05)
     spot, *columns = run.profile.T
     name = first_with_a_gamma(run.header.metrics) or "the first parameter with a gamma"
     for axes, title, (learned, true, error) in zip(
@@ -92,9 +112,7 @@ def greeks(run: Evidence) -> Figure:
         axes.plot(spot, learned, color=LEARNED, linewidth=2.2, label="learned")
         axes.plot(spot, true, "o", color=SOBOL, markersize=3.5, label="reference")
         axes.set(title=title, xlabel=name)
-    figure.legend(
-        *grid[0].get_legend_handles_labels(), loc="outside right center", frameon=False, fontsize=9
-    )
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="center right", **_LEGEND)
     return figure
 
 
@@ -131,6 +149,7 @@ def slope(series: Sequence[tuple[float, float]]) -> float | None:
 def convergence(learned: Series, rivals: Series) -> Figure:
     """Draws error against M on log axes, with each fitted slope in the legend."""
     figure, (axes,) = canvas(9, 4)
+    figure.set_layout_engine("constrained")  # the legend is as wide as the user's labels
     solid = [(colour, "-", "o") for colour in _SERIES]
     dashed = [(SOBOL, "--", "s"), (PLAIN, ":", "^"), (INK, "-.", "D")]
     sizes = set()
@@ -153,7 +172,7 @@ def convergence(learned: Series, rivals: Series) -> Figure:
     axes.set(xscale="log", yscale="log", xlabel="M", ylabel="L2 error")
     axes.set_xticks(sorted(sizes), [f"{size:.0f}" for size in sorted(sizes)])
     axes.xaxis.set_minor_locator(NullLocator())
-    legend = figure.legend(loc="outside right center", frameon=False, fontsize=9, labelspacing=0.9)
+    legend = figure.legend(loc="outside right center", **_LEGEND, labelspacing=0.9)
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
@@ -165,7 +184,7 @@ def exercise_boundary(run: Evidence) -> Figure:
     stops, state = run.boundary[:, 0] > 0, run.boundary[:, 1:]
     is_plane = state.shape[1] > 1
     shown = sorted({0, len(stops) // 2, len(stops) - 1}) if is_plane else []
-    figure, grid = canvas(9, 3.2, max(len(shown), 1), sharex=True, sharey=True)
+    figure, grid = canvas(9, 3.2, max(len(shown), 1), legend=1, sharex=True, sharey=True)
     jitter = np.linspace(-0.35, 0.35, stops.shape[1])
     dates = np.arange(1, len(stops) + 1)[:, None] + jitter
     panels = [(state[i, 0], state[i, 1], stops[i]) for i in shown] or [(dates, state[:, 0], stops)]
@@ -180,14 +199,14 @@ def exercise_boundary(run: Evidence) -> Figure:
         grid[0].xaxis.set_major_locator(MaxNLocator(integer=True))
     grid[0].set(ylabel="state 2" if is_plane else "state", ylim=_central(state[:, -1]))
     legend = grid[0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside right center", frameon=False, fontsize=9, markerscale=4)
+    figure.legend(*legend, loc="center right", **_LEGEND, markerscale=4)
     return figure
 
 
 def ages(run: Evidence) -> Figure:
     """Draws a note's value against its worst asset, with its levels marked."""
     assert run.ages is not None
-    figure, (axes,) = canvas(9, 3.8)
+    figure, (axes,) = canvas(9, 3.8, legend=1.4)
     for colour, curve in zip(_SERIES, run.ages, strict=False):
         maturity, spots, prices = curve.T
         axes.plot(spots, prices, color=colour, linewidth=1.8, label=f"{maturity[0]:.2f} years left")
@@ -203,7 +222,7 @@ def ages(run: Evidence) -> Figure:
         style = {"rotation": 90, "fontsize": 8, "color": INK, "textcoords": "offset points"}
         axes.annotate(f"{', '.join(names)} {level:g}", **place, **style)
     axes.set(xlabel="worst asset, in percent of its fixing", ylabel="value", xlim=spots[[0, -1]])
-    figure.legend(loc="outside right center", frameon=False, fontsize=9)
+    figure.legend(loc="center right", **_LEGEND)
     return figure
 
 

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,17 @@ from lrv_lightning.files import write_whole
 from lrv_lightning.reports.evidence import PAGE
 
 
-def _as_data_url(pixels: np.ndarray) -> str:
-    content = io.BytesIO()
-    Image.fromarray(pixels).save(content, "png", compress_level=3)
-    return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+@dataclass(frozen=True)
+class Picture:
+    """It is a figure as a PNG file, with its size in pixels."""
+
+    png: bytes
+    width: int
+    height: int
+
+    @property
+    def data_url(self) -> str:
+        return f"data:image/png;base64,{base64.b64encode(self.png).decode()}"
 
 
 _TEMPLATES = jinja2.Environment(
@@ -31,14 +39,15 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.filters["sci"] = "{:.2e}".format
 _TEMPLATES.filters["plain"] = "{:.6g}".format
 _TEMPLATES.filters["count"] = "{:,}".format
-_TEMPLATES.filters["inline"] = _as_data_url
 
 
-def rendered(figure: Figure) -> np.ndarray:
-    """Returns the pixels of a figure, as (height, width, 3)."""
+def rendered(figure: Figure) -> Picture:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    return np.array(canvas.buffer_rgba())[..., :3]
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    content = io.BytesIO()
+    image.save(content, "png", compress_level=3)
+    return Picture(content.getvalue(), image.width, image.height)
 
 
 def write_page(template: str, folder: Path, **context: Any) -> None:

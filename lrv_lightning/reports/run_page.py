@@ -7,13 +7,13 @@ import numpy as np
 
 from lrv_lightning.reports import figures, text
 from lrv_lightning.reports.evidence import Evidence
-from lrv_lightning.reports.page import rendered, write_page
+from lrv_lightning.reports.page import Picture, rendered, write_page
 
 _WORST = 5
 
 
-def write(run: Evidence, folder: Path) -> dict[str, np.ndarray]:
-    """Writes the page, and returns its pictures as (height, width, channels)."""
+def write(run: Evidence, folder: Path) -> dict[str, Picture]:
+    """Writes the page, and returns its pictures by name."""
     metrics, distances = run.header.metrics, run.distances
     drawings = [figures.learning_curve, figures.error_map, figures.points]
     if run.profile is not None:

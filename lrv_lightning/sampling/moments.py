@@ -13,8 +13,8 @@ def cell_means(points: Tensor) -> Tensor:
     count = len(points)
     levels = torch.arange(count + 1, dtype=torch.float64, device=points.device) / count
     density = torch.exp(-torch.special.ndtri(levels).square() / 2) / math.sqrt(math.tau)
-    ranks = points.argsort(dim=0, stable=True).argsort(dim=0)
-    return (-count * density.diff()).to(points.dtype)[ranks]
+    means = (-count * density.diff()).to(points.dtype)[:, None].expand_as(points)
+    return torch.empty_like(points).scatter_(0, points.argsort(dim=0, stable=True), means)
 
 
 def whiten(points: Tensor) -> Tensor:

@@ -1,19 +1,23 @@
-"""Standard normal points from Sobol sequences."""
+"""Standard normal points from Sobol sequences.
+
+They are the points of `scipy.stats.qmc.Sobol`, digit for digit. They are made here, from PyTorch's
+copy of Joe and Kuo's direction numbers, since importing `scipy.stats` takes most of a second.
+"""
 
 import math
-from functools import cache, lru_cache, partial
-from importlib import metadata
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.kernels import compiling
-from lrv_lightning.kernels.llvm.cache import cached
 
-MOST_DIMENSIONS = 21_201  # of SciPy's direction numbers
-_BITS, _FEW = 30, 16
+MOST_DIMENSIONS = SobolEngine.MAXDIM
+_BITS = SobolEngine.MAXBIT
 _MOST_KEPT = 1 << 19  # numbers of one set
+_PLACE_VALUES = 2 ** np.arange(_BITS - 1, -1, -1, dtype=np.uint32)  # the leading digit comes first
 
 
 class SobolSet:
@@ -30,16 +34,12 @@ class SobolSet:
                 f"one sample has {dimensions:,} coordinates, and Sobol points end at "
                 f"{MOST_DIMENSIONS:,}: use init=random reference=mc."
             )
-        seed = None if generator is None else int(_integers((), generator))
-        make = partial(_digits, count, dimensions, seed)
-        if count > _FEW:
-            is_small = count * dimensions <= _MOST_KEPT
-            digits = _recent_digits(count, dimensions, seed) if is_small else make()
-        else:  # Greeks probe the payoff on so few, and need not wait for SciPy's import
-            key = f"sobol-{count}-{dimensions}-{seed}-{_scipy_version()}"
-            stored = bytearray(cached(key, lambda: make().numpy().tobytes()))
-            digits = torch.frombuffer(stored, dtype=torch.int32).reshape(count, dimensions)
-        self._digits = digits.to(device)
+        if generator is None:
+            digits = _plain_digits(count, dimensions)
+        else:
+            make = _recent_digits if count * dimensions <= _MOST_KEPT else _scrambled_digits
+            digits = make(count, dimensions, int(_integers((), generator)))
+        self._digits = torch.from_numpy(digits.view(np.int32)).to(device)
 
     def normals(self, dtype: torch.dtype, generator: torch.Generator | None) -> Tensor:
         """Returns (count, dimensions).
@@ -55,27 +55,43 @@ class SobolSet:
         return cells.mul_(2.0 ** (1 - bits)).add_(2.0**-bits - 1).erfinv_().mul_(math.sqrt(2))
 
 
-def _digits(count: int, dimensions: int, seed: int | None) -> Tensor:
-    with compiling.LOCK:  # a child that was forked during an import would wait for it for ever
-        from scipy.stats import qmc  # it takes a second, and a price alone never needs it
+def _plain_digits(count: int, dimensions: int) -> np.ndarray:
+    """Returns the points after the origin, in their natural order.
 
-    engine = qmc.Sobol(dimensions, scramble=seed is not None, bits=_BITS, rng=seed)
-    if seed is None:  # SciPy counts in Gray code, which leaves a worse last point
-        points = torch.from_numpy(engine.random_base2(count.bit_length()))
-        order = torch.arange(len(points), device="cpu")
-        points = points[(order ^ (order >> 1)).argsort()[1 : count + 1]]
-    else:  # the first is drawn alone, as SciPy warns of counts that are no power of two
-        points = torch.cat([torch.from_numpy(engine.random(n)) for n in (1, count - 1)])
-    return points.mul_(2**_BITS).to(torch.int32)
+    The usual order, by Gray code, would leave a worse last point.
+    """
+    points = np.zeros((1, dimensions), np.uint32)
+    for direction in _direction_numbers(dimensions)[: count.bit_length()]:
+        points = np.concatenate([points, points ^ direction])
+    return points[1 : count + 1]
 
 
-_recent_digits = lru_cache(maxsize=16)(_digits)  # the designs of a trial share their scrambles
+def _scrambled_digits(count: int, dimensions: int, seed: int) -> np.ndarray:
+    """Returns points in Gray code order, under Matousek's linear scramble and a digital shift."""
+    (random,) = np.random.default_rng(seed).spawn(1)
+    shift = random.integers(2, size=(dimensions, _BITS), dtype=np.uint32) @ _PLACE_VALUES[::-1]
+    matrices = random.integers(2, size=(dimensions, _BITS, _BITS), dtype=np.uint32)
+    lower_triangular = np.tril(matrices, -1) + np.eye(_BITS, dtype=np.uint32)
+    columns = _PLACE_VALUES @ lower_triangular
+
+    points = np.empty((count, dimensions), np.uint32)
+    points[0] = shift
+    for level, direction in enumerate(_direction_numbers(dimensions)[: (count - 1).bit_length()]):
+        has_digit = (direction[:, None] & _PLACE_VALUES) != 0
+        scrambled = np.bitwise_xor.reduce(columns * has_digit, axis=1)
+        # In Gray code, the next 2^level points mirror all earlier ones.
+        earlier, later = points[: 2**level], points[2**level : 2 ** (level + 1)]
+        later[:] = earlier[::-1][: len(later)] ^ scrambled
+    return points
 
 
-@cache
-def _scipy_version() -> str:
-    with compiling.LOCK:
-        return metadata.version("scipy")
+_recent_digits = lru_cache(16)(_scrambled_digits)  # the designs of a trial share their scrambles
+
+
+@lru_cache(8)
+def _direction_numbers(dimensions: int) -> np.ndarray:
+    """Returns (bits, dimensions)."""
+    return SobolEngine(dimensions).sobolstate.numpy().T.astype(np.uint32)
 
 
 def _integers(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

@@ -3,11 +3,14 @@
 import math
 import platform
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
 from importlib import metadata
 
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import FileWriter
 
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.kernels.llvm.processor import host
@@ -17,6 +20,7 @@ from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.pricer import Pricer
 from lrv_lightning.progress import phase
 from lrv_lightning.reports import evidence, run_page
+from lrv_lightning.reports.page import Picture
 from lrv_lightning.settings import Settings
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.judging import Judgement
@@ -111,14 +115,24 @@ def save(
     )
     pricer.save(folder)
     kept.write(folder)
-    _show(board, header.metrics, run_page.write(kept, folder))
+    _log_pictures(board, run_page.write(kept, folder), header.metrics.settings["steps"])
+    _log_errors(board, header.metrics)
     evidence.write_metrics(header.metrics, folder)
     return pricer
 
 
-def _show(board: TensorBoardLogger, metrics: Metrics, pictures: Mapping[str, object]) -> None:
-    for name, picture in pictures.items():
-        board.experiment.add_image(name, picture, metrics.settings["steps"], dataformats="HWC")
+def _log_pictures(board: TensorBoardLogger, pictures: Mapping[str, Picture], step: int) -> None:
+    """Gives TensorBoard the page's own PNG files. `add_image` would encode each again."""
+    with closing(FileWriter(board.log_dir)) as writer:
+        for name, picture in pictures.items():
+            image = Summary.Image(
+                encoded_image_string=picture.png, width=picture.width, height=picture.height
+            )
+            writer.add_summary(Summary(value=[Summary.Value(tag=name, image=image)]), step)
+
+
+def _log_errors(board: TensorBoardLogger, metrics: Metrics) -> None:
+    """Gives TensorBoard the run's settings and final errors, for its table of runs."""
     chosen = {key: metrics.settings[key] for key in ("M", "steps", "batch_size", "seed")}
     for group in ("proposal", "reference", "init", "optimizer", "schedule"):
         chosen[group] = metrics.settings[group]["name"]

@@ -23,7 +23,8 @@ _MOST_WORK = 2e11  # contracts x numbers over all replicates
 _SPARE = 1.1  # times the replicates that a goal seems to need
 _FAR_FROM_GOAL = 2  # so that it would take four times the replicates
 _AGREES = 2  # times the noise of two estimators, which their distance may be
-_TRIAL_CONTRACTS, _CONTRACTS_AT_ONCE = 32, 1024
+_TRIAL_CONTRACTS = 32
+_CONTRACTS_AT_ONCE = 1024  # for a formula, whose quadrature then stays in the cache
 
 
 class Truth:
@@ -167,7 +168,7 @@ def by_formula(product: Product, params: Tensor) -> Tensor:
                 "and returns a tensor of one price for each."
             ) from error
 
-    parts = params.split(_CONTRACTS_AT_ONCE)
+    parts = params.tensor_split(math.ceil(len(params) / _CONTRACTS_AT_ONCE) or 1)
     may_share = product.is_built_in and params.is_cpu and len(parts) > 1
     return torch.cat(list((threads.ahead if may_share else map)(values, parts)))
 

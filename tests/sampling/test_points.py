@@ -1,5 +1,6 @@
 import pytest
 import torch
+from scipy.stats import qmc
 from scipy import stats
 from torch.testing import assert_close
 
@@ -71,3 +72,18 @@ def test_the_plain_sequence_begins_as_van_der_corputs():
     normals = points(Design("unscrambled sobol"), 6, (1,))(generator())
     expected = stats.norm.ppf([1 / 2, 1 / 4, 3 / 4, 1 / 8, 5 / 8, 3 / 8])
     assert normals[:, 0].tolist() == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("count", "dimensions"), [(1, 1), (2, 3), (17, 5), (1024, 40), (1025, 2), (5, 21_201)]
+)
+def test_sobol_points_are_scipys_digit_for_digit(count, dimensions):
+    seed = int(torch.randint(2**30, (), generator=generator(), dtype=torch.int32))
+    scrambled = qmc.Sobol(dimensions, bits=30, rng=seed).random_base2(count.bit_length())
+    found = SobolSet(count, dimensions, CPU, generator())._digits
+    assert (found.numpy() == scrambled[:count] * 2**30).all()
+
+    in_gray_code = qmc.Sobol(dimensions, scramble=False).random_base2(count.bit_length())
+    natural = sorted(range(len(in_gray_code)), key=lambda i: i ^ (i >> 1))
+    found = SobolSet(count, dimensions, CPU, None)._digits
+    assert (found.numpy() == in_gray_code[natural[1 : count + 1]] * 2**30).all()
