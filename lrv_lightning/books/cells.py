@@ -51,11 +51,11 @@ def plain(column: Any) -> Any:
     return column.cast(pa.string()) if pa.types.is_string_view(kind) else column
 
 
-def distinct(column: Any) -> tuple[list[str], np.ndarray]:
-    """Returns the distinct cells as trimmed text, and each row's position among them."""
-    if not len(column):
+def distinct(column: Any, rows: np.ndarray | None = None) -> tuple[list[str], np.ndarray]:
+    """Returns the distinct cells of some `rows`, trimmed, and each row's place among them."""
+    if not len(column if rows is None else rows):
         return [], np.zeros(0, int)
-    column = plain(column)
+    column = plain(column if rows is None else column.take(rows))
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
         column = pc.utf8_trim_whitespace(as_text(column))

@@ -58,7 +58,7 @@ class Reader:
     def __iter__(self) -> Iterator[Chunk]:
         headers = self._survey.headers
         totals = Totals([field.total for field in self._survey.fields.values()], self.rows)
-        for book in self._source():
+        for book in threads.prefetched(self._source()):
             blank = pa.chunked_array([pa.repeat("", len(book))])
             columns = [*book.columns, *[blank] * (len(headers) - len(book.headers))]
             yield self._chunk(replace(book, headers=headers, columns=columns), totals)

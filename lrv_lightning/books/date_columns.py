@@ -60,7 +60,7 @@ class DateColumn:
 
     def observe(self, book: Book, rows: np.ndarray | None = None) -> None:
         rows = np.arange(len(book)) if rows is None else rows
-        texts, index = cells.distinct(book.columns[self.position].take(rows))
+        texts, index = cells.distinct(book.columns[self.position], rows)
         for text, first in zip(texts, np.unique(index, return_index=True)[1], strict=True):
             if not (found := dates.readings(text, book.counts_from_1904)):
                 continue

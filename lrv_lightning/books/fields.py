@@ -51,14 +51,15 @@ class Field:
         column = book.columns[self.position]
         readings = self._marks.observe(book, self.position)
         states_its_unit = has_percent_sign(column)
-        rows = np.flatnonzero(np.isnan(readings["."]))
-        is_filled = np.ones(len(book), bool)
-        texts, index = cells.distinct(column.take(rows))
-        is_filled[rows] = np.array(list(map(bool, texts)), bool)[index]
+        rows = np.flatnonzero(np.isnan(readings[None]))
+        is_blank = np.zeros(len(book), bool)
+        texts, index = cells.distinct(column, rows)
+        is_blank[rows] = np.array([not text for text in texts], bool)[index]
         for mark, numbers in readings.items():
-            self._sums[mark] += np.nansum(numbers)
-            self._unread[mark] += int(np.count_nonzero(np.isnan(numbers) & is_filled))
-            self._surveys[mark].observe(numbers[~states_its_unit])
+            is_number = ~np.isnan(numbers)
+            self._sums[mark] += numbers[is_number].sum()
+            self._unread[mark] += int(np.count_nonzero(~(is_number | is_blank)))
+            self._surveys[mark].observe(numbers[is_number & ~states_its_unit])
         rows = self._wordy(readings[None])
         self.has_numbers |= len(rows) < len(book)
         if self._meaning in (YEARS, ANY):
@@ -89,7 +90,7 @@ class Field:
             values[~has_percent_sign(column)] /= self.unit.divisor
         if self._meaning in (POINTS, POSITIVE_POINTS):
             values[has_percent_sign(column)] *= 100
-        texts, index = cells.distinct(column.take(rows))
+        texts, index = cells.distinct(column, rows)
         values[rows] = np.array([self._value(text) for text in texts])[index]
         faults = {}
         if today is not None and self._meaning in (YEARS, ANY):
@@ -114,7 +115,7 @@ class Field:
         """
         numbers = read_numbers(book, self.position, None)
         rows, is_blank = self._wordy(numbers), np.zeros(len(book), bool)
-        texts, index = cells.distinct(book.columns[self.position].take(rows))
+        texts, index = cells.distinct(book.columns[self.position], rows)
         for row, text in zip(rows, (texts[i] for i in index), strict=True):
             is_date = self._meaning == YEARS and dates.readings(text)
             numbers[row], is_blank[row] = 1 if is_date else self._value(text), not text
@@ -126,8 +127,10 @@ class Field:
         """Returns the rows that hold no number, or one that could be a date or a code."""
         if self.code and self.code.stated:
             return np.arange(len(numbers))
-        is_date = (numbers >= dates.SERIALS[0]) & (self._meaning == YEARS)
-        return np.flatnonzero(np.isnan(numbers) | is_date)
+        is_wordy = np.isnan(numbers)
+        if self._meaning == YEARS:
+            is_wordy |= numbers >= dates.SERIALS[0]
+        return np.flatnonzero(is_wordy)
 
     def _value(self, text: str) -> float:
         if self.code and self.code.stated:

@@ -36,10 +36,11 @@ def number_pattern(mark: str) -> str:
 
 def read_with(cells: Any, mark: str) -> np.ndarray:
     """Returns the numbers in an Arrow array of text, read with this decimal mark."""
-    if mark == ".":
-        with suppress(pa.ArrowInvalid):  # the usual case, and ten times as quick
-            _floats(cells[:_TRIED_CELLS])  # a cast is slow to fail on a whole column
-            return _floats(cells)
+    with suppress(pa.ArrowInvalid):  # the usual case, and ten times as quick
+        if mark == ".":
+            return _cast(cells)
+        if _is_plain(cells, mark):
+            return _cast(pc.replace_substring(cells, mark, "."))
     values, cells = np.full(len(cells), np.nan), _undecorated(cells)
     accepted = pc.match_substring_regex(cells, number_pattern(mark)).fill_null(False)
     cells = cells.filter(accepted)
@@ -92,9 +93,23 @@ def _undecorated(cells: Any) -> Any:
     return cells
 
 
+def _is_plain(cells: Any, mark: str) -> bool:
+    """Says whether the cells hold nothing but digits, signs, exponents and this one mark."""
+    return not text_bytes(cells).translate(None, b"0123456789+-eE" + mark.encode())
+
+
+def _cast(cells: Any) -> np.ndarray:
+    """Reads blanks and numbers as a program writes them. Any other cell raises ArrowInvalid."""
+    lengths = pc.binary_length(cells)
+    if pc.min(lengths).as_py() == 0:
+        cells = pc.if_else(pc.equal(lengths, 0), None, cells)
+    _floats(cells[:_TRIED_CELLS])  # a cast is slow to fail on a whole column
+    return _floats(cells)
+
+
 def _floats(cells: Any) -> np.ndarray:
     values = np.asarray(cells.cast(pa.float64(), safe=False))  # a null becomes NaN
-    return np.where(np.isfinite(values), values, np.nan)
+    return np.where(np.isinf(values), np.nan, values)
 
 
 class Marks:
@@ -112,10 +127,10 @@ class Marks:
 
         Under None, each cell has the one reading that it allows.
         """
-        point = _read(book, position, ".")
         if not is_text(plain(book.columns[position])):
-            return dict.fromkeys((*MARKS, None), point)
-        comma = _read_with_a_comma(book, position, point)
+            return dict.fromkeys((*MARKS, None), _read(book, position, "."))
+        readings = _read_with_each_mark(book, position)
+        point, comma = readings["."], readings[","]
         self._delimiter = book.dialect.delimiter if book.dialect else ""
         for mark, mine, other in ((".", point, comma), (",", comma, point)):
             self._evidence[position][mark] += int((np.isnan(other) & ~np.isnan(mine)).sum())
@@ -170,18 +185,36 @@ def _read(book: Book, position: int, mark: str) -> np.ndarray:
     return values
 
 
-def _read_with_a_comma(book: Book, position: int, point: np.ndarray) -> np.ndarray:
-    """Does as `_read`, but spares most cells of a plain column, whose `point` reading is known."""
+def _read_with_each_mark(book: Book, position: int) -> dict[str, np.ndarray]:
+    """Reads a column of text both ways. In a plain column, one reading tells most of the other."""
     cells = plain(book.columns[position])
-    if position in book.mixed or text_bytes(cells).translate(None, b"0123456789.-"):
-        return _read(book, position, ",")
-    places = np.asarray(pc.find_substring(cells, ".").fill_null(-1))
-    decimals = np.asarray(pc.binary_length(cells).fill_null(0)) - places - 1
-    values = np.where(places < 0, point, np.nan)
-    # A point can part thousands only as in `1.234`, or as in `1.234.567`, which has no other sense.
-    may_be_grouped = (places >= 0) & (((decimals == 3) & (abs(point) >= 1)) | np.isnan(point))
-    if len(rows := np.flatnonzero(may_be_grouped)):
-        values[rows] = read_with(cells.take(rows), ",")
+    for mark, other in MARKS.items():
+        if position not in book.mixed and _is_plain(cells, mark):
+            values = read_with(cells, mark)
+            return {mark: values, other: _as_thousands(cells, mark, values)}
+    return {mark: _read(book, position, mark) for mark in MARKS}
+
+
+def _as_thousands(cells: Any, mark: str, decimals: np.ndarray) -> np.ndarray:
+    """Reads plain cells as if `mark` parted thousands. `decimals` are their other reading."""
+    places = np.asarray(pc.find_substring(cells, mark).fill_null(-1))
+    lengths = np.asarray(pc.binary_length(cells).fill_null(0))
+    values = np.where(places < 0, decimals, np.nan)
+
+    # A single mark parts thousands only after one to three digits that do not begin with 0.
+    rows = np.flatnonzero(lengths - places == len(".234"))
+    digits = places[rows] - (decimals[rows] < 0)
+    rows = rows[(digits >= 1) & (digits <= 3) & (abs(decimals[rows]) >= 10.0 ** (digits - 1))]
+    values[rows] = np.round(1000 * decimals[rows])
+
+    # The rare cells such as `1.234.567`, `+1.234` and `1.2e5` get the full reading.
+    is_rare = (places >= 0) & np.isnan(decimals)
+    content = text_bytes(cells)
+    for sign in "+eE":
+        if sign.encode() in content:
+            is_rare |= np.asarray(pc.match_substring(cells, sign).fill_null(False))
+    if len(rows := np.flatnonzero(is_rare)):
+        values[rows] = read_with(cells.take(rows), MARKS[mark])
     return values
 
 

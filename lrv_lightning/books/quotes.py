@@ -15,7 +15,7 @@ from lrv_lightning.books.contracts import Chunk, Reader
 from lrv_lightning.columns.fixings import per_typed_spot
 from lrv_lightning.columns.headers import canonical
 from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.pricing.quoting import Quotes, Request, quote
+from lrv_lightning.pricing.quoting import Outcome, Quotes, Request, quote
 from lrv_lightning.progress import row_bar
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ class Priced:
 
     def __init__(self, engine: Engine, reader: Reader, request: Request) -> None:
         self._engine, self._reader, self._request = engine, reader, request
-        self.counts = Counter[str]()  # of the rows with each kind of status
+        self.counts = Counter[Outcome]()
         self.largest: Difference | None = None
         self.blank_greeks = 0  # how many priced rows lack one
 

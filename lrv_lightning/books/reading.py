@@ -91,7 +91,7 @@ def _batch_rows(source: pyarrow.parquet.ParquetFile) -> int:
     # A cell that repeats is stored once, and takes more room when it is read.
     probes = islice(source.iter_batches(_PROBED_ROWS, use_threads=False), 1)
     row_bytes = max([1, *sizes, *(probe.nbytes / _PROBED_ROWS for probe in probes)])
-    by_cells = 4 * book.CELLS_AT_ONCE // max(len(source.schema_arrow), 16)
+    by_cells = 2 * book.CELLS_AT_ONCE // max(len(source.schema_arrow), 16)
     return max(min(by_cells, int(2 * book.BYTES_AT_ONCE / row_bytes)), 1)
 
 

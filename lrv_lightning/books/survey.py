@@ -49,7 +49,7 @@ class Survey:
         self._product = product
         self._options = options
         self.marks = Marks(options.decimal)
-        chunks = source()
+        chunks = threads.prefetched(source())
         first = next(chunks)
         self.rows = 0
         self.headers = first.headers

@@ -5,7 +5,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain
 from pathlib import Path
 from typing import IO, Any
@@ -22,6 +22,7 @@ from lrv_lightning.books.workbook_writing import write_workbook
 from lrv_lightning.columns.headers import labels_of
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.files import replacing
+from lrv_lightning.kernels import threads
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 _FORMULA = r"^(\s*[=+\-@]\s*\S|[\t\r])"
@@ -90,20 +91,25 @@ def _table(chunk: Book) -> pa.Table:
 
 
 def _write_text(chunks: Iterator[Book], dialect: Dialect, file: IO[bytes]) -> None:
-    def put(utf8: bytes) -> None:
-        if dialect.encoding == "utf-8":
-            file.write(utf8)
-        else:
-            file.write(utf8.decode().encode(dialect.encoding, errors="backslashreplace"))
-
-    for number, chunk in enumerate(chunks):
-        if number == 0:
-            put(_top(chunk.headers, dialect).encode())
-        if len(chunk):
-            cells = [_cells(x, dialect, i in chunk.numbers) for i, x in enumerate(chunk.columns)]
-            cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
-            put(text_bytes(pc.binary_join_element_wise(*cells, dialect.delimiter)))
+    """Other threads spell each chunk, while the next is priced."""
+    first = next(chunks)
+    file.write(_encoded(_top(first.headers, dialect).encode(), dialect))
+    filled = filter(len, chain([first], chunks))
+    for lines in threads.ahead(partial(_lines, dialect=dialect), filled):
+        file.write(lines)
     file.flush()
+
+
+def _lines(chunk: Book, dialect: Dialect) -> bytes:
+    cells = [_cells(x, dialect, i in chunk.numbers) for i, x in enumerate(chunk.columns)]
+    cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
+    return _encoded(text_bytes(pc.binary_join_element_wise(*cells, dialect.delimiter)), dialect)
+
+
+def _encoded(utf8: bytes, dialect: Dialect) -> bytes:
+    if dialect.encoding == "utf-8":
+        return utf8
+    return utf8.decode().encode(dialect.encoding, errors="backslashreplace")
 
 
 def _top(headers: list[str], dialect: Dialect) -> str:

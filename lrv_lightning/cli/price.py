@@ -89,7 +89,7 @@ def main(arguments: list[str]) -> int:
         request = quoting.Request(options.greeks, options.extrapolate, options.check)
         priced = quotes.Priced(engine, contracts.Reader(product, source, surveyed), request)
         writing.write(iter(priced), surveyed.rows, surveyed.is_ascii, output)
-    _say(_summary(Counter({label: priced.counts[label] for label in quoting.LABELS})))
+    _say(_summary(Counter({x.words: priced.counts[x] for x in quoting.Outcome})))
     _say(text.accuracy(engine.saved.header.metrics))
     if options.greeks:
         _say(text.greek_accuracy(engine.saved.header.metrics))
@@ -110,7 +110,8 @@ def main(arguments: list[str]) -> int:
         )
     elif options.check:
         _say("No row has both a learned price and a reference to compare.")
-    return INCOMPLETE if priced.counts.keys() - {quoting.OK, quoting.OUTSIDE} else 0
+    unpriced = priced.counts.keys() - {quoting.Outcome.OK, quoting.Outcome.OUTSIDE}
+    return INCOMPLETE if unpriced else 0
 
 
 def _book_options(options: argparse.Namespace) -> "BookOptions":

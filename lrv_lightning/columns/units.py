@@ -55,7 +55,7 @@ class UnitSurvey:
         self.example: float | None = None  # the first cell that fits the other unit alone
 
     def observe(self, numbers: np.ndarray) -> None:
-        """Takes plain numbers: NaN stands for a date, and for a cell with its own percent sign."""
+        """Takes the numbers of cells that state no unit of their own. It passes over any NaN."""
         if not self._applies:
             return
         sizes = abs(numbers)

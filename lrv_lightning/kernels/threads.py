@@ -86,6 +86,26 @@ def mapped(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
     return list(ahead(function, items))
 
 
+def prefetched(items: Iterator[Item]) -> Iterator[Item]:
+    """Yields the items, and has the next one made on another thread while the last is in use."""
+    if count() == 1:
+        yield from items
+        return
+
+    def next_or_none() -> list[Item]:
+        return list(islice(items, 1))
+
+    following = next_or_none()
+    while following:
+        offer = _offered(next_or_none)
+        try:
+            yield following[0]
+        finally:  # the iterator must be at rest before anyone closes it
+            if not offer.cancel():
+                offer.exception()
+        following = next_or_none() if offer.cancelled() else offer.result()
+
+
 def can_start_one() -> bool:
     """Says whether the system grants a new thread now, for a library that cannot do without."""
     try:

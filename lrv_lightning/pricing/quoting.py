@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 import torch
@@ -12,10 +13,24 @@ from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.screening.verdicts import Verdict
 
-OK, OUTSIDE, INVALID = "ok", "outside", "invalid"
-UNRESOLVED, WITHHELD = "outside and not priced", "far outside and not priced"
-LABELS = (OK, OUTSIDE, UNRESOLVED, WITHHELD, INVALID)
+
+class Outcome(IntEnum):
+    """It is what became of a contract. Its `words` count it in a book's summary."""
+
+    OK = 0
+    OUTSIDE = 1
+    UNRESOLVED = 2
+    WITHHELD = 3
+    INVALID = 4
+
+    @property
+    def words(self) -> str:
+        return _WORDS[self]
+
+
+_WORDS = ("ok", "outside", "outside and not priced", "far outside and not priced", "invalid")
 _OVERFLOW = "invalid: the payoff overflows with these numbers, so check their units"
+_EXTRAPOLATED = "extrapolated on the learned points, with no measured error"
 
 
 @dataclass(frozen=True)
@@ -29,76 +44,88 @@ class Request:
 class Quotes:
     columns: dict[str, np.ndarray]  # (batch, k) each, with NaN for what is withheld
     statuses: list[str]
-    counts: Counter[str]
+    counts: Counter[Outcome]
     is_learned: np.ndarray  # which prices come from the learned points
 
 
 def quote(
     engine: Engine, params: np.ndarray, faults: Mapping[int, str], request: Request
 ) -> Quotes:
+    """Prices contracts (batch, parameters). `faults` word the rows that are known to be invalid."""
     screening = engine.screen(params, faults)
     contracts = torch.from_numpy(params)
     verdicts = screening.verdicts
     scales = torch.from_numpy(screening.scales)
-    statuses = [OK] * len(params)
-    labels = np.full(len(params), OK, object)
-    for row in np.flatnonzero(verdicts).tolist():
-        statuses[row] = screening.status(row, None if request.extrapolate else "--extrapolate")
-    labels[verdicts == Verdict.OUTSIDE] = UNRESOLVED
-    labels[verdicts == Verdict.FAR_OUTSIDE] = WITHHELD
-    labels[verdicts == Verdict.INVALID] = INVALID
 
-    def spread(rows: np.ndarray, values: Tensor) -> np.ndarray:
-        column = np.full((len(params), *values.shape[1:]), np.nan)
-        column[rows] = values.numpy()
-        return column
-
+    # A contract outside the box is valued without the learned points, as is any under a check.
     asked = verdicts != Verdict.INVALID if request.check else verdicts == Verdict.OUTSIDE
     opinion = engine.opinion(contracts[asked], scales[asked])
-    reference, error = spread(asked, opinion.values), spread(asked, opinion.errors)
-    by_formula = spread(asked, opinion.by_formula)
+    reference, error = _in_rows(asked, opinion.values), _in_rows(asked, opinion.errors)
+    by_formula = _in_rows(asked, opinion.by_formula)
     is_valued = (verdicts == Verdict.OUTSIDE) & np.isfinite(reference).all(1)
-    is_learned = (verdicts == Verdict.OK) | (
-        screening.admitted(True) & request.extrapolate & ~is_valued
-    )
+    is_extrapolated = screening.admitted(True) & request.extrapolate & ~is_valued
+    is_learned = (verdicts == Verdict.OK) | is_extrapolated
 
     results = {"price": engine.values(contracts[is_learned])}
     if request.greeks:
         results |= engine.greeks.by_name(contracts[is_learned])
-    columns = {name: spread(is_learned, values) for name, values in results.items()}
+    columns = {name: _in_rows(is_learned, values) for name, values in results.items()}
     columns["price"][is_valued] = reference[is_valued]
     if request.greeks and is_valued.any():
-        for name, values in engine.opinion.resolved_greeks(
-            contracts[is_valued], scales[is_valued]
-        ).items():
+        greeks = engine.opinion.resolved_greeks(contracts[is_valued], scales[is_valued])
+        for name, values in greeks.items():
             columns[name][is_valued] = values.numpy()
-
-    labels[is_valued | (is_learned & (verdicts > Verdict.OK))] = OUTSIDE
-    for row in np.flatnonzero(labels == OUTSIDE).tolist():
-        statuses[row] += "; " + (
-            "extrapolated on the learned points, with no measured error"
-            if is_learned[row]
-            else _source(bool(by_formula[row]), error[row])
-        )
-        if engine.product.exercise_rule:
-            statuses[row] += ", under an exercise rule whose loss there is not known"
-    for row in np.flatnonzero(labels == UNRESOLVED).tolist():
-        statuses[row] += "; a simulation cannot resolve it, so train on a box that holds it"
     overflows = is_learned & ~np.isfinite(columns["price"]).all(1)
-    for row in np.flatnonzero(overflows).tolist():
-        statuses[row], labels[row], is_learned[row] = _OVERFLOW, INVALID, False
     for column in columns.values():
         column[overflows] = np.nan
+
+    outcomes = np.full(len(params), Outcome.INVALID)
+    outcomes[verdicts == Verdict.FAR_OUTSIDE] = Outcome.WITHHELD
+    outcomes[verdicts == Verdict.OUTSIDE] = Outcome.UNRESOLVED
+    outcomes[is_valued | is_learned] = Outcome.OUTSIDE
+    outcomes[verdicts == Verdict.OK] = Outcome.OK
+    outcomes[overflows] = Outcome.INVALID
+
+    def status(row: int) -> str:
+        if overflows[row]:
+            return _OVERFLOW
+        place = screening.status(row, None if request.extrapolate else "--extrapolate")
+        if outcomes[row] == Outcome.UNRESOLVED:
+            return f"{place}; a simulation cannot resolve it, so train on a box that holds it"
+        if outcomes[row] != Outcome.OUTSIDE:
+            return place
+        source = _EXTRAPOLATED if is_learned[row] else _source(bool(by_formula[row]), error[row])
+        if engine.product.exercise_rule:
+            source += ", under an exercise rule whose loss there is not known"
+        return f"{place}; {source}"
+
+    statuses = [Outcome.OK.words] * len(params)
+    for row in np.flatnonzero(outcomes != Outcome.OK).tolist():
+        statuses[row] = status(row)
+    counts = Counter({x: int(np.count_nonzero(outcomes == x)) for x in Outcome})
+
     if request.check:
         price = {"price": columns.pop("price")}
         columns = price | {"reference": reference, "reference_error": error} | columns
     if request.check and request.greeks:
-        has_reference = np.isfinite(reference).all(1)
-        true = engine.opinion.greeks(contracts[has_reference])
-        for i, name in enumerate(greek_names(engine.product)):
-            columns[f"reference_{name}"] = spread(has_reference, true.values[..., i])
-            columns[f"reference_error_{name}"] = spread(has_reference, true.errors[..., i])
-    return Quotes(columns, statuses, Counter(labels.tolist()), is_learned)
+        columns |= _reference_greeks(engine, contracts, np.isfinite(reference).all(1))
+    return Quotes(columns, statuses, counts, is_learned & ~overflows)
+
+
+def _reference_greeks(engine: Engine, contracts: Tensor, rows: np.ndarray) -> dict[str, np.ndarray]:
+    true = engine.opinion.greeks(contracts[rows])
+    columns = {}
+    for i, name in enumerate(greek_names(engine.product)):
+        columns[f"reference_{name}"] = _in_rows(rows, true.values[..., i])
+        columns[f"reference_error_{name}"] = _in_rows(rows, true.errors[..., i])
+    return columns
+
+
+def _in_rows(is_filled: np.ndarray, values: Tensor) -> np.ndarray:
+    """Returns a column that has `values` in the rows that `is_filled` marks, and NaN elsewhere."""
+    column = np.full((len(is_filled), *values.shape[1:]), np.nan)
+    column[is_filled] = values.numpy()
+    return column
 
 
 def _source(by_formula: bool, error: np.ndarray) -> str:

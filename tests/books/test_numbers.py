@@ -81,9 +81,16 @@ def test_evidence_settles_what_one_cell_cannot():
             read([["100", "1,234"]], delimiter)
 
 
+NEARLY_GROUPED = st.from_regex(r"[-+]?[0-9]{0,4}(\.[0-9]{1,4}){1,2}([eE]-?[0-9])?", fullmatch=True)
+
+
+@pytest.mark.parametrize("mark", ".,")
 @settings(max_examples=300)
-@given(st.lists(st.text("0123456789.-", max_size=9) | st.just("1.234"), min_size=1, max_size=5))
-def test_the_short_cut_for_plain_columns_gives_the_comma_reading_of_each_cell(texts):
+@given(st.lists(st.text("0123456789.-+e", max_size=9) | NEARLY_GROUPED, min_size=1, max_size=5))
+def test_the_short_cuts_for_plain_columns_give_both_readings_of_each_cell(mark, texts):
+    texts = [text.replace(".", mark) for text in texts]
     book = Book(["spot"], [pa.chunked_array([texts])], np.arange(len(texts)), Dialect())
-    found = Marks(None).observe(book, 0)[","]
-    np.testing.assert_array_equal(found, read_with(pa.array(texts), ","))
+    found = Marks(None).observe(book, 0)
+    with_a_word = pa.array([*texts, "word"])  # which no short cut takes
+    for reading in ".,":
+        np.testing.assert_array_equal(found[reading], read_with(with_a_word, reading)[:-1])

@@ -1,11 +1,13 @@
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
 
+from lrv_lightning.errors import LrvError
 from lrv_lightning.kernels import threads
 from tests.helpers import ROOT, fit
 
@@ -86,3 +88,33 @@ def test_a_child_forked_while_another_thread_compiles_can_price():
             children.append(child)
         print([os.waitpid(child, 0)[1] for child in children])"""
     assert subprocess.check_output([sys.executable, "-Wignore", "-c", script]) == b"[0, 0]\n"
+
+
+def test_prefetched_items_come_in_order_and_an_error_comes_in_its_place():
+    def items():
+        yield from range(50)
+        raise LrvError("line 51")
+
+    seen = []
+    with threads.limited(2), pytest.raises(LrvError, match="line 51"):
+        for item in threads.prefetched(items()):
+            seen.append(item)
+    assert seen == list(range(50))
+
+
+def test_an_iterator_is_at_rest_once_its_prefetching_is_closed():
+    has_begun = threading.Event()
+
+    def items():
+        yield 0
+        has_begun.set()
+        time.sleep(0.1)
+        yield 1
+
+    source = items()
+    with threads.limited(2):
+        prefetching = threads.prefetched(source)
+        assert next(prefetching) == 0
+        assert has_begun.wait(30)  # another thread has asked for the second item
+        prefetching.close()
+    assert not source.gi_running

@@ -67,8 +67,10 @@ def test_the_call_keeps_its_digits_in_the_far_tail():
     assert formula(product, params).item() == pytest.approx(4.083e-12, rel=1e-3, abs=0)
 
 
-def test_the_trivariate_cdf_on_orthants_and_against_scipy():
-    correlation = torch.tensor([[1, 0.93, -0.5], [0.93, 1, -0.78], [-0.5, -0.78, 1]]).double()
+# The determinants lie on both sides of the change from the quicker rule to the finer.
+@pytest.mark.parametrize("r13", [-0.9, -0.87, -0.7, -0.58, -0.57, -0.5])
+def test_the_trivariate_cdf_on_orthants_and_against_scipy(r13):
+    correlation = torch.tensor([[1, 0.93, r13], [0.93, 1, -0.78], [r13, -0.78, 1]]).double()
     orthant = 1 / 8 + correlation.triu(1).asin().sum() / (4 * math.pi)
     assert trivariate_cdf(torch.zeros(3).double(), correlation).item() == pytest.approx(
         orthant.item(), abs=1e-10

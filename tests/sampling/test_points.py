@@ -1,7 +1,7 @@
 import pytest
 import torch
-from scipy.stats import qmc
 from scipy import stats
+from scipy.stats import qmc
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
