@@ -9,7 +9,7 @@ Value = TypeVar("Value")
 
 
 class cached_property(functools.cached_property[Value]):  # noqa: TID251
-    """It takes no lock, as in Python 3.12. In 3.11 a child could inherit that lock held."""
+    """This property takes no lock, as in Python 3.12. In 3.11 a child could inherit it held."""
 
     def __init__(self, function: Callable[[Any], Value]) -> None:
         super().__init__(function)

@@ -11,7 +11,7 @@ from lrv_lightning.errors import LrvError
 
 
 class Component:
-    """Its settings are its constructor's arguments, each kept as the attribute of that name."""
+    """A component's settings are its constructor's arguments, kept as attributes of those names."""
 
     option: ClassVar[str] = ""  # the name of a built-in one; a user's goes by its class
     common_arguments: ClassVar[tuple[str, ...]]  # those that are no settings
@@ -48,7 +48,7 @@ class Component:
 
     @property
     def stored_settings(self) -> dict[str, Any]:
-        """These are the settings in the types of JSON. `restored` undoes this."""
+        """The settings are stored in the types of JSON. `restored` undoes that."""
         stored = {}
         for name, value in self.settings.items():
             try:

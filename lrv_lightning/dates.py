@@ -33,7 +33,7 @@ _EITHER_WAY = re.compile(r"(\d\d?)([/.]|-(?=.*\d{4}))(\d\d?)[-/.](\d{4}|\d\d)")
 
 
 class Moment(NamedTuple):
-    """It is a day, with the seconds into it and its zone's seconds ahead of UTC.
+    """A moment is a day, with the seconds into it and its zone's seconds ahead of UTC.
 
     Either may be NaN.
     """
@@ -47,15 +47,16 @@ class Moment(NamedTuple):
 def readings(cell: str, counts_from_1904: bool = False) -> dict[str, Moment]:
     """Returns the moment that a cell names, for each order of day and month in which it does."""
     text = " ".join(cell.casefold().split())
-    clock = (math.nan, math.nan)
     if re.fullmatch(r"\d{5}([.,]\d*)?|\d{9,19}([.,]\d*)?", text):
         moment = _counted(float(text.replace(",", ".")), counts_from_1904)
         return dict.fromkeys(ORDERS, moment) if moment else {}
+    seconds = offset = math.nan
     if time := _TIME.search(text):
-        text, clock = text[: time.start()], _clock(time)
-    if clock[0] > DAY:
+        text = text[: time.start()]
+        seconds, offset = _seconds_into_the_day(time), _offset_of_the_zone(time)
+    if seconds > DAY:
         return {}
-    return {order: Moment(day, *clock) for order, day in _days(text).items() if day}
+    return {order: Moment(day, seconds, offset) for order, day in _days(text).items() if day}
 
 
 def _counted(number: float, counts_from_1904: bool) -> Moment | None:
@@ -71,15 +72,19 @@ def _counted(number: float, counts_from_1904: bool) -> Moment | None:
     return None
 
 
-def _clock(time: re.Match[str]) -> tuple[float, float]:
-    """Returns the seconds into the day, and the zone's offset."""
+def _seconds_into_the_day(time: re.Match[str]) -> float:
     hour = int(time["hour"])
     if time["half"]:
         hour = hour % 12 + (12 if time["half"] == "pm" else 0)
     second = float((time["second"] or "0").replace(",", "."))
+    return 3600 * hour + 60 * int(time["minute"]) + second
+
+
+def _offset_of_the_zone(time: re.Match[str]) -> float:
+    if not time["zone"]:
+        return math.nan
     offset = 3600.0 * int(time["hours"] or 0) + 60 * int(time["minutes"] or 0)
-    offset = -offset if time["sign"] == "-" else offset
-    return 3600 * hour + 60 * int(time["minute"]) + second, offset if time["zone"] else math.nan
+    return -offset if time["sign"] == "-" else offset
 
 
 @lru_cache(maxsize=1 << 16)
@@ -88,8 +93,9 @@ def _days(text: str) -> dict[str, datetime.date | None]:
     if found := _EITHER_WAY.fullmatch(text):
         first, _, second, year = found.groups()
         return {DAY_FIRST: _date(year, second, first), MONTH_FIRST: _date(year, first, second)}
-    if found := next(filter(None, (re.fullmatch(x, text) for x in _PLAIN)), None):
-        return dict.fromkeys(ORDERS, _date(found["year"], found["month"], found["day"]))
+    for pattern in _PLAIN:
+        if found := re.fullmatch(pattern, text):
+            return dict.fromkeys(ORDERS, _date(found["year"], found["month"], found["day"]))
     return {}
 
 

@@ -8,7 +8,7 @@ Option = TypeVar("Option")
 
 
 class LrvError(ValueError):
-    """It reports bad input or a failed run. The message names the cause and the remedy.
+    """This error reports bad input or a failed run. Its message names the cause and the remedy.
 
     >>> from lrv_lightning import load
     >>> load("nowhere")

@@ -18,7 +18,7 @@ class Record(BaseModel):
 
 
 class Errors(Record):
-    """It holds the mean, root mean square and largest absolute error over the test parameters."""
+    """The errors are the mean, root mean square and largest over the test parameters."""
 
     l1: float
     l2: float
@@ -26,7 +26,7 @@ class Errors(Record):
 
 
 class ReferenceQuality(Record):
-    """It holds what the errors were measured against."""
+    """The errors were measured against this reference."""
 
     kind: Literal["exact", "qmc", "mc"]
     error: float  # its own, as a root mean square
@@ -38,7 +38,7 @@ class ReferenceQuality(Record):
 
 
 class GreekReference(Record):
-    """It holds what the Greeks were measured against. The keys are their names."""
+    """The Greeks were measured against this reference. The keys are their names."""
 
     description: str
     test_size: int
@@ -48,7 +48,7 @@ class GreekReference(Record):
 
 
 class Trial(Record):
-    """It is one training of a search, with its error on the validation contracts."""
+    """A trial is one training of a search, with its error on the validation contracts."""
 
     proposal: str
     M: int
@@ -61,13 +61,15 @@ class Trial(Record):
 
 
 class Search(Record):
+    """A search for a tolerance made these trials. `shortfall` says why it failed, if it did."""
+
     tolerance: float
     trials: list[Trial]
     shortfall: str | None  # why the tolerance was not met
 
 
 class Certainty(Record):
-    """It says how sure the L2 error is, which a few of the test contracts can dominate."""
+    """The L2 error is known this surely, since a few of the test contracts can dominate it."""
 
     effective_contracts: float  # so many equal errors would make it as sure
     low: float  # the ends of an interval of 95%
@@ -75,7 +77,7 @@ class Certainty(Record):
 
 
 class ExerciseGap(Record):
-    """It bounds what the exercise rule loses against the best, by the dual on unseen contracts."""
+    """The gap bounds what the exercise rule loses against the best, on unseen contracts."""
 
     mean: float
     max: float  # over the contracts; it holds the noise of one contract's bound
@@ -85,6 +87,8 @@ class ExerciseGap(Record):
 
 
 class Metrics(Record):
+    """The metrics are all that a run measured, as `metrics.json` has it."""
+
     errors: Errors
     certainty: Certainty | None = None
     exercise_gap: ExerciseGap | None = None  # it adds to the errors, which are under the rule
@@ -118,7 +122,7 @@ class Metrics(Record):
 
     @property
     def rough_greeks(self) -> dict[str, float]:
-        """These have an L2 error above a quarter of their own size, by this ratio."""
+        """A rough Greek has an L2 error above a quarter of its own size, by this ratio."""
         sizes = self.greek_reference.sizes if self.greek_reference else {}
         ratios = {
             name: x.l2 / sizes[name] for name, x in (self.greek_errors or {}).items() if sizes[name]
@@ -132,7 +136,7 @@ class Metrics(Record):
 
     @property
     def gap_notes(self) -> list[str]:
-        """They word the exercise gap, and warn of a large one."""
+        """The notes word the exercise gap, and warn of a large one."""
         if not (gap := self.exercise_gap):
             return []
         notes = [
@@ -148,7 +152,7 @@ class Metrics(Record):
 
     @property
     def roughness(self) -> str:
-        """It names the rough Greeks in one line, or is empty."""
+        """This line names the rough Greeks, or is empty."""
         limited = self.greek_reference.limited if self.greek_reference else []
         named = []
         for name, ratio in self.rough_greeks.items():

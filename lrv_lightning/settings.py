@@ -25,7 +25,7 @@ class Section(BaseModel):
 
 
 class Choice(Section):
-    """It is a named option with its keys. The bare name stands for the option with its defaults."""
+    """A choice is a named option with its keys. The bare name stands for its defaults."""
 
     @model_validator(mode="before")
     @classmethod
@@ -85,7 +85,7 @@ Baseline = Literal["mc", "sobol", "antithetic_mc", "plain_sobol", "antithetic_so
 
 
 class Settings(Section):
-    """It holds everything about a run but its problem.
+    """The settings are everything about a run but its problem.
 
     `configs/config.yaml` says what each key means.
     """

@@ -20,6 +20,8 @@ BYTES_AT_ONCE = 1 << 23
 
 @dataclass(frozen=True)
 class Dialect:
+    """A dialect is how a text file was saved, so that it is written back the same way."""
+
     delimiter: str = ","
     decimal: str = "."
     encoding: str = "utf-8"
@@ -30,7 +32,7 @@ class Dialect:
 
 @dataclass(frozen=True)
 class Book:
-    """Its cells stay as they were saved: text in a text file, and typed in the other formats."""
+    """A book's cells stay as they were saved: text in a text file, and typed in other formats."""
 
     headers: list[str]
     columns: list[Any]  # Arrow arrays

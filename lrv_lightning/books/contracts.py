@@ -27,6 +27,8 @@ _DAY = 0.999 / 365
 
 @dataclass(frozen=True)
 class Chunk:
+    """A chunk is some rows of a book, with the contract that each row stands for."""
+
     book: Book
     params: np.ndarray
     faults: dict[int, str]  # for each row that cannot be priced, its first fault
@@ -47,7 +49,7 @@ def namer(product: Product, columns: Mapping[str, str]) -> Namer:
 
 
 class Reader:
-    """It is the second pass over a book, which reads each chunk as its `survey` has settled."""
+    """The reader makes the second pass over a book, and reads it as its `survey` has settled."""
 
     def __init__(self, product: Product, source: Source, survey: Survey) -> None:
         self._product = product
@@ -64,6 +66,7 @@ class Reader:
             yield self._chunk(replace(book, headers=headers, columns=columns), totals)
 
     def _chunk(self, book: Book, totals: Totals) -> Chunk:
+        """Reads the contracts of these rows, and runs every check that can deny one its price."""
         product, survey, valuation = self._product, self._survey, self._survey.valuation
         today = valuation.read(book) if valuation else None
         readings = threads.mapped(lambda field: field.read(book, today), survey.fields.values())

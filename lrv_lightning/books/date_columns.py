@@ -18,7 +18,7 @@ _DAYS_A_YEAR = 365
 
 @dataclass(frozen=True)
 class Timestamps:
-    """It holds the fields of `Moment` for each row, with days as ordinals.
+    """Timestamps hold the fields of `Moment` for each row, with days as ordinals.
 
     What a cell lacks is NaN.
     """
@@ -49,7 +49,7 @@ class Timestamps:
 
 
 class DateColumn:
-    """It must `observe` every chunk, since all cells settle the order of day and month."""
+    """A date column must `observe` every chunk, since all cells settle the order of dates."""
 
     def __init__(self, position: int) -> None:
         self.position, self.order = position, DAY_FIRST
@@ -59,6 +59,7 @@ class DateColumn:
         self.has_zones = False
 
     def observe(self, book: Book, rows: np.ndarray | None = None) -> None:
+        """Notes what the cells prove of the order of day and month, and whether they have times."""
         rows = np.arange(len(book)) if rows is None else rows
         texts, index = cells.distinct(book.columns[self.position], rows)
         for text, first in zip(texts, np.unique(index, return_index=True)[1], strict=True):

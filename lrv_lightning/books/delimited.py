@@ -24,6 +24,7 @@ _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\r?\n?', re.IGNORECASE)
 
 
 def text_source(file: IO[bytes], namer: Namer, chosen: str | None) -> Source:
+    """Returns what reads a text file from its start, in the `chosen` encoding or its own."""
     encoding, has_bom = encodings.detect(file, chosen)
     start = file.tell()
 
@@ -61,7 +62,7 @@ def _below_the_header(lines: Lines, namer: Namer, dialect: Dialect) -> Iterator[
 
 
 class _Row(NamedTuple):
-    """It is a row that may be the header. A quoted cell can carry it over several lines."""
+    """A row may be the header. A quoted cell can carry it over several lines."""
 
     likeness: tuple[int, int]
     delimiter: str
@@ -88,7 +89,7 @@ def _find_header(top: list[str], delimiters: str, namer: Namer) -> _Row:
 
 
 class _Collector:
-    """It gathers the rows below a header into columns, a block of lines at a time."""
+    """The collector gathers the rows below a header into columns, a block of lines at a time."""
 
     def __init__(self, lines: Lines, dialect: Dialect, skipped: int) -> None:
         self._lines, self._dialect, self._lines_read = lines, dialect, skipped

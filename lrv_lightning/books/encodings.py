@@ -42,6 +42,7 @@ def _known(name: str) -> str:
 
 
 def _guess(file: IO[bytes], opening: bytes) -> str:
+    """Tells UTF-16 by its zero bytes, and UTF-8 by decoding the whole file."""
     even, odd = opening[0::2].count(0), opening[1::2].count(0)
     if abs(even - odd) > len(opening) // 4:
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -28,7 +28,7 @@ class Readings:
 
 
 class Field:
-    """It `observe`s every chunk of its column, is `settle`d, and then `read`s them."""
+    """A field first `observe`s every chunk of its column, is `settle`d, and then `read`s them."""
 
     def __init__(
         self, product: Product, name: str, position: int, marks: Marks, header: str = ""
@@ -48,6 +48,7 @@ class Field:
         self.has_numbers = False
 
     def observe(self, book: Book) -> None:
+        """Tallies a chunk under each decimal mark, since the mark is settled last."""
         column = book.columns[self.position]
         readings = self._marks.observe(book, self.position)
         states_its_unit = has_percent_sign(column)
@@ -83,6 +84,7 @@ class Field:
         return not self._unread[self._mark]
 
     def read(self, book: Book, today: Timestamps | None) -> Readings:
+        """Returns the parameter's values in a chunk. Dates become years from `today`."""
         column = book.columns[self.position]
         numbers = read_numbers(book, self.position, self._mark)
         values, rows = numbers.copy(), self._wordy(numbers)

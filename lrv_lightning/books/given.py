@@ -29,7 +29,7 @@ def given_values(
 
 
 class Given:
-    """It is one value, which is read as a column would be that has it in every row."""
+    """A value that the user gives is read as a column would be that has it in every row."""
 
     def __init__(self, product: Product, name: str, text: str, date_order: str | None) -> None:
         self._name, self._text = name, text

@@ -13,7 +13,7 @@ _MOST_CHARACTERS = 16 * book.MOST_CELL_CHARACTERS  # of a line
 
 
 class Lines:
-    """It iterates over lines with their ends, and takes back those that were read too early."""
+    """This iterator gives lines with their ends, and takes back any that were read too early."""
 
     def __init__(self, text: IO[str]) -> None:
         self._text, self._taken_back = text, deque[str]()

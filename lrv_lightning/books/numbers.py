@@ -113,7 +113,7 @@ def _floats(cells: Any) -> np.ndarray:
 
 
 class Marks:
-    """It finds the decimal mark of each column, which only the whole book can settle."""
+    """This survey finds each column's decimal mark, which only the whole book can settle."""
 
     def __init__(self, chosen: str | None) -> None:
         self._chosen = chosen

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, order=True)
 class Difference:
-    """It is the distance between a learned price and its reference, in a row of the file."""
+    """A learned price lies so far from its reference, in this line of the file."""
 
     size: float
     line: int
@@ -31,7 +31,7 @@ class Difference:
 
 
 class Priced:
-    """It yields the priced chunks one after another, and its tallies grow as they pass."""
+    """A priced book yields its chunks one after another, and its tallies grow as they pass."""
 
     def __init__(self, engine: Engine, reader: Reader, request: Request) -> None:
         self._engine, self._reader, self._request = engine, reader, request

@@ -62,6 +62,7 @@ def _in_chunks(whole: Book) -> Iterator[Book]:
 
 
 def _parquet(file: IO[bytes]) -> Iterator[Book]:
+    """Yields the chunks of a Parquet file, and refuses one that is damaged or cut short."""
     try:
         source = pyarrow.parquet.ParquetFile(
             file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True

@@ -29,7 +29,7 @@ _SAMPLED_ROWS = 2000  # whose cells say which parameter a column suits
 
 @dataclass(frozen=True)
 class BookOptions:
-    """It holds what the user says of a book, as typed on the command line."""
+    """The options are what the user says of a book, as typed on the command line."""
 
     ignore: Iterable[str] = ()
     is_strict: bool = False
@@ -43,7 +43,7 @@ class BookOptions:
 
 
 class Survey:
-    """It reads the whole book, and refuses it if the meaning of a column stays in doubt."""
+    """A survey reads the whole book, and refuses it if the meaning of a column stays in doubt."""
 
     def __init__(self, product: Product, source: Source, options: BookOptions) -> None:
         self._product = product
@@ -78,7 +78,7 @@ class Survey:
 
     @property
     def notes(self) -> list[str]:
-        """These say how the book was read, where the user has not."""
+        """The notes say how the book was read, where the user has not."""
         labels, notes = labels_of(self.headers), []
         if self.assignment.aliases:
             notes.append(f"Columns read by a usual alias: {listing(self.assignment.aliases)}.")
@@ -95,6 +95,7 @@ class Survey:
         return notes
 
     def _assign(self, top: Book) -> None:
+        """Finds each parameter's column from the `top` rows, or else its value from the options."""
         product, options, valuation = self._product, self._options, self.valuation
         self._reserved = [valuation.column.position] if valuation and valuation.column else []
         given = given_values(product, options.settings, options.date_order)

@@ -21,7 +21,7 @@ _ROUNDING = 5e-3
 
 
 class Totals:
-    """It takes a book's chunks in turn. `sums` are its parameters' over all `rows`."""
+    """This search takes a book's chunks in turn. `sums` are the parameters' over all `rows`."""
 
     def __init__(self, sums: Sequence[float], rows: int) -> None:
         self._rest = np.array(sums, float)  # the sums of all rows but the totals so far

@@ -24,7 +24,7 @@ def quote_columns(headers: Sequence[str], positions: Sequence[int]) -> list[int]
 
 
 class Valuation:
-    """It holds `--as-of`: one moment for all rows, or the `column` that has each row's."""
+    """`--as-of` gives one moment for all rows, or the `column` that has each row's."""
 
     def __init__(self, text: str, headers: Sequence[str], date_order: str | None) -> None:
         self._headers, self._labels = headers, labels_of(headers)

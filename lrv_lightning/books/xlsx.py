@@ -19,11 +19,11 @@ _BLOCK, _MOST_BYTES = 1 << 24, 3 << 30
 
 
 class ErrorCell(str):
-    """It is an error such as `#N/A`, which a workbook keeps apart from text."""
+    """A workbook keeps an error such as `#N/A` apart from text."""
 
 
 class Xlsx:
-    """It reads the parts of one workbook, which is a zip archive."""
+    """An xlsx file is a zip archive, whose parts this class reads."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive

@@ -17,6 +17,7 @@ from lrv_lightning.errors import LrvError
 
 
 def main(arguments: list[str] | None = None) -> int:
+    """Runs a command, and returns its exit status. Bad input gives one line, and no traceback."""
     arguments = sys.argv[1:] if arguments is None else arguments
     name = arguments[0] if arguments and arguments[0] in SUBCOMMANDS else "train"
     start_logging()

@@ -57,6 +57,8 @@ def run_job(config: DictConfig) -> None:
 
 
 class _Job:
+    """A job is one run, alone or in a sweep, with the folder that Hydra gave it."""
+
     def __init__(self, config: DictConfig) -> None:
         self._config, self._hydra = config, HydraConfig.get()
         self.folder = Path(self._hydra.runtime.output_dir)
@@ -75,6 +77,7 @@ class _Job:
         return f"{PROGRAM} {shlex.join([*kept, *self._flags])}".strip()
 
     def run(self) -> None:
+        """Starts the run, continues it from its checkpoint, or finds that it has finished."""
         values: Any = OmegaConf.to_container(self._config, resolve=True)
         resume, overwrite = values.pop("resume"), values.pop("overwrite")
         if not isinstance(overwrite, bool):

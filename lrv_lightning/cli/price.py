@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.progress import phase, phases_shown
 
 if TYPE_CHECKING:
+    from lrv_lightning.books.quotes import Difference
     from lrv_lightning.books.survey import BookOptions
 
 _CODE = "kind=0:call,1:put"
@@ -93,28 +95,38 @@ def main(arguments: list[str]) -> int:
     _say(text.accuracy(engine.saved.header.metrics))
     if options.greeks:
         _say(text.greek_accuracy(engine.saved.header.metrics))
-        if len(times := [f"d_{name}" for name in product.domain.times]) > 1:
-            _say(f"As a day passes all times shorten, so theta is -({' + '.join(times)}).")
-    if priced.blank_greeks:
-        _say(
-            f"Priced rows with a blank Greek: {priced.blank_greeks:,}. It does not exist there, as "
-            "on a jump or a kink, or outside the box a simulation cannot resolve it."
-        )
-    if largest := priced.largest:
-        own = ""
-        if largest.reference_error:
-            own = f", whose reference has standard error {largest.reference_error:.1e}"
-        _say(
-            f"Largest difference between a learned price and its reference: {largest.size:.1e}, "
-            f"in row {largest.line} of the file{own}."
-        )
-    elif options.check:
-        _say("No row has both a learned price and a reference to compare.")
+        _explain_the_greeks(product.domain.times, priced.blank_greeks)
+    if options.check:
+        _say(_largest_difference(priced.largest))
     unpriced = priced.counts.keys() - {quoting.Outcome.OK, quoting.Outcome.OUTSIDE}
     return INCOMPLETE if unpriced else 0
 
 
+def _explain_the_greeks(times: Sequence[str], rows_with_a_blank: int) -> None:
+    if len(times) > 1:
+        slopes = " + ".join(f"d_{name}" for name in times)
+        _say(f"As a day passes all times shorten, so theta is -({slopes}).")
+    if rows_with_a_blank:
+        _say(
+            f"Priced rows with a blank Greek: {rows_with_a_blank:,}. It does not exist there, as "
+            "on a jump or a kink, or outside the box a simulation cannot resolve it."
+        )
+
+
+def _largest_difference(largest: "Difference | None") -> str:
+    if largest is None:
+        return "No row has both a learned price and a reference to compare."
+    own = ""
+    if largest.reference_error:
+        own = f", whose reference has standard error {largest.reference_error:.1e}"
+    return (
+        f"Largest difference between a learned price and its reference: {largest.size:.1e}, "
+        f"in row {largest.line} of the file{own}."
+    )
+
+
 def _book_options(options: argparse.Namespace) -> "BookOptions":
+    """Returns what the flags say of the book, and refuses those that contradict each other."""
     from lrv_lightning.books.survey import BookOptions
     from lrv_lightning.columns.units import AS_TYPED, DAYS, PERCENT, Unit
 

@@ -29,7 +29,7 @@ _PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
 
 
 class SweepFolder(Callback):
-    """It learns where a sweep or a run writes, which Hydra tells only to its jobs and callbacks."""
+    """This callback learns where a sweep or a run writes, which Hydra tells to no one else."""
 
     path: Path | None = None
     new_folders: list[Path] = []  # Hydra makes them before anything is checked

@@ -20,7 +20,7 @@ Cells = Callable[[int, str], np.ndarray]
 
 
 class _Fit(IntEnum):
-    """It says how well the cells of a column suit a parameter."""
+    """The cells of a column suit a parameter so well."""
 
     NONE = 0
     READABLE = 1
@@ -28,7 +28,7 @@ class _Fit(IntEnum):
 
 
 class Assignment:
-    """It has the `positions` of parameters that have a column, and the others' `constants`."""
+    """An assignment has the `positions` of parameters with a column, and others' `constants`."""
 
     def __init__(
         self, product: Product, headers: Sequence[object], cells: Cells, options: ColumnOptions
@@ -97,7 +97,7 @@ class Assignment:
         if not (found := sorted(positions_of(self._headers, header))):
             raise unknown(f"header in --column {name}", header, self.labels)
         if len(found) > 1:
-            raise self._ask(name, found, f"{len(found)} columns are called {header!r}")
+            raise self._which_column(name, found, f"{len(found)} columns are called {header!r}")
         return found[0]
 
     def _exact(self, name: str) -> int | None:
@@ -106,10 +106,11 @@ class Assignment:
         spelling: Callable[[str], str] = str.strip if has_twin else canonical
         found = [i for i in self.spare if spelling(self._headers[i]) == spelling(name)]
         if len(found) > 1:
-            raise self._ask(name, found, f"{len(found)} columns are called {name!r}")
+            raise self._which_column(name, found, f"{len(found)} columns are called {name!r}")
         return found[0] if found else None
 
     def _fixings(self) -> dict[str, int]:
+        """Finds the column of each spot's initial fixing. All spots have one, or none has."""
         found = {}
         for spot in self._product.spots:
             pattern = FIXING.format(spot.removeprefix("spot") or "1?")
@@ -132,6 +133,10 @@ class Assignment:
         return found
 
     def _weigh_aliases(self, name: str, exact: int | None) -> None:
+        """Takes the one alias whose cells suit a parameter, unless it has an `exact` column.
+
+        It asks the user where two aliases suit, or where an alias suits and the exact column not.
+        """
         fits = {i: self._fit(i, name) for i in self.spare if is_alias(self._headers[i], name)}
         if not fits:
             return
@@ -139,18 +144,21 @@ class Assignment:
             least = _Fit.READABLE if self._is_rate_or_vol(name) else _Fit.PLAUSIBLE
             rival = max(fits, key=fits.__getitem__)
             if fits[rival] >= least and self._fit(exact, name) < _Fit.PLAUSIBLE:
-                raise self._ask(name, [rival, exact], "the name fits one, and the cells the other")
+                raise self._which_column(
+                    name, [rival, exact], "the name fits one, and the cells the other"
+                )
             return
         is_needed = not (name in self._options.values or self._product.may_omit(name))
         least = max([*fits.values(), _Fit.READABLE]) if is_needed else _Fit.PLAUSIBLE
         aliases = [i for i, fit in fits.items() if fit >= least]
         if len(aliases) > 1:
-            raise self._ask(name, aliases, "each is a usual name for it")
+            raise self._which_column(name, aliases, "each is a usual name for it")
         if aliases:
             self.positions[name] = aliases[0]
             self.aliases.append(f"{self.labels[aliases[0]]!r} as {name}")
 
     def _fit(self, position: int, name: str) -> _Fit:
+        """A column is plausible if half of its cells lie near the box, as typed or in percent."""
         values = self._cells(position, name)
         if not len(values):
             return _Fit.READABLE
@@ -176,7 +184,7 @@ class Assignment:
     def _is_rate_or_vol(self, name: str) -> bool:
         return self._domain.meanings[self._domain.names.index(name)] in (RATE, VOLATILITY)
 
-    def _ask(self, name: str, positions: list[int], reason: str) -> LrvError:
+    def _which_column(self, name: str, positions: list[int], reason: str) -> LrvError:
         labels = [self.labels[i] for i in positions]
         if self._options.is_command_line:
             remedies = [flag("--column", f"{name}={label}") for label in labels]
@@ -189,6 +197,7 @@ class Assignment:
         )
 
     def _require_the_rest(self) -> None:
+        """Gives each parameter without a column the user's value or the box's, or refuses."""
         missing: dict[str, str | None] = {}  # each with the header that may misspell it
         for name in (name for name in self._domain.names if name not in self.positions):
             if name in self._options.values:

@@ -34,7 +34,7 @@ def value_by_name(choice: Discrete, cell: object) -> float:
 
 
 class Code:
-    """It is the code of one column. It must `observe` every distinct cell before it judges any."""
+    """The code of a column must `observe` every distinct cell before it judges any."""
 
     def __init__(self, choice: Discrete) -> None:
         self._choice, self._has_words = choice, False
@@ -58,7 +58,7 @@ class Code:
 
     @property
     def foreign_cells(self) -> list[str]:
-        """These belong to a code that is not ours.
+        """Foreign cells belong to a code that is not ours.
 
         An odd cell is only a stray beside all of our own codes, or beside nothing but names.
         """

@@ -18,6 +18,7 @@ from lrv_lightning.columns.cells import words_of
 from lrv_lightning.columns.codes import Code, has_names, value_by_name
 from lrv_lightning.columns.fixings import faults_of
 from lrv_lightning.columns.options import ColumnOptions
+from lrv_lightning.columns.rules import Rule
 from lrv_lightning.columns.tables import Table, as_table, with_families_split
 from lrv_lightning.columns.units import UnitSurvey
 from lrv_lightning.columns.unused import reasons, rule_for
@@ -31,6 +32,8 @@ _BLANKS = ("", "None", "nan", "<NA>")
 
 @dataclass(frozen=True)
 class Contracts:
+    """These are a caller's contracts as one matrix, with what was noticed in reading them."""
+
     params: np.ndarray | Tensor  # (batch, parameters): float64, or a tensor if any part was one
     shape: tuple[int, ...]  # in which the caller has the batch
     faults: dict[int, str] = field(default_factory=dict)  # why a column denies a row its price
@@ -67,6 +70,7 @@ def as_array(values: np.ndarray | Tensor) -> np.ndarray:
 
 
 def _from_matrix(product: Product, params: Any) -> Contracts:
+    """Reads an array, a tensor or nested lists, whose last axis has the parameters in order."""
     domain, matrix = product.domain, _numbers(params, "params")
     if matrix.ndim == 0 or matrix.shape[-1] != len(domain.names):
         raise LrvError(
@@ -77,18 +81,21 @@ def _from_matrix(product: Product, params: Any) -> Contracts:
     matrix = matrix.reshape(-1, len(domain.names))
     faults: dict[int, str] = {}
     for i, choice in domain.discrete.items():
-        cells = np.asarray(params, object)[..., i] if isinstance(params, list | tuple) else None
-        if has_names(choice) and cells is not None:  # rows may hold members of an enum
-            as_array(matrix)[:, i] = np.ravel(_numbers(cells, domain.names[i], choice))
-        if has_names(choice):
-            given = as_array(matrix[:, i]) if cells is None else cells.ravel()
-            faults |= _guessed_rows(domain.names[i], choice, given, (len(matrix),))
+        if not has_names(choice):
+            continue
+        if isinstance(params, list | tuple):  # its rows may hold members of an enum
+            given = np.asarray(params, object)[..., i].ravel()
+            as_array(matrix)[:, i] = _numbers(given, domain.names[i], choice)
+        else:
+            given = as_array(matrix[:, i])
+        faults |= _guessed_rows(domain.names[i], choice, given, (len(matrix),))
     return Contracts(matrix, shape, faults)
 
 
 def _from_table(
     product: Product, table: Table, options: ColumnOptions, extrapolate: bool
 ) -> Contracts:
+    """Reads named columns, and finds the rows that a spare column, a code or a unit denies."""
     domain = product.domain
     choices = {domain.names[i]: choice for i, choice in domain.discrete.items()}
 
@@ -113,44 +120,51 @@ def _from_table(
         name: _numbers(given.get(name, constants.get(name)), name, choices.get(name))
         for name in domain.names
     }
-    params, shape, fixings = _in_percent_of(
-        {x: _numbers(read[assignment.labels[i]], "fixing") for x, i in assignment.fixings.items()},
-        columns,
-    )
+    fixings = {
+        x: _numbers(read[assignment.labels[i]], "fixing") for x, i in assignment.fixings.items()
+    }
+    contracts = _in_percent_of(fixings, columns)
+    shape = contracts.shape
 
-    faults = faults_of(fixings)
+    faults = faults_of(contracts.fixings)
     for position, rule in rules.items():
         label = assignment.labels[position]
-        distinct, index = _distinct(read[label])
-        rule.observe(distinct)
-        found: dict[int, str] = {}
-        for rows in _spread(index, shape):
-            objections = rule.objections(distinct, rows, as_array(params))
-            found |= reasons(label, distinct, rows, objections, options.ignoring(label))
-        faults = found | faults
+        faults = _objections(rule, label, read[label], contracts, options) | faults
     for name, position in positions.items():
-        if has_names(choice := choices.get(name)):
-            assert choice is not None
+        choice = choices.get(name)
+        if choice is not None and has_names(choice):
             faults |= _guessed_rows(name, choice, given[name], shape)
         elif table.is_frame or (math.prod(columns[name].shape) > 2 and not extrapolate):
             label = assignment.labels[position]
             faults |= _rows_in_another_unit(product, name, label, as_array(columns[name]), shape)
     unused = tuple(assignment.labels[i] for i in assignment.spare)
-    return Contracts(params, shape, faults, unused, tuple(assignment.aliases), fixings)
+    return replace(contracts, faults=faults, unused=unused, aliases=tuple(assignment.aliases))
 
 
-def _in_percent_of(
-    fixings: dict[str, Any], columns: dict[str, Any]
-) -> tuple[Any, tuple[int, ...], dict[str, np.ndarray]]:
-    """Returns the contracts, with spots in percent of any fixings; their shape; and the fixings."""
+def _objections(
+    rule: Rule, label: str, column: Any, contracts: Contracts, options: ColumnOptions
+) -> dict[int, str]:
+    """Words the rows whose contracts a spare column changes."""
+    cells, index = _distinct(column)
+    rule.observe(cells)
+    found: dict[int, str] = {}
+    for rows in _spread(index, contracts.shape):
+        objections = rule.objections(cells, rows, as_array(contracts.params))
+        found |= reasons(label, cells, rows, objections, options.ignoring(label))
+    return found
+
+
+def _in_percent_of(fixings: dict[str, Any], columns: dict[str, Any]) -> Contracts:
+    """Returns the contracts of these columns, with their spots in percent of any fixings."""
     table, shape = _broadcast(columns | {f"the fixing of {x}": y for x, y in fixings.items()})
     if not fixings:
-        return table, shape, {}
+        return Contracts(table, shape)
     params, given = table[:, : len(columns)], table[:, len(columns) :]
     units = torch.ones_like(params) if isinstance(params, Tensor) else np.ones_like(params)
     units[:, [list(columns).index(spot) for spot in fixings]] = given / 100
     with np.errstate(divide="ignore", invalid="ignore"):
-        return params / units, shape, dict(zip(fixings, as_array(given).T, strict=True))
+        in_percent = params / units
+    return Contracts(in_percent, shape, fixings=dict(zip(fixings, as_array(given).T, strict=True)))
 
 
 def _guessed_rows(
@@ -208,6 +222,7 @@ def _spread(index: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
 
 
 def _broadcast(columns: Mapping[str, Any]) -> tuple[np.ndarray | Tensor, tuple[int, ...]]:
+    """Returns the columns as one matrix (batch, columns), and the shape that they broadcast to."""
     try:
         shape = np.broadcast_shapes((1,), *(x.shape for x in columns.values()))
     except ValueError:
@@ -230,6 +245,7 @@ def _cells(values: Any) -> np.ndarray:
 
 
 def _numbers(values: Any, name: str, choice: Discrete | None = None) -> np.ndarray | Tensor:
+    """Returns a tensor as it is, and anything else in float64 with NaN for blanks."""
     if isinstance(values, Tensor) and not values.is_complex():
         return values
     try:

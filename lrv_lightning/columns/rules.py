@@ -19,6 +19,7 @@ from lrv_lightning.products import Product
 
 _UNKNOWN = "what an error or an uncalculated formula leaves open"
 _PAST_EVENT = "a barrier that was hit, or another past event"
+_OPPOSITE_KINDS = {"call": PUT, "put": CALL}
 _DAY = 1 / 365
 # How far a stated term may lie from the implied one: a share of it, and an amount.
 _SLACK = {"maturity": (0, 12 * _DAY), "period": (0.15, _DAY / 2)}
@@ -150,7 +151,7 @@ class ImpliedTerm(Rule):
 
 
 class WordRule(Rule):
-    """It is a rule for a kind of column in the vocabulary."""
+    """A word rule judges a kind of column in the vocabulary."""
 
     def __init__(
         self, product: Product, kind: vocabulary.Column, key: str, constants: Mapping[str, float]
@@ -182,13 +183,17 @@ class Features(WordRule):
         return [feature for pattern, feature in patterns if re.search(pattern, words)]
 
     def _first_lacking(self, features: list[str]) -> str | None:
-        """A user's own problem does not say what it is, only whether it has early exercise."""
+        """Returns the first of these features that the product is known to lack.
+
+        A user's own problem does not say what it is, only whether it has early exercise.
+        """
         product = self._product
         for column, choice in product.domain.discrete.items():
-            if (name := product.domain.names[column]) in self._constants:
+            name = product.domain.names[column]
+            if name in self._constants:
                 label = choice.label(self._constants[name])
-                if (other := {"call": PUT, "put": CALL}.get(label)) in features:
-                    return f"{other} while {name} is {label}"
+                if _OPPOSITE_KINDS.get(label) in features:
+                    return f"{_OPPOSITE_KINDS[label]} while {name} is {label}"
         if product.is_built_in and product.features:
             return next((x for x in features if x and x not in product.features), None)
         return EARLY if EARLY in features and not product.exercise_rule else None
@@ -226,13 +231,14 @@ class Flags(Features):
         return super().objection(cell)
 
     def _denied(self) -> str | None:
+        """Returns the objection to a cell that says no to the column's feature."""
         subject, otherwise = self._kind.subject, self._kind.otherwise
         if subject == EARLY and self._product.exercise_rule and "american" not in self._key:
             return EUROPEAN
         if otherwise in (CALL, PUT, EARLY):
             return self._first_lacking([otherwise])
         has_it = not subject or subject in self._product.features
-        return (otherwise or None) if has_it else None
+        return otherwise if has_it and otherwise else None
 
 
 class StatedFeatures(Features):

@@ -49,11 +49,9 @@ def with_families_split(table: Table, domain: Domain) -> Table:
     headers, columns = [], []
     member_labels: dict[int, dict[str, Any]] = {}  # by the size of the family
     for position, (header, column) in enumerate(zip(table.headers, table.columns, strict=True)):
-        members = (
-            [domain.names[i] for i in domain.columns(stem)]
-            if (stem := wholes.get(position))
-            else []
-        )
+        members = []
+        if position in wholes:
+            members = [domain.names[i] for i in domain.columns(wholes[position])]
         lacking = [name for name in members if canonical(name) not in given]
         parts = _split(str(header), column, members, table.is_frame, singles) if lacking else None
         if parts is None:
@@ -150,7 +148,7 @@ def _from_frame(params: Any) -> Table | None:
 
 
 class _FrameColumns(Sequence[np.ndarray]):
-    """It gives the columns of a frame. One that is never read is never converted."""
+    """A frame's column is converted only when it is read."""
 
     def __init__(self, frame: Any) -> None:
         self._frame, self._names = frame, frame.columns

@@ -16,6 +16,8 @@ from lrv_lightning.screening.verdicts import MOST_WIDTHS
 
 @dataclass(frozen=True)
 class Unit:
+    """A number in this unit must be divided by `divisor`."""
+
     name: str
     divisor: float
     headers: str = ""  # the words by which a header states it
@@ -36,7 +38,7 @@ _WEIGHT_OF_USUAL, _WEIGHT_OF_EITHER = 0.1, 0.01
 
 
 class UnitSurvey:
-    """It counts the cells of one parameter that fit the other `unit`, the usual one, or either."""
+    """The survey counts a parameter's cells that fit the other `unit`, the usual one, or both."""
 
     def __init__(self, product: Product, name: str, header: str) -> None:
         domain, column = product.domain, product.domain.names.index(name)

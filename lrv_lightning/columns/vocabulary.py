@@ -31,7 +31,7 @@ from lrv_lightning.features import (
 
 
 class Reading(Enum):
-    """It says how the cells of a column speak of the contract."""
+    """A reading says how the cells of a column speak of the contract."""
 
     KIND = auto()  # they name its features, or code call and put
     WORDS = auto()  # they name its features
@@ -45,7 +45,7 @@ class Reading(Enum):
 
 @dataclass(frozen=True)
 class Column:
-    """It is a kind of column, known by a whole header or by some of its words."""
+    """A kind of column is known by a whole header or by some of its words."""
 
     reading: Reading
     headers: str = ""

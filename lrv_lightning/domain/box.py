@@ -22,7 +22,7 @@ Constraints = Callable[[Parameters], Mapping[str, Tensor]]
 
 
 class Domain:
-    """It is the `declared` box with `changes` applied. A change may name a family, such as `vol`.
+    """A domain is the `declared` box with `changes`, which may name a family such as `vol`.
 
     A meaning is dropped where the declared box contradicts it: that `spot` is something else.
     """
@@ -90,7 +90,7 @@ class Domain:
 
     @property
     def choices(self) -> dict[str, dict[str, float] | list[float]]:
-        """It holds the discrete parameters, as they are saved."""
+        """The discrete parameters are saved in this form."""
         return {self.names[i]: kind.stored for i, kind in self.discrete.items()}
 
     def changed(self, params: Tensor, changes: Mapping[str, Tensor]) -> Tensor:
@@ -102,7 +102,7 @@ class Domain:
 
     @cached_property
     def requirements(self) -> list[str]:
-        """These say in words what each constraint asks."""
+        """The requirements say in words what each constraint asks."""
         return list(self._constraints(self.view(self.centre)))
 
     def satisfies(self, params: Tensor) -> Tensor:

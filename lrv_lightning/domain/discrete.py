@@ -14,7 +14,7 @@ from lrv_lightning.errors import LrvError, listing
 
 
 class Discrete(Sequence[float]):
-    """It stands in a box in place of a range, and reads as its two ends.
+    """A discrete parameter stands in a box in place of a range, and reads as its two ends.
 
     A payoff is written for these values alone, so any other is invalid and not just untrained.
     """
@@ -60,7 +60,7 @@ class Discrete(Sequence[float]):
 
 
 class Whole(Discrete):
-    """It stands in a box for the whole numbers from `low` to `high`, both included.
+    """A count stands in a box for the whole numbers from `low` to `high`, both included.
 
     >>> box = {"spot": (90, 110), "dates_left": Whole(1, 8)}
     >>> box["dates_left"].allows(2.5)
@@ -89,7 +89,7 @@ class Whole(Discrete):
 
 
 class OneOf(Discrete):
-    """It stands in a box for one of some numbers. Those given by keyword have names in a book too.
+    """A choice stands in a box for one of some numbers. Keywords give them names in a book.
 
     >>> box = {"kind": OneOf(call=1, put=-1), "payments_a_year": OneOf(1, 4, 12)}
     >>> box["kind"].named("Put")

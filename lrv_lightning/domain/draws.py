@@ -18,7 +18,7 @@ _PARTS_OF_ONE = (0.1, 0.2, 1, 2, 4, 10, 12, 20, 52, 100, 252, 365, 1000)  # tens
 
 
 class Draws:
-    """It samples by rejection, from the first source of candidates that is often enough valid.
+    """Contracts are drawn by rejection, from the first source that is often enough valid.
 
     Past five assets almost no point of a wide box is a correlation matrix, so the second source
     draws valid matrices and rejects those outside the box: the same uniform law. Where both

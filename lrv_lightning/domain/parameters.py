@@ -32,7 +32,7 @@ def positions(names: Sequence[str]) -> dict[str, int | slice | list[int]]:
 
 
 class Parameters:
-    """It is the `p` of a payoff.
+    """A payoff gets its contract as these parameters, and calls them `p`.
 
     `p.vol2` is one parameter, and `p.vol` the vector `vol1, vol2, ...`.
     """
@@ -63,7 +63,7 @@ def values_of(p: Parameters) -> Tensor:
 
 @dataclass(frozen=True)
 class Meaning:
-    """It says at which values a parameter makes sense, whatever box was trained."""
+    """A meaning says at which values a parameter makes sense, whatever box was trained."""
 
     requirement: str
     low: float = -math.inf

@@ -8,7 +8,7 @@ from lrv_lightning.estimators.terms import Term
 
 
 class Antithetic(Mean):
-    """Its value is `mean((payoff(p, w) + payoff(p, -w)) / 2)` over M points."""
+    """The estimator's value is `mean((payoff(p, w) + payoff(p, -w)) / 2)` over M points."""
 
     option = "antithetic"
     meaning_of_m = "antithetic pairs"

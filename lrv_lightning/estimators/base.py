@@ -14,7 +14,7 @@ from lrv_lightning.products.base import Product
 
 
 class Estimator(Component):
-    """Its value is `combine` of the summed means of its `terms`: the paper's `Psi(p, theta)`.
+    """An estimator `combine`s the summed means of its `terms`: the paper's `Psi(p, theta)`.
 
     A subclass states the maths, in the first four methods, and goes to `fit` as its `proposal`.
     Arguments that its constructor adds are its settings, kept under the same names.

@@ -31,7 +31,7 @@ _MOMENTS_WIDTH = 0.35  # at the start, for up to 256 clouds
 
 
 class Cloud(Estimator):
-    """It is the true payoff's mean over M clouds `w + h V z`, with a formula for the normal `z`.
+    """The estimator averages the true payoff over M clouds `w + h V z`, by a formula in `z`.
 
     A sample is one of `points`, then its width `h`. The rows of `basis` are the columns of `V`.
     """
@@ -63,7 +63,7 @@ class Cloud(Estimator):
 
     @property
     def first_width(self) -> float:
-        """It is narrower where points lie closer, and 1 where that is exact."""
+        """The first width is narrower where points lie closer, and 1 where that is exact."""
         if self.averages.is_exact:
             return 1.0
         is_one_dimensional = math.prod(self.product.noise_shape) == 1
@@ -119,7 +119,7 @@ class Cloud(Estimator):
 
 
 class _Spreading(Encoding):
-    """It draws points in along `V` as far as their clouds spread, so the variance stays 1."""
+    """Points are drawn in along `V` as far as their clouds spread, so the variance stays 1."""
 
     def __init__(self, points: Term, basis: Basis, width: float) -> None:
         self.noise_shape, self._points = points.noise_shape, points.encoding

@@ -9,7 +9,6 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.directions import Basis, checked_basis, find_basis
 from lrv_lightning.estimators.mean import Mean
 from lrv_lightning.graph.nodes import (
-    ON_SAMPLE,
     Node,
     Trace,
     Untraceable,
@@ -45,7 +44,7 @@ class NoClouds(LrvError):
 
 
 class CloudKernels:
-    """It averages the payoff of `points` by a `rule`, in `count` directions or those of `basis`."""
+    """The kernels average the payoff by a `rule`, in `count` directions or those of `basis`."""
 
     def __init__(self, points: Mean, rule: str, count: int | None, basis: Basis | None) -> None:
         self._points, self._product, self._rule = points, points.product, rule
@@ -85,7 +84,7 @@ class CloudKernels:
 
     @cached_property
     def cost(self) -> float:
-        """It is the arithmetic of a cloud over that of a point."""
+        """The cost is the arithmetic of a cloud over that of a point."""
         return _work(self.graph()) / _work(self._plain)
 
     @property
@@ -131,7 +130,5 @@ class CloudKernels:
 
 
 def _work(trace: Trace) -> int:
-    nodes = [
-        x for x in topological_order(trace.outputs) if x.depends & ON_SAMPLE and x.op != "cast"
-    ]
+    nodes = [x for x in topological_order(trace.outputs) if x.varies and x.op != "cast"]
     return 1 + sum(_FUNCTION_COST if x.op in ("exp", "log", "erf", "erfc") else 1 for x in nodes)

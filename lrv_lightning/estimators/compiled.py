@@ -13,7 +13,7 @@ Function = Callable[[Tensor], Tensor]
 
 
 class Compiled:
-    """It has one kernel for each term. `combine` is None where the values are the summed means."""
+    """Each term has one kernel. `combine` is None where the values are the summed means."""
 
     def __init__(self, layout: Layout, kernels: list[Kernel], combine: Function | None) -> None:
         self._layout, self.kernels, self.combine = layout, kernels, combine

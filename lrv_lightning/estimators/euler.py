@@ -48,7 +48,7 @@ def check_steps(product: Diffusion, steps: int, setting: str) -> None:
 
 
 class Euler(Estimator):
-    """It is the mean over M paths of `steps` steps."""
+    """The estimator is the mean over M paths of `steps` steps."""
 
     option = "euler"
     meaning_of_m = "Euler paths"

@@ -14,7 +14,7 @@ from lrv_lightning.products.base import Product
 
 
 class Mean(Estimator):
-    """Its value is `mean(payoff(p, w))` over M points."""
+    """The estimator's value is `mean(payoff(p, w))` over M points."""
 
     option = "mc"
     estimates_price = True

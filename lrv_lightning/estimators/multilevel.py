@@ -16,7 +16,7 @@ from lrv_lightning.products.diffusion import Diffusion
 
 
 class Multilevel(Estimator):
-    """It is the mean on level `coarsest`, plus the mean corrections up to `level`.
+    """The estimator is the mean on level `coarsest`, plus the mean corrections up to `level`.
 
     Level l has `2^l` steps, and half the paths of the one below. By default the coarsest is the
     first that the product can bear.

@@ -28,7 +28,7 @@ def _draws_per_sample(k: int, base: int) -> int:
 
 
 class Picard(Estimator):
-    """Its value `U_n` is a sum of corrections, as in the paper's `MLP:eq2`.
+    """The estimator's value `U_n` is a sum of corrections, as in the paper's `MLP:eq2`.
 
     For each `k < n`, it takes the mean of `M^(n - k)` corrections from `U_(k-1)` to `U_k`.
 
@@ -96,7 +96,7 @@ class Picard(Estimator):
 
 
 class _EvenPicard(Picard):
-    """It gives the cheap terms as many draws as the dearest, which cuts the noise alone."""
+    """This variant gives cheap terms as many draws as the dearest, which cuts the noise alone."""
 
     def terms(self) -> list[Term]:
         terms = super().terms()

@@ -11,7 +11,7 @@ _NUMBERS_AT_ONCE = 1 << 21
 
 
 class Sampler:
-    """It draws sample tensors for `estimator`. The `key` names the scramble."""
+    """A sampler draws sample tensors for `estimator`. The `key` names the scramble."""
 
     def __init__(self, estimator: Estimator, design: Design, *key: int | str) -> None:
         self.estimator, self.design = estimator, design

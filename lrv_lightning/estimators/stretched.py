@@ -15,7 +15,7 @@ _STRETCH = 1.15  # more gains nothing on a call, and costs a bounded payoff
 
 
 class Stretched(Weighted):
-    """It spreads points further along `direction`, and weighs them back.
+    """This estimator spreads points further along `direction`, and weighs them back.
 
     The outermost point of a Sobol set stands for a whole tail. Here it has little weight.
     """

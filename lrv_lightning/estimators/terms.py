@@ -12,7 +12,7 @@ from lrv_lightning.graph.tracing.tracer import Integrand
 
 
 class Encoding:
-    """It says how untrained samples are made of standard normals. Here they are just those."""
+    """An encoding makes untrained samples of standard normals. This one leaves them as they are."""
 
     noise_shape: tuple[int, ...] | None = None  # if it is not the sample's own
 
@@ -27,7 +27,7 @@ class Encoding:
 
 @dataclass(frozen=True)
 class Term:
-    """It is the mean of `integrand(p, w)` over `count` samples `w`, each of this `shape`.
+    """A term is the mean of `integrand(p, w)` over `count` samples `w`, each of this `shape`.
 
     The integrand gets one contract and one sample, and returns a number or a vector.
 

@@ -11,7 +11,7 @@ from lrv_lightning.estimators.terms import Encoding, Term
 
 
 class Widened(Encoding):
-    """It widens a set, and gives its density ratios. More dimensions bear less widening."""
+    """This encoding widens a set and gives its density ratios. More dimensions bear less of it."""
 
     def __init__(self, noise_shape: tuple[int, ...]) -> None:
         self.noise_shape = noise_shape
@@ -27,7 +27,7 @@ class Widened(Encoding):
 
 
 class Weighted(Mean):
-    """Its value is `sum(weight * payoff(p, w)) / sum(weight)`.
+    """The estimator's value is `sum(weight * payoff(p, w)) / sum(weight)`.
 
     A sample is a point, then its log weight.
     """

@@ -13,7 +13,7 @@ _SIGNS = {"holder": 1, "issuer": -1}
 
 @dataclass(frozen=True, init=False)
 class Exercise:
-    """It is the right to end a trade on one of its dates. It ends on the last, if not before.
+    """A holder or an issuer may end a trade on one of its dates, and on the last it must end.
 
     `values` (dates,) is all that the trade is worth, discounted, if it ends on that date, with the
     coupons before. `state` (dates, n) is what is known on each date, and `allowed` (dates,) says

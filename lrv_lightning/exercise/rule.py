@@ -46,7 +46,7 @@ class Shape(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """It turns what is known on each date but the last into features of mean 0 and deviation 1."""
+    """What is known on each date but the last is scaled to features of mean 0 and deviation 1."""
 
     mean: Tensor  # (dates - 1, features)
     deviation: Tensor
@@ -65,7 +65,7 @@ class Scaling:
 
 @dataclass(frozen=True, eq=False)
 class ExerciseRule:
-    """It is frozen, so a payoff under it is an ordinary one that jumps."""
+    """An exercise rule is frozen, so a payoff under it is an ordinary one that jumps."""
 
     network: Network
     scaling: Scaling

@@ -31,7 +31,7 @@ _WIDE = Backend(dtype=torch.float64)
 
 
 class Functions:
-    """It writes what the templates call.
+    """This writer spells the C functions that the templates call.
 
     `columns` name the parameters in C. Raises `Untraceable`.
     """

@@ -52,7 +52,7 @@ def constants(prefix: str, names: Sequence[str]) -> list[str]:
 
 
 def comment(text: object) -> str:
-    """It can neither end its comment nor join two lines."""
+    """Returns text that can neither end a C comment nor join two lines."""
     plain = "".join(x if " " <= x <= "~" and x != "\\" else f"<U+{ord(x):04X}>" for x in str(text))
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", plain)
 

@@ -31,6 +31,8 @@ def procedures(
 
 @dataclass(frozen=True)
 class _Record:
+    """A record is one call that a routine made, for a single contract."""
+
     name: str
     shared: Tensor  # (numbers,)
     items: Tensor  # (n, numbers)
@@ -38,7 +40,7 @@ class _Record:
 
 
 class _Recorder(Runner):
-    """It answers each call with the next numbers of `unknowns`, or with ones if it has none."""
+    """The recorder answers each call with the next of `unknowns`, or with ones if it has none."""
 
     def __init__(
         self,
@@ -67,6 +69,7 @@ class _Recorder(Runner):
 def _traced(
     name: str, routines: Mapping[str, Routine], kernel_outputs: Mapping[str, int]
 ) -> Procedure:
+    """Traces a routine, in which the results of its calls stand as further parameters."""
     routine, size = routines[name], sum(routines[name].sizes)
 
     def run(arguments: Tensor, unknowns: Tensor | None) -> tuple[Tensor, _Recorder]:

@@ -9,7 +9,7 @@ from torch.nn.functional import linear, silu
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """It is a perceptron with two hidden layers, which runs once for each row of `first_bias`.
+    """The perceptron has two hidden layers, and runs once for each row of `first_bias`.
 
     Its inputs are the contract's first parameters, after those in `money` have been divided by the
     first of them. The outputs are flat: (rows, outputs of a row).

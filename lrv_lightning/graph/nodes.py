@@ -7,6 +7,7 @@ other node may be, and is at least as wide as the graph.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,17 +16,21 @@ from lrv_lightning.graph.network import Network
 
 # What a node depends on. Behind a jump or a kink, one value can hold for a whole region of samples.
 ON_CONTRACT, ON_SAMPLE, ON_REGION = 1, 2, 4
-COMPARISONS = ("less", "less_equal", "equal")
+_COMPARE = {"less": operator.lt, "less_equal": operator.le, "equal": operator.eq}
+COMPARISONS = tuple(_COMPARE)
 JUMPS = (*COMPARISONS, "floor", "round", "trunc", "fmod")
+CHOICES = ("min", "max", "where")  # each gives one of two values, which are its arms
 # Marks pass a value on as it is. The first two bound a part of the graph that clouds take to first
 # order, and the third is on the slopes that such a part gives a cloud.
 MARKS = ("first_order_input", "first_order_output", "first_order_slope")
 FIRST_ORDER_INPUT, FIRST_ORDER_OUTPUT, FIRST_ORDER_SLOPE = MARKS
 COPIES = ("cast", "detach", *MARKS)
-_ARITHMETIC = "add sub mul div neg abs min max where pow sqrt"
+_ARITHMETIC = "add sub mul div neg abs pow sqrt"
 _FUNCTIONS = "exp expm1 log log1p log2 log10 erf erfc sigmoid tanh sin cos atan"
 _OF_BACK_ENDS = "exp2 fma scale exponent mantissa"  # made after all derivatives, so they have none
-OPERATIONS = frozenset((*JUMPS, *COPIES, *f"{_ARITHMETIC} {_FUNCTIONS} {_OF_BACK_ENDS}".split()))
+OPERATIONS = frozenset(
+    [*JUMPS, *CHOICES, *COPIES, *_ARITHMETIC.split(), *_FUNCTIONS.split(), *_OF_BACK_ENDS.split()]
+)
 
 
 class Untraceable(Exception):
@@ -34,7 +39,7 @@ class Untraceable(Exception):
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """It is one scalar. `depends` is a mask of the ON_ flags; a constant has none."""
+    """A node is one scalar. `depends` is a mask of the ON_ flags; a constant has none."""
 
     graph: Graph
     index: int
@@ -45,6 +50,16 @@ class Node:
     bits: int
     exact: bool
     network: Network | None = None  # of which a leaf `given` is an output
+
+    @property
+    def varies(self) -> bool:
+        """A node varies if it depends on the sample. Any other is a level."""
+        return bool(self.depends & ON_SAMPLE)
+
+    @property
+    def arms(self) -> tuple[Node, ...]:
+        """A choice has two arms, and any other node has none."""
+        return self.inputs[-2:] if self.op in CHOICES else ()
 
     def apply(self, op: str, *others: Scalar) -> Node:
         return self.graph.apply(op, self, *others)
@@ -99,9 +114,9 @@ Scalar = Node | float
 
 
 class Graph:
-    """It holds nodes in order of creation, which is a valid order of evaluation.
+    """A graph holds nodes in order of creation, which is a valid order of evaluation.
 
-    Samples have `bits`.
+    Its samples are floats of so many `bits`. It never makes the same node twice.
     """
 
     def __init__(self, bits: int) -> None:
@@ -146,6 +161,7 @@ class Graph:
             self._exact_bits = before
 
     def apply(self, op: str, *operands: Scalar) -> Node:
+        """Returns the node of an operation, or a simpler one of the same value."""
         if op not in OPERATIONS:
             raise ValueError(f"{op!r} is none of the graph's operations")
         inputs = tuple([x if isinstance(x, Node) else self.constant(x) for x in operands])
@@ -156,7 +172,7 @@ class Graph:
         depends, bits = 0, self.bits
         for node in inputs:
             depends |= node.depends
-            if node.depends & ON_SAMPLE:
+            if node.varies:
                 bits = max(bits, node.bits)
         if not depends & ON_SAMPLE:
             bits = 64
@@ -184,7 +200,7 @@ class Graph:
 
 @dataclass(frozen=True)
 class Trace:
-    """It is an integrand as a graph, with its leaves and its results."""
+    """A trace is an integrand as a graph, with its leaves and its results."""
 
     graph: Graph
     parameters: list[Node]
@@ -193,9 +209,9 @@ class Trace:
 
     @property
     def may_jump(self) -> bool:
-        """It says whether the slopes of samples could miss a part of their mean's derivative."""
+        """If a trace may jump, the slopes of samples may miss a part of their mean's slope."""
         return any(
-            node.op == "detach" or (node.op in JUMPS and node.depends & ON_SAMPLE)
+            node.op == "detach" or (node.op in JUMPS and node.varies)
             for node in topological_order(self.outputs)
         )
 
@@ -238,33 +254,44 @@ def coordinates_read(outputs: Iterable[Node]) -> dict[Node, int]:
 
 def rewritten(trace: Trace, rule: Callable[..., Node], bits: int | None = None) -> Trace:
     """Returns a new graph, with `rule(node, *its new inputs)` in place of each operation."""
-    graph, new = Graph(bits or trace.graph.bits), dict[Node, Node]()
+    graph = Graph(bits or trace.graph.bits)
+    new: dict[Node, Node] = {}
     parts = trace.parameters, trace.sample, trace.outputs
     for node in topological_order(node for part in parts for node in part):
-        new[node] = rule(node, *(new[x] for x in node.inputs)) if node.inputs else graph.adopt(node)
+        if node.inputs:
+            new[node] = rule(node, *(new[x] for x in node.inputs))
+        else:
+            new[node] = graph.adopt(node)
     return Trace(graph, *([new[node] for node in part] for part in parts))
 
 
 def _identity(op: str, *inputs: Node) -> Node | None:
-    """Returns a node that is there already and has the very same value.
+    """Returns a node that is there already, or a constant, with the very same value.
 
-    Structural zeros vanish here.
+    where(1, a, b)  =>  a
+    0 * x           =>  0
+    0 + x, x - 0    =>  x
+    1 * x, x / 1    =>  x
+    1 < 2           =>  1
+    -(-x)           =>  x
     """
     first, last = inputs[0], inputs[-1]
+    graph = first.graph
     if op == "where" and first.op == "constant":
         return inputs[1] if first.value else last
     if op == "mul" and (first.equals(0) or last.equals(0)):
-        return first.graph.zero
+        return graph.zero
     if (op == "add" and first.equals(0)) or (op == "mul" and first.equals(1)):
         return last
     if (op in ("add", "sub") and last.equals(0)) or (op in ("mul", "div") and last.equals(1)):
         return first
     if op in COMPARISONS and first.op == last.op == "constant" and _are_short(first, last):
-        below, same = first.value < last.value, first.value == last.value
-        return first.graph.constant({"less": below, "equal": same}.get(op, below or same))
+        return graph.constant(_COMPARE[op](first.value, last.value))
     if op == "neg" and first.op == "constant":
-        return first.graph.constant(-first.value)
-    return first.inputs[0] if op == first.op == "neg" else None
+        return graph.constant(-first.value)
+    if op == "neg" and first.op == "neg":
+        return first.inputs[0]
+    return None
 
 
 def _are_short(*constants: Node) -> bool:
@@ -273,12 +300,16 @@ def _are_short(*constants: Node) -> bool:
 
 
 def _cheaper(op: str, *inputs: Node) -> Node | None:
-    """Returns the same value but for rounding, with work moved from each sample to the contract."""
+    """Returns the same value but for rounding, with work moved from each sample to the contract.
+
+    x / level            =>  x * (1 / level)
+    -where(flag, a, b)   =>  where(flag, -a, -b), if both arms are levels
+    """
     first, last = inputs[0], inputs[-1]
-    if op == "div" and first.depends & ON_SAMPLE and not last.depends & ON_SAMPLE:
+    if op == "div" and first.varies and not last.varies:
         return first * (1 / last)
     if op == "neg" and first.op == "where":
         condition, a, b = first.inputs
-        if not (a.depends | b.depends) & ON_SAMPLE:
+        if not (a.varies or b.varies):
             return condition.where(-a, -b)
     return None

@@ -80,7 +80,7 @@ def chosen_bumps(
 
 
 class _Family:
-    """It compares ways to take the Greeks `names` with the `usual` table of all Greeks."""
+    """A family compares ways to take the Greeks `names` with the `usual` table of all Greeks."""
 
     def __init__(
         self,

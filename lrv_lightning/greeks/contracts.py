@@ -22,6 +22,8 @@ _BESIDE_EXACT = 0.25  # the share of the wide bump that an exact gamma is compar
 
 @dataclass(frozen=True)
 class WeightedContracts:
+    """These contracts were drawn unevenly, and their weights make up for that."""
+
     params: Tensor
     weights: Tensor  # with which a mean over them is a mean over the box
 

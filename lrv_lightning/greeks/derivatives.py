@@ -40,7 +40,7 @@ def kernel_outputs(method: Method, kinks: Kinks) -> dict[str, int]:
 
 
 class Greeks:
-    """It takes the Greeks of a price.
+    """This class takes the Greeks of a price.
 
     `values` maps contracts (batch, parameters), in float64, to prices (batch, k).
     """
@@ -116,6 +116,8 @@ def _exact(estimator: Estimator, samples: Tensor, method: Method) -> dict[str, F
 
 
 class _DifferentiablePrices(torch.autograd.Function):
+    """This function gives autograd the prices, with our own slopes as their gradient."""
+
     @staticmethod
     def forward(ctx: Any, values: Function, slopes: Any, params: Tensor) -> Tensor:
         ctx.slopes = slopes
@@ -129,6 +131,8 @@ class _DifferentiablePrices(torch.autograd.Function):
 
 
 class _Slopes(torch.autograd.Function):
+    """This function gives the slopes, and refuses to be differentiated once more."""
+
     @staticmethod
     def forward(ctx: Any, slopes: Function, params: Tensor) -> Tensor:
         return slopes(params)

@@ -32,6 +32,8 @@ _ROUNDING, _NEGLIGIBLE = 1e-5, 1e-4
 
 @dataclass(frozen=True)
 class GreekErrors:
+    """A run has chosen these wide bumps, and measured these errors with them."""
+
     wide_bumps: dict[str, float]
     errors: dict[str, Errors]
     reference: GreekReference
@@ -61,11 +63,14 @@ def judge_greeks(
 
     # A formula judges many contracts, so finding them deserves only the least effort.
     prices = 0 if oracle.is_formula else work * _WORK_FOR_GUESSES / estimator.layout.evaluations
+
+    # The validation contracts choose how to take each Greek.
     choosing = where_errors_lie(greeks, validation, oracle.validation_size, prices / 2)
     truth = oracle(choosing.params, names, work * _WORK_FOR_VALIDATION, "validation")
     wide_bumps = chosen_bumps(greeks, choosing, truth)
     greeks = greeks.changed(wide_bumps=wide_bumps)
 
+    # The test contracts measure the errors of that choice.
     testing = where_errors_lie(greeks, test, oracle.test_size, prices)
     params, weights = testing.params, testing.weights
     truth = oracle(params, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
@@ -92,7 +97,7 @@ def judge_greeks(
 
 
 class _Oracle:
-    """It gives true Greeks: by the formula if there is one, and else by simulation."""
+    """The oracle gives true Greeks: by the formula if there is one, and else by simulation."""
 
     def __init__(
         self,
@@ -132,7 +137,7 @@ class _Oracle:
 
     @property
     def description(self) -> str:
-        """It words the latest reference."""
+        """The description is that of the latest reference."""
         if self._simulation is None:
             return f"the derivatives of {self._estimator.product.formula}"
         sizes = " to ".join(f"{size:,}" for size in sorted(self._simulation.sizes))

@@ -37,7 +37,7 @@ _FAR = 3  # standard deviations, beyond which a kink bends the price no more
 
 @dataclass(frozen=True)
 class Sides:
-    """It holds what the tiniest bumps show of one derivative."""
+    """The tiniest bumps to either side show this much of one derivative."""
 
     exists: Tensor  # from inside on the edge of the box, and else from each valid side
     is_under_root: Tensor  # so the slopes of single samples miss a part of the mean's
@@ -46,7 +46,7 @@ class Sides:
 
 
 class Kinks:
-    """It compiles probes of the payoff's graph. Without a `backend` or a graph it knows of none."""
+    """This class compiles probes of the payoff's graph. With no `backend` or graph it has none."""
 
     PROBES = ("region", "landmarks", "wide_value", "margins", "spreads")
 
@@ -64,7 +64,7 @@ class Kinks:
 
     @cached_property
     def outputs(self) -> dict[str, int]:
-        """It says how many numbers each probe gives."""
+        """Each probe gives so many numbers."""
         if self._graph is None:
             return {}
         margins = len(some_decisions(self._graph))

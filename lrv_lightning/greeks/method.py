@@ -35,18 +35,18 @@ class Method:
 
     @property
     def columns(self) -> list[int]:
-        """It names, for each place, the parameter that it differentiates in."""
+        """Each place differentiates in the parameter of this column."""
         gammas = self.product.gamma_columns if self.has_gammas else []
         return [*range(self.parameters), *gammas]
 
     @property
     def greek_places(self) -> list[int]:
-        """These are the places of `greek_names`: a choice or a count has no slope."""
+        """The `greek_names` stand in these places, since a choice or a count has no slope."""
         return [i for i in range(len(self.columns)) if i not in self.product.domain.discrete]
 
     @property
     def places_by_prices(self) -> dict[int, float]:
-        """It has the share of each place whose wide bump is one of prices."""
+        """These places take a wide bump of prices, each by its own share of the scale."""
         return {x: y for x, y in self._wide_places.items() if x not in self.places_by_deltas}
 
     @property
@@ -63,7 +63,7 @@ class Method:
 
     @property
     def narrow_places(self) -> list[int]:
-        """These are taken exactly where the kernel can, and else by narrow bumps."""
+        """These places are taken exactly where the kernel can, and else by narrow bumps."""
         return [place for place, name in self._wanted.items() if name not in self.wide_bumps]
 
     @property

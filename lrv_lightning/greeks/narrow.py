@@ -46,6 +46,8 @@ def reads_kinks(method: Method) -> bool:
 
 
 class NarrowBumps:
+    """These routines size the bumps, and take slopes and curvatures by them."""
+
     def __init__(self, method: Method) -> None:
         self._method = method
         self._product = method.product

@@ -36,7 +36,7 @@ Key = tuple[int | str, ...]  # that names the random draws
 
 @dataclass(frozen=True)
 class TrueGreeks:
-    """Both are (batch, k, Greeks), in the order of `greek_names`."""
+    """Values and errors are (batch, k, Greeks), in the order of `greek_names`."""
 
     values: Tensor
     errors: Tensor  # one standard error
@@ -65,7 +65,7 @@ def formula_greeks(
 
 
 class Simulation:
-    """It takes Greeks on `replicates` sets of points of an `estimator` of the true payoff.
+    """A simulation takes Greeks on `replicates` sets of points for the true payoff.
 
     They are the slopes of single samples, unless the payoff jumps or those prove wild on the
     `pilot` contracts. Then they are bumps.

@@ -17,7 +17,7 @@ _NUMBERS_AT_ONCE = 1 << 19
 
 @dataclass(frozen=True)
 class Routine:
-    """It maps a runner, and an argument (batch, size) for each of `sizes`, to (batch, outputs)."""
+    """A routine maps a runner, and arguments (batch, size) of `sizes`, to (batch, outputs)."""
 
     body: Callable[..., Tensor]
     sizes: Sequence[int]
@@ -25,7 +25,7 @@ class Routine:
 
 
 class Runner(ABC):
-    """It calls `routines` by name, and the pricer's kernels, whose `outputs` it is told."""
+    """A runner calls `routines` by name, and the pricer's kernels, whose `outputs` it is told."""
 
     def __init__(self, routines: Mapping[str, Routine], kernel_outputs: Mapping[str, int]) -> None:
         self.routines = routines
@@ -47,7 +47,7 @@ class Runner(ABC):
 
 
 class BatchRunner(Runner):
-    """It runs routines in PyTorch, on just the rows that need them."""
+    """This runner runs routines in PyTorch, on just the rows that need them."""
 
     def __init__(
         self,

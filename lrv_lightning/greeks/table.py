@@ -81,6 +81,7 @@ class _Table:
         return (up != 0) & (down != 0)
 
     def _narrow_slopes(self, run: Runner, params: Tensor) -> dict[int, Tensor]:
+        """Returns, by place, what the kernel gives exactly, and else slopes by narrow bumps."""
         method = self._method
         columns = [place for place in method.narrow_places if place < self._count]
         if method.exactness == "none":

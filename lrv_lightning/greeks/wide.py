@@ -5,6 +5,7 @@ apart average that roughness away, and a quartic cancels the bias of their dista
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,7 +26,38 @@ _LEAST_STEP = 1e-7  # of a parameter's range: less room than this is rounding
 _LEAST_SCALE, _MOST_SCALE = 2e-3, 1.0  # of a parameter's range
 
 
+class _Room(NamedTuple):
+    """A parameter's range has this `width` at the contract's scale, with so much to either side."""
+
+    width: Tensor
+    above: Tensor
+    below: Tensor
+
+
+class _Margins(NamedTuple):
+    """Each decision's margin has a mean and a spread over the samples, as (batch, decisions)."""
+
+    mean: Tensor
+    spread: Tensor
+    is_kink: Tensor
+
+    @classmethod
+    def of(cls, moments: Tensor) -> "_Margins":
+        mean, square, is_kink = moments.unflatten(1, (-1, 3)).unbind(2)
+        return cls(mean, (square - mean**2).relu().sqrt(), is_kink > 0.5)
+
+
+class _Stencil(NamedTuple):
+    """Five `results` lie a `step` apart. The contract's `place` among them is from -2 to 2."""
+
+    results: Tensor
+    place: Tensor
+    step: Tensor
+
+
 class WideBumps:
+    """These routines take a Greek from five contracts that lie a share of their scale apart."""
+
     def __init__(self, method: Method) -> None:
         self._method = method
         self._product = method.product
@@ -62,13 +94,14 @@ class WideBumps:
 
     def _five(
         self, run: Runner, routine: str, params: Tensor, here: Tensor, column: Tensor, share: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns five results a `share` of the scale apart, the contract's place, and the step.
+    ) -> _Stencil:
+        """Returns five results of a routine, a `share` of the scale apart.
 
         Where one side lacks room, the five move to the other, and then closer together.
         """
-        ranges, above, below = (in_column(x, column) for x in self._room_in_the_box(params))
-        span = 4 * share * self._scale(run, params, column, ranges, above > below)
+        room = self._room_in_the_box(params, column)
+        above, below = room.above, room.below
+        span = 4 * share * self._scale(run, params, column, room)
         wanted = torch.cat([above.minimum(span), -below.minimum(span)], 1)[..., None]
         shared = [params, region_of(run, params), column]
         up, down = run.for_each("free_room", shared, wanted).abs().unbind(1)
@@ -78,8 +111,8 @@ class WideBumps:
         offsets = (params.new_tensor(_NODES) + 2) * step - left
         found = run.for_each(routine, [params, column], offsets[..., None], offsets != 0)
         found = torch.where(offsets[..., None] == 0, here[:, None], found)
-        step = torch.where(step > _LEAST_STEP * ranges, step, math.nan)
-        return found, left / step - 2, step
+        step = torch.where(step > _LEAST_STEP * room.width, step, math.nan)
+        return _Stencil(found, left / step - 2, step)
 
     def free_room(
         self, run: Runner, params: Tensor, region: Tensor, column: Tensor, bump: Tensor
@@ -101,18 +134,14 @@ class WideBumps:
     def scale_in(self, run: Runner, params: Tensor, column: int) -> Tensor:
         """Returns each contract's scale in one parameter, as (batch,)."""
         columns = torch.full_like(params[:, :1], column)
-        ranges, above, below = (in_column(x, columns) for x in self._room_in_the_box(params))
-        return self._scale(run, params, columns, ranges, above > below)[:, 0]
+        return self._scale(run, params, columns, self._room_in_the_box(params, columns))[:, 0]
 
     def _delta_in(self, deltas: Tensor, column: Tensor) -> Tensor:
         is_wanted = deltas.new_tensor(self._product.gamma_columns) == column
         return torch.where(is_wanted, deltas, 0).sum(1, keepdim=True)
 
-    def _room_in_the_box(self, params: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Returns each parameter's range at the contract's scale, and the room above and below it.
-
-        Only validity limits a parameter that is fixed, or already outside.
-        """
+    def _room_in_the_box(self, params: Tensor, column: Tensor) -> _Room:
+        """Only validity limits a parameter that is fixed, or already outside."""
         domain, placing = self._domain, Placing.of(self._product, params)
         is_money = params.new_tensor(
             [i in self._product.money_columns for i in range(params.shape[1])]
@@ -125,34 +154,25 @@ class WideBumps:
         above, below = (
             torch.where(is_limited, x.relu(), math.inf) for x in (high - params, params - low)
         )
-        return width, above, below
+        return _Room(*(in_column(x, column) for x in (width, above, below)))
 
-    def _scale(
-        self, run: Runner, params: Tensor, column: Tensor, ranges: Tensor, is_up: Tensor
-    ) -> Tensor:
+    def _scale(self, run: Runner, params: Tensor, column: Tensor, room: _Room) -> Tensor:
         """Returns the least move that carries some decision of the payoff over its own spread.
 
         It is the contract's deviation up to its next decision, and so shrinks towards expiry.
         """
         if not self._method.knows_kinks:
-            return _MOST_SCALE * ranges / 4
-        probe = _PROBE * torch.where(is_up, ranges, -ranges)
-        (mean, spread, is_kink), (next_mean, next_spread, _) = (
-            _margins(run.call("spreads", x)) for x in (params, moved(params, column, probe))
-        )
-        change = ((next_mean - mean) ** 2 + (next_spread - spread) ** 2).sqrt()
-        scales = spread.maximum(mean.abs() / _FAR) / change * probe.abs()
+            return _MOST_SCALE * room.width / 4
+        probe = _PROBE * torch.where(room.above > room.below, room.width, -room.width)
+        here = _Margins.of(run.call("spreads", params))
+        there = _Margins.of(run.call("spreads", moved(params, column, probe)))
+        change = ((there.mean - here.mean) ** 2 + (there.spread - here.spread) ** 2).sqrt()
+        scales = here.spread.maximum(here.mean.abs() / _FAR) / change * probe.abs()
         # On a date that has passed, the worst of the assets is a kink that nothing depends on.
-        is_noisy = spread > _NO_SPREAD * mean.abs()
-        is_past = is_kink & ~is_noisy & is_noisy.any(1, keepdim=True)
+        is_noisy = here.spread > _NO_SPREAD * here.mean.abs()
+        is_past = here.is_kink & ~is_noisy & is_noisy.any(1, keepdim=True)
         scale = torch.where(scales.isnan() | is_past, math.inf, scales).amin(1, keepdim=True)
-        return scale.clamp(_LEAST_SCALE * ranges, _MOST_SCALE * ranges)
-
-
-def _margins(moments: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Returns the mean and the spread of each margin, and whether it is that of a kink."""
-    mean, square, is_kink = moments.unflatten(1, (-1, 3)).unbind(2)
-    return mean, (square - mean**2).relu().sqrt(), is_kink > 0.5
+        return scale.clamp(_LEAST_SCALE * room.width, _MOST_SCALE * room.width)
 
 
 def _derivatives(

@@ -67,7 +67,7 @@ def _fault(device: torch.device) -> str | None:
 
 @dataclass(frozen=True)
 class Backend:
-    """It says where and how integrands run.
+    """A backend says where and how integrands run.
 
     `auto` is `fused` on the CPU, for what the tracer can take.
     """
@@ -104,6 +104,7 @@ class Backend:
         return unrolled()
 
     def _graphs(self, recurrence: Recurrence, contract: Tensor) -> TracedRecurrence:
+        """Traces the three parts of a recurrence: its setup, one step, and its finish."""
         contract, count = contract.to("cpu", self.dtype), len(contract)
         with explained():
             legs = recurrence.legs(contract)

@@ -14,7 +14,7 @@ PLAIN_OPERATIONS = 3  # that a plain path spends on one coordinate
 
 @dataclass(frozen=True)
 class Linearization:
-    """It holds values (batch, outputs), and their slopes in the samples on one more axis.
+    """A linearization has values (batch, outputs), and their slopes in the samples.
 
     That axis runs coordinate by coordinate, in the order of `samples.T.flatten()`.
     """

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, topological_order
+from lrv_lightning.graph.nodes import Node, topological_order
 from lrv_lightning.graph.passes.factors import in_base_two, split_factor
 
 # Samples pass in tiles, side by side. Each lane sums a block of tiles in the samples' own width,
@@ -26,7 +26,7 @@ class Program:
 
 
 class Work:
-    """It is a program in parts.
+    """The work of a program is divided into these parts.
 
     Each mean is its factor times the sum of its summand over the samples.
     """
@@ -44,13 +44,13 @@ class Work:
             if _spills(depth_first) < _FEWER_SPILLS * _spills(nodes):
                 nodes = depth_first
         nodes = [x for x in nodes if x.op not in ("constant", "sample")]
-        self.per_contract = [node for node in nodes if not node.depends & ON_SAMPLE]
-        self.per_sample = [node for node in nodes if node.depends & ON_SAMPLE]
+        self.per_contract = [node for node in nodes if not node.varies]
+        self.per_sample = [node for node in nodes if node.varies]
 
 
 def _spills(nodes: Sequence[Node]) -> int:
     """Counts the values of a sample that wait too long in this order to stay in a register."""
-    computed = (node for node in nodes if node.inputs and node.depends & ON_SAMPLE)
+    computed = (node for node in nodes if node.inputs and node.varies)
     times = {node: time for time, node in enumerate(computed)}
     last_uses = {x: time for node, time in times.items() for x in node.inputs if x in times}
     return sum(time - times[node] > _LONGEST_WAIT for node, time in last_uses.items())

@@ -27,7 +27,7 @@ class Recurrence:
 
 @dataclass(frozen=True)
 class TracedRecurrence:
-    """These are the graphs of a recurrence."""
+    """A recurrence is traced into these graphs."""
 
     rows: int
     columns: int

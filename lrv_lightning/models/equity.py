@@ -14,7 +14,7 @@ from lrv_lightning.models.curves import checked_tenors, integrated_rate
 
 
 class Equity(Model):
-    """Its state begins with the logarithm of each spot over its forward."""
+    """An equity model's state begins with the logarithm of each spot over its forward."""
 
     of_an_asset: Ranges  # the ranges of the parameters beyond its spot and dividend
     meanings = {"zero": RATE}

@@ -80,6 +80,8 @@ def andersens_innovation(mean: Tensor, inflow: Tensor, noise_size: Tensor, noise
     mass at zero. He switches at 1.5. Both hold from 1 to 2, and a blend keeps the price
     continuous. `noise_size` is `vol_of_vol²` times the step's decayed length.
     """
+    # His s² is the variance of the next variance, and psi is s² / mean². The squared normal has
+    # the mean a + a b² and the variance 2 a² + 4 a² b², so (a b²)² is mean² - s² / 2.
     half_s2 = noise_size / 2 * mean - noise_size * inflow / 4
     capped = half_s2.minimum(0.9 * mean**2)
     ab2 = (mean**2 - capped).sqrt()

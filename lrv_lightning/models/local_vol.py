@@ -113,7 +113,7 @@ class LocalVol(Equity):
 
 
 class _Smile(NamedTuple):
-    """It holds what the surface is at one time."""
+    """The surface at one time is a smile."""
 
     skew: Tensor
     theta: Tensor

@@ -24,6 +24,8 @@ BLOCK_SIZE = 128  # contracts
 
 
 class Block(NamedTuple):
+    """A block has the residuals of some contracts, and their slopes in the samples."""
+
     residuals: Tensor  # (rows,)
     jacobian: Tensor  # (rows, numbers)
 
@@ -54,7 +56,7 @@ def linearized(
 
 
 class GaussNewton(torch.optim.Optimizer):
-    """It optimises one parameter tensor.
+    """This optimizer optimises one parameter tensor.
 
     `unravel` puts a row of the Jacobian in that tensor's order.
     """

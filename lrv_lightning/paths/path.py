@@ -17,7 +17,7 @@ _MOMENT = 1e-6  # years
 
 
 class Path:
-    """It is one path of a model, on a payoff's dates. A part costs only if it is read.
+    """A path has a model's values on a payoff's dates. A part costs only if it is read.
 
     `states` is (dates, n), and `extremes` has the `low` and `high` of the log returns.
     """
@@ -35,27 +35,27 @@ class Path:
 
     @cached_property
     def spot(self) -> Tensor:
-        """It is the asset's price on each date: (dates,), or (dates, assets) for several."""
+        """The spot is the asset's price on each date: (dates,), or (dates, assets) for several."""
         return self._on_each_date(self._model.spot)
 
     @cached_property
     def discount(self) -> Tensor:
-        """It is the factor (dates,) that discounts from each date to today, along this path."""
+        """The factor (dates,) discounts from each date to today, along this path."""
         return self._model.discount(self._p, self._states, self._times)
 
     @cached_property
     def low(self) -> Tensor:
-        """It is the lowest daily close since the date before, in the shape of `spot`."""
+        """The low is the lowest daily close since the date before, in the shape of `spot`."""
         return self._extreme("low")
 
     @cached_property
     def high(self) -> Tensor:
-        """It is the highest daily close after the date before, up to this one."""
+        """The high is the highest daily close after the date before, up to this one."""
         return self._extreme("high")
 
     @cached_property
     def state(self) -> Tensor:
-        """It is all that the model's future depends on: (dates, n)."""
+        """The state is all that the model's future depends on: (dates, n)."""
         return self._on_each_date(self._model.observed)
 
     def bond(self, maturities: Any) -> Tensor:

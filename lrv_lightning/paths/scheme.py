@@ -28,7 +28,7 @@ _FURTHER = {"low": torch.minimum, "high": torch.maximum}
 
 @dataclass(frozen=True)
 class Scheme:
-    """Its state is the model's, and then each extreme of the log returns over the current leg.
+    """A scheme's state is the model's, and then each extreme of the current leg's log returns.
 
     The first row of the noise leads to the next date, however many have passed. So the best Sobol
     coordinates, and a cloud's direction, always act where the price is sharpest.

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -54,6 +55,7 @@ def load_engine(
     backend: str = "auto",
     dtype: torch.dtype | None = None,
 ) -> Engine:
+    """Does as `load`. It reprices the saved contracts under a user's code, or with no seal."""
     if dtype not in (None, torch.float32, torch.float64):
         raise LrvError(f"dtype={dtype} is not allowed: use torch.float32 or torch.float64.")
     path = storage.locate(run)
@@ -61,23 +63,7 @@ def load_engine(
     header = saved.header
     product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
     estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
-    settings = {**product_class.former_settings, **header.problem.settings}
-    if "model" in product_class.inherited_settings:
-        settings["domain"] = header.box
-    product = build(product_class, settings)
-    if list(product.domain.names) != list(header.box):
-        raise LrvError(
-            f"{path} was trained on the parameters {listing(header.box)}, but {product.title} has "
-            f"{listing(product.domain.names)}: pass the class that was trained, or train again."
-        )
-    for name, saved_values in header.choices.items():
-        if product.domain.choices.get(name) != saved_values:
-            raise LrvError(
-                f"{path} was trained with {name} as {saved_values}, but {product.title} has "
-                f"{product.box[name]}: restore it, or train again."
-            )
-    product.set_domain(header.box)
-    product = product.with_exercise_rule(saved.rule)
+    product = _product(product_class, header, path).with_exercise_rule(saved.rule)
     where = Backend(backend, find_device(device), dtype or saved.samples.dtype)
     try:
         engine = Engine(saved, product, estimator_class, where)
@@ -94,9 +80,31 @@ def load_engine(
     return engine
 
 
+def _product(product_class: type[Product], header: storage.Header, path: Path) -> Product:
+    """Builds the product on its trained box, unless its class now has other parameters."""
+    settings = {**product_class.former_settings, **header.problem.settings}
+    if "model" in product_class.inherited_settings:
+        settings["domain"] = header.box
+    product = build(product_class, settings)
+    if list(product.domain.names) != list(header.box):
+        raise LrvError(
+            f"{path} was trained on the parameters {listing(header.box)}, but {product.title} has "
+            f"{listing(product.domain.names)}: pass the class that was trained, or train again."
+        )
+    for name, saved_values in header.choices.items():
+        if product.domain.choices.get(name) != saved_values:
+            raise LrvError(
+                f"{path} was trained with {name} as {saved_values}, but {product.title} has "
+                f"{product.box[name]}: restore it, or train again."
+            )
+    product.set_domain(header.box)
+    return product
+
+
 def _find_class(
     role: str, part: storage.Part, given: Any, built_in: Mapping[str, type[Part]], base: type[Part]
 ) -> type[Part]:
+    """Returns the class that the user has `given`, or else the built-in one of the saved name."""
     if given is not None:
         kind = given if isinstance(given, type) else type(given)
         if not issubclass(kind, base):

@@ -31,7 +31,7 @@ _OF_VALUE, _OF_TYPICAL, _OF_GREEK = 3e-3, 1e-4, 2e-2
 
 @dataclass(frozen=True)
 class Opinion:
-    """Its values and errors are (batch, k).
+    """An opinion's values and errors are (batch, k).
 
     Both are NaN where neither a formula nor a simulation gives a value.
     """
@@ -42,7 +42,7 @@ class Opinion:
 
 
 class SecondOpinion:
-    """It serves a pricer of this `estimator`, with its L2 `error` on prices of a `typical` size.
+    """The opinion serves a pricer whose L2 `error` is that on prices of a `typical` size.
 
     A contract's value does not depend on the others. `scales` are their sizes beside the box's.
     """
@@ -129,7 +129,7 @@ class SecondOpinion:
 
     @cached_property
     def _ladder(self) -> list[Estimator]:
-        """These are ever larger simulations of the true payoff, or of the estimator's target."""
+        """The ladder has ever larger simulations of the true payoff, or of the target."""
         estimator = self._estimator
         if estimator.estimates_price and Mean.suits(estimator.product):
             estimator = Mean(estimator.product, 1, estimator.backend)
@@ -142,7 +142,7 @@ class SecondOpinion:
 
     @cached_property
     def _design(self) -> Design:
-        """It has no finish, since matching would leave a bias that the standard error omits."""
+        """The design has no finish, since matching leaves a bias that the standard error omits."""
         return true_values.simulation_design(self._ladder[0], self._pilot, False, _KEY)
 
     @cached_property

@@ -39,7 +39,7 @@ class OutsideBoxWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Check:
-    """It holds values that owe nothing to the learned points, each with one standard error.
+    """A check has values that owe nothing to the learned points, each with a standard error.
 
     They are NaN for a contract that a simulation cannot resolve. `greeks` and `greek_errors` have
     the keys of `Pricer.greeks`, and are None unless they were asked for.
@@ -52,7 +52,7 @@ class Check:
 
 
 class Pricer:
-    """It prices contracts on learned points. Get one from `load` or `fit`.
+    """A pricer prices contracts on learned points. Get one from `load` or `fit`.
 
     Each method takes contracts as an array or tensor (n, parameters) in the order of
     `parameter_names`, as a table, or as a mapping whose values broadcast. Results have one entry
@@ -80,15 +80,19 @@ class Pricer:
         return Pricer, (self._engine,)  # a copy gives its own warning
 
     def __repr__(self) -> str:
+        """Shows the box and the measured errors."""
         run, ranges = self.metrics, self._engine.saved.header.ranges_in_words
         width = max(map(len, ranges))
         scaled = self._engine.product.scales_with
-        errors = {"price": run.errors, "price on the edges": run.edge_errors}
-        errors |= {"price near a date and a level": run.hard_errors} | {
-            name: x
-            for name, x in (run.greek_errors or {}).items()
-            if name.partition("_")[2] in self._engine.product.gamma_names[:1]
+        errors = {
+            "price": run.errors,
+            "price on the edges": run.edge_errors,
+            "price near a date and a level": run.hard_errors,
         }
+        first_spot = self._engine.product.gamma_names[:1]
+        for name, greek_errors in (run.greek_errors or {}).items():
+            if name.partition("_")[2] in first_spot:
+                errors[name] = greek_errors
         lines = [
             f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}",
             f"box, at any scale of {listing(scaled)}:" if scaled else "box:",
@@ -103,28 +107,28 @@ class Pricer:
 
     @property
     def parameter_names(self) -> list[str]:
-        """These are the names of an array's columns, in order."""
+        """An array's columns hold these parameters, in this order."""
         return list(self._engine.product.domain.names)
 
     @property
     def box(self) -> dict[str, tuple[float, float]]:
-        """It has the range that was trained, for each parameter."""
+        """The box has the range that was trained, for each parameter."""
         return dict(self._engine.product.domain.ranges)
 
     @property
     def samples(self) -> Tensor:
-        """It is a copy of the learned tensor; for clouds, of their centres (M, *noise_shape)."""
+        """The samples (M, *noise_shape) are a copy of the learned points, or clouds' centres."""
         return self._engine.saved.samples.clone()
 
     @property
     def widths(self) -> Tensor | None:
-        """These are the clouds' widths (M,), in standard deviations. Other proposals have none."""
+        """Clouds have widths (M,), in standard deviations. Other proposals have none."""
         widths = self._engine.saved.widths
         return None if widths is None else widths.clone()
 
     @property
     def weights(self) -> Tensor | None:
-        """These are the clouds' weights (M,), which sum to 1. Other proposals have none."""
+        """Clouds have weights (M,), which sum to 1. Other proposals have none."""
         saved = self._engine.saved
         if saved.widths is None:
             return None
@@ -133,7 +137,7 @@ class Pricer:
 
     @property
     def metrics(self) -> Metrics:
-        """It holds what the run measured: `metrics.errors.l2` and the rest of `metrics.json`."""
+        """The metrics are what the run measured: `errors.l2` and the rest of `metrics.json`."""
         return self._engine.saved.header.metrics
 
     def __call__(
@@ -157,7 +161,9 @@ class Pricer:
         contracts = self._admit(given, screening, extrapolate)
         engine = self._engine
         function = engine.greeks.differentiable if contracts.requires_grad else engine.values
-        return _like(given, function(contracts), "price")
+        prices = function(contracts)
+        _require_finite(given, prices, "price")
+        return _like(given, prices)
 
     @threads.limited()
     def greeks(
@@ -172,7 +178,7 @@ class Pricer:
         contracts = self._admit(given, screening, extrapolate).detach()
         greeks = self._engine.greeks.by_name(contracts)
         if any(values.isnan().any() for values in greeks.values()):
-            _like(given, self._engine.values(contracts), "Greeks")
+            _require_finite(given, self._engine.values(contracts), "Greeks")
         return {x: _like(given, per_typed_spot(x, y, given.fixings)) for x, y in greeks.items()}
 
     @threads.limited()
@@ -218,6 +224,7 @@ class Pricer:
     def _screen(
         self, params: Any, ignore: Iterable[str], extrapolate: bool = False
     ) -> tuple[Contracts, Screening]:
+        """Reads and judges the contracts. It names each unused column and each alias once."""
         contracts = as_contracts(self._engine.product, params, ignore, extrapolate)
         if new := [header for header in contracts.unused if header not in self._named]:
             self._named.update(new)
@@ -232,6 +239,7 @@ class Pricer:
     def _admit(
         self, given: Contracts, screening: Screening, extrapolate: bool, warn: bool = True
     ) -> Tensor:
+        """Returns the contracts as a tensor. It refuses those that get no price, and warns once."""
         if screening.verdicts.any():
             refused = np.flatnonzero(~screening.admitted(extrapolate))
             rows = refused if len(refused) else np.flatnonzero(screening.verdicts)
@@ -250,19 +258,18 @@ class Pricer:
         return torch.as_tensor(given.params, dtype=torch.float64, device=self._engine.device)
 
 
-def _like(given: Contracts, values: Tensor, what: str = "") -> np.ndarray | Tensor:
-    """Returns `values` (batch, k) in the caller's container, without the last axis if k is 1.
+def _require_finite(given: Contracts, prices: Tensor, wanted: str) -> None:
+    is_finite = np.isfinite(as_array(prices)).all(1)
+    if not is_finite.all():
+        row = given.place(int(is_finite.argmin()))
+        raise LrvError(f"no {wanted} for row {row}: the payoff overflows there. Check its units.")
 
-    They must be finite, if it is said `what` they are.
-    """
-    array = as_array(values)
-    if what and not np.isfinite(array).all():
-        row = given.place(int(np.isfinite(array).all(1).argmin()))
-        raise LrvError(f"no {what} for row {row}: the payoff overflows there. Check its units.")
-    params = given.params
-    shape = given.shape + (values.shape[1:] if values.shape[1] > 1 else ())
+
+def _like(given: Contracts, values: Tensor) -> np.ndarray | Tensor:
+    """Returns `values` (batch, k) in the caller's container, without the last axis if k is 1."""
+    params, outputs = given.params, values.shape[1]
+    shape = given.shape if outputs == 1 else (*given.shape, outputs)
     if isinstance(params, np.ndarray):
-        return array.reshape(shape)
-    return values.reshape(shape).to(
-        params.device, params.dtype if params.is_floating_point() else None
-    )
+        return as_array(values).reshape(shape)
+    dtype = params.dtype if params.is_floating_point() else None
+    return values.reshape(shape).to(params.device, dtype)

@@ -15,7 +15,7 @@ from lrv_lightning.screening.verdicts import Verdict
 
 
 class Outcome(IntEnum):
-    """It is what became of a contract. Its `words` count it in a book's summary."""
+    """An outcome is what became of a contract. Its `words` count it in a book's summary."""
 
     OK = 0
     OUTSIDE = 1
@@ -35,6 +35,8 @@ _EXTRAPOLATED = "extrapolated on the learned points, with no measured error"
 
 @dataclass(frozen=True)
 class Request:
+    """A user may ask for these beyond the prices in and near the box."""
+
     greeks: bool = False
     extrapolate: bool = False
     check: bool = False
@@ -42,6 +44,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Quotes:
+    """Each contract has a status, and a number in each column unless that is withheld."""
+
     columns: dict[str, np.ndarray]  # (batch, k) each, with NaN for what is withheld
     statuses: list[str]
     counts: Counter[Outcome]

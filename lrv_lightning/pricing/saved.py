@@ -34,7 +34,7 @@ _RULE = "rule."  # begins the name of each tensor of an exercise rule
 
 
 class Part(Record):
-    """It is a problem or a proposal. The name is looked up in a table, and never imported."""
+    """A part is a problem or a proposal. Its name is looked up in a table, and never imported."""
 
     name: str
     built_in: bool
@@ -42,14 +42,14 @@ class Part(Record):
 
 
 class Probes(Record):
-    """It holds contracts with the values that the pricer gave when it was saved."""
+    """Probes are contracts, with the values that the pricer gave when it was saved."""
 
     params: list[list[float]]
     values: Annotated[list[list[float]], Field(min_length=1)]
 
     @property
     def tolerance(self) -> float:
-        """It says how far a price may lie from its saved value."""
+        """A price may lie so far from its saved value."""
         return _PROBE_ROUNDING * float(np.abs(self.values).max())
 
     def are_given_by(self, price: Callable[[Tensor], Tensor], device: torch.device) -> bool:
@@ -104,7 +104,7 @@ class Saved:
 
     @property
     def learned(self) -> Tensor:
-        """It is the one tensor that was trained."""
+        """This one tensor was trained."""
         if self.widths is None:
             return self.samples
         return torch.cat([x.reshape(len(self.widths), -1) for x in self._tensors.values()], 1)

@@ -18,7 +18,7 @@ def _gauss_newton(lr: float, damping: float, momentum: float, **others: Any) -> 
 
 # The paper's four problems train on its uniform draws, so that our errors compare with its tables.
 class EuropeanCall(products.EuropeanCall, Problem):
-    """It is the paper's call under Black-Scholes.
+    """The paper's call follows Black and Scholes.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -30,7 +30,7 @@ class EuropeanCall(products.EuropeanCall, Problem):
 
 
 class WorstOfPut(products.WorstOfPut, Problem):
-    """It is the paper's put on the worst of several `assets`.
+    """The paper's put is on the worst of several `assets`.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -48,7 +48,7 @@ class WorstOfPut(products.WorstOfPut, Problem):
 
 
 class BarrierPut(products.BarrierPut, Problem):
-    """It is the paper's knock-in put on the mean of three assets.
+    """The paper's knock-in put is on the mean of three assets.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -68,7 +68,7 @@ class BarrierPut(products.BarrierPut, Problem):
 
 
 class Lorenz(products.Lorenz, Problem):
-    """It is the paper's second moment of the stochastic Lorenz equation.
+    """The paper's problem is the second moment of the stochastic Lorenz equation.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -88,7 +88,7 @@ class Lorenz(products.Lorenz, Problem):
 
 
 class OrnsteinUhlenbeck(products.OrnsteinUhlenbeck, Problem):
-    """It is the second moment of an Ornstein-Uhlenbeck process of some `dimension`.
+    """The value is the second moment of an Ornstein-Uhlenbeck process of some `dimension`.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -100,7 +100,7 @@ class OrnsteinUhlenbeck(products.OrnsteinUhlenbeck, Problem):
 
 
 class SemilinearHeat(products.SemilinearHeat, Problem):
-    """It is a semilinear heat `equation` of some `dimension`, for `proposal=mlp`.
+    """The value solves a semilinear heat `equation` of some `dimension`, by `proposal=mlp`.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -112,7 +112,7 @@ class SemilinearHeat(products.SemilinearHeat, Problem):
 
 
 class SemilinearBlackScholes(products.SemilinearBlackScholes, Problem):
-    """It is a semilinear Black-Scholes `equation` of some `dimension`, for `proposal=mlp`.
+    """The value solves a semilinear Black-Scholes `equation`, by `proposal=mlp`.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -124,7 +124,7 @@ class SemilinearBlackScholes(products.SemilinearBlackScholes, Problem):
 
 
 class AsianCall(products.AsianCall, Problem):
-    """It is a call on the mean of some equally spaced `fixings`.
+    """The call is on the mean of some equally spaced `fixings`.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -136,7 +136,7 @@ class AsianCall(products.AsianCall, Problem):
 
 
 class HestonCall(products.HestonCall, Problem):
-    """It is a call under Heston's model, on some `time_steps` of a `scheme`.
+    """The call is priced under Heston's model, on some `time_steps` of a `scheme`.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -150,7 +150,7 @@ class HestonCall(products.HestonCall, Problem):
 
 
 class Autocallable(products.Autocallable, Problem):
-    """It is a worst-of autocallable note on three assets and four dates.
+    """The worst-of autocallable note is on three assets and four dates.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -162,7 +162,7 @@ class Autocallable(products.Autocallable, Problem):
 
 
 class EuropeanOption(products.EuropeanOption, Problem):
-    """It is a call or a put under Black-Scholes, on a box as wide as a listed chain.
+    """The call or put is priced under Black-Scholes, on a box as wide as a listed chain.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -174,7 +174,7 @@ class EuropeanOption(products.EuropeanOption, Problem):
 
 
 class AsianOption(products.AsianOption, Problem):
-    """It is an Asian call or put of up to so many `fixings`, at any day of its life.
+    """The Asian call or put has up to so many `fixings`, and is priced on any day of its life.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -186,7 +186,7 @@ class AsianOption(products.AsianOption, Problem):
 
 
 class Phoenix(products.Phoenix, Problem):
-    """It is a quarterly worst-of phoenix note on three assets, at any day of its life.
+    """The quarterly worst-of phoenix is on three assets, and is priced on any day of its life.
 
     `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -204,7 +204,7 @@ class Phoenix(products.Phoenix, Problem):
 
 
 class BermudanOption(products.BermudanOption, PathProblem):
-    """It is a call or put with `exercise_dates`, on the best or worst `underlying` of a `model`.
+    """The call or put has `exercise_dates`, on the best or worst `underlying` of a `model`.
 
     `docs/exercise.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -218,7 +218,7 @@ class BermudanOption(products.BermudanOption, PathProblem):
 
 
 class BermudanSwaption(products.BermudanSwaption, PathProblem):
-    """It is a payer's or receiver's swaption with yearly `exercise_dates`, under Hull-White.
+    """The payer's or receiver's swaption has yearly `exercise_dates`, under Hull-White.
 
     `docs/exercise.md` has its payoff and its box, whose ranges `domain` changes.
 
@@ -230,7 +230,7 @@ class BermudanSwaption(products.BermudanSwaption, PathProblem):
 
 
 class Note(products.Note, PathProblem):
-    """It is a structured note from its terms, which `docs/notes.md` defines.
+    """A structured note is built from its terms, which `docs/notes.md` defines.
 
     >>> note = Note(dates=[0.5, 1], coupon=3, coupon_barrier="70%", trigger=100, barrier=60)
     >>> note.domain.ranges["maturity"], note.domain.ranges["coupon_barrier"]

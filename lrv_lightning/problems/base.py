@@ -20,6 +20,8 @@ from lrv_lightning.sampling import seeds
 
 
 class Batch(NamedTuple):
+    """A batch has the contracts of one step, with the prices that training aims at."""
+
     params: Tensor  # (batch, parameters)
     targets: Tensor  # (batch, k)
     edges: int = 0  # how many contracts, the first ones, lie on the edges of the box
@@ -37,7 +39,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class Stream:
-    """It holds the batches of `steps`.
+    """A stream holds the batches of `steps`.
 
     Each is a function of (seed, rank, step) and of nothing else.
     """

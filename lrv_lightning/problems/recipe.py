@@ -10,7 +10,7 @@ _MANY_NUMBERS = 1 << 16  # in the samples, beyond which steps are fewer in propo
 
 @dataclass(frozen=True)
 class Recipe:
-    """It holds what a run uses where the user sets nothing. These values suit a kinked payoff."""
+    """A recipe has what a run uses where the user sets nothing. These defaults suit kinks."""
 
     proposal: str = "mc"
     options: Mapping[str, object] = field(default_factory=dict)  # of that proposal

@@ -11,7 +11,7 @@ from lrv_lightning.products.base import Product
 
 
 class AsianCall(Product):
-    """It pays `(mean S - strike)+` over equally spaced fixings, from after time 0 to maturity."""
+    """The call pays `(mean S - strike)+` over equally spaced fixings, the last at maturity."""
 
     option = "asian_call"
     features = (AVERAGE, CALL)

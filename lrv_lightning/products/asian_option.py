@@ -12,7 +12,7 @@ from lrv_lightning.products.base import Product
 
 
 class AsianOption(Product):
-    """It pays the mean of all fixings against the strike, at maturity.
+    """The option pays the mean of all fixings against the strike, at maturity.
 
     `average` is that of the fixings done. Those left are equally spaced from `next_fixing` to
     `maturity`; a single one is at maturity. A trade may have up to `fixings` in all.

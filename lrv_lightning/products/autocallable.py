@@ -25,7 +25,7 @@ _TIE = 1e-10  # with no time or no vol left, an asset right on a level is above 
 
 
 class Autocallable(Product):
-    """It is a note on 100, observed on four equally spaced dates.
+    """The note is on 100, and is observed on four equally spaced dates.
 
     Levels are in percent of the fixing.
 

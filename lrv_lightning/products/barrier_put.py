@@ -10,7 +10,7 @@ from lrv_lightning.products.base import Product
 
 
 class BarrierPut(Product):
-    """It pays `(strike - mean S_T)+` if any asset has been below the barrier.
+    """The put pays `(strike - mean S_T)+` if any asset has been below the barrier.
 
     Between two dates, each asset's chance of touching is a Brownian bridge's. The chance that none
     does is only bounded, and the paper takes the middle of the bounds (`BSaverageBarrier:eq5.3`).

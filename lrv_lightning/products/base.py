@@ -50,48 +50,22 @@ class Product(Component):
         self.require_declarations()
         self.set_domain(domain)
 
-    def require_declarations(self) -> None:
-        owner = type(self).__name__
-        box = getattr(self, "box", None)
-        shape = getattr(self, "noise_shape", None)
-        if not isinstance(box, Mapping) or not box or not all(str(n).isidentifier() for n in box):
-            raise LrvError(f"{owner} needs a box of named ranges, such as {{'spot': (90, 110)}}.")
-        if not isinstance(shape, tuple) or not all(
-            isinstance(n, int | np.integer) and n > 0 for n in shape
-        ):
-            raise LrvError(f"{owner} needs a noise_shape: a tuple of sizes, such as (12,).")
-        if any(type(n) is not int for n in shape):
-            self.noise_shape = tuple(map(int, shape))
-
-    def set_domain(self, domain: Ranges | None) -> None:
-        if not isinstance(domain, Mapping | None):
-            raise LrvError(
-                f"problem.domain={domain} names nothing: write problem.domain.NAME=[a,b]."
-            )
-        self.domain = Domain(self.box, domain or {}, self.meanings, self.constraints)
-        if type(self).hardest is not Product.hardest:
-            self.domain.hardest = self.hardest
-        self.money_columns = [i for name in self.scales_with for i in self.domain.columns(name)]
+    # A subclass writes its payoff, and may write any of the others.
 
     def payoff(self, p: Parameters, w: Tensor) -> Tensor:
         """Returns the discounted value of one sample `w` of one contract `p`."""
         raise LrvError(f"{type(self).__name__} needs a method payoff(self, p, w).")
 
-    def as_number(self, p: Parameters, result: Any) -> Tensor:
-        """Returns what the payoff gave as a tensor of no axes, or refuses it."""
-        if isinstance(result, Exercise):
-            # Only a plan that waits for its rule has none. It holds the trade to its end.
-            if self.exercise_rule is None or len(result.values) == 1:
-                return result.values[-1]
-            return result.value_if(self.exercise_rule.would_stop(values_of(p), result))
-        if not isinstance(result, Tensor) or result.numel() != 1:
-            found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
-            method = "value" if "model" in self.inherited_settings else "payoff"
-            raise LrvError(
-                f"{type(self).__name__}.{method} returned {found}, not a tensor of one number. It "
-                "prices one sample: reduce over steps or assets with .mean() or [-1]."
-            )
-        return result.reshape(())
+    def exact(self, p: Parameters) -> Tensor:
+        """Returns the price by formula, for a batch of contracts. A subclass may leave it out."""
+        raise NotImplementedError
+
+    def constraints(self, p: Parameters) -> dict[str, Tensor]:
+        """Returns the conditions that tie one contract's parameters together, by their wording."""
+        if correlated_assets(p) < 3:
+            return {}
+        wording = "the correlations must form a valid (positive semi-definite) matrix"
+        return {wording: is_correlation_matrix(p)}
 
     def finer(self) -> "Product":
         """Returns the problem whose price is the truth: the same box and payoff on a fine grid.
@@ -100,83 +74,15 @@ class Product(Component):
         """
         return self
 
-    def coarser(self) -> "tuple[Product, int] | None":
-        """Returns it on half the steps, with its scheme's order, if that can show its bias."""
-        return None
+    def hardest(self, p: Parameters, u: Tensor) -> dict[str, Tensor]:
+        """Returns changes that move a batch of contracts to where the price is sharpest.
 
-    def true_product(self) -> "Product":
-        """Returns `finer` on this box, with its true jumps."""
-        finer = self.finer()
-        if not isinstance(finer, Product) or finer.domain.names != self.domain.names:
-            raise LrvError(
-                f"{self.title}.finer must return a problem with the same parameters, in the same "
-                "order: build this class again with more steps."
-            )
-        if finer.domain.ranges != self.domain.ranges:
-            finer = copy.copy(finer)
-            finer.set_domain(self.domain.ranges)
-        return finer.unsmoothed().with_exercise_rule(self.exercise_rule)
+        A subclass may leave it out. `u` is (batch, 8) of uniform draws. A run trains there too, and
+        reports those errors apart.
+        """
+        return {}
 
-    def with_exercise_rule(self, rule: ExerciseRule | None) -> Self:
-        if rule is self.exercise_rule:
-            return self
-        other = copy.copy(self)
-        other.exercise_rule = rule
-        return other
-
-    def in_calendar_order(self) -> Self:
-        """Returns the same product, with each row of the noise always leading to one date."""
-        return self
-
-    def rows_up_to_dates(self, count: int) -> list[int] | None:
-        """Returns how many rows of the noise lead up to each of `count` dates, if it is known."""
-        return None
-
-    @property
-    def has_finer(self) -> bool:
-        return self.finer() is not self
-
-    @property
-    def has_dear_paths(self) -> bool:
-        """Its true paths are on a fine grid or under an exercise rule."""
-        return self.has_finer or self.exercise_rule is not None
-
-    @property
-    def grid_in_words(self) -> str:
-        """It says what is known of the time grid, if anything."""
-        return ""
-
-    def looped(self) -> Self:
-        """Returns the same product for plain values alone, in the form that compiles soonest."""
-        return self
-
-    def as_recurrence(self, domain: Domain) -> Recurrence | None:
-        """Returns the payoff as a loop, if it is best run so."""
-        return None
-
-    @property
-    def runs_users_code(self) -> bool:
-        return not self.is_built_in
-
-    @classmethod
-    def revived(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """Returns stored settings as the constructor takes them."""
-        return settings
-
-    def exact(self, p: Parameters) -> Tensor:
-        """Returns the price by formula, for a batch of contracts. A subclass may leave it out."""
-        raise NotImplementedError
-
-    @property
-    def has_formula(self) -> bool:
-        return type(self).exact is not Product.exact
-
-    def constraints(self, p: Parameters) -> dict[str, Tensor]:
-        """Returns the conditions that tie one contract's parameters together, by their wording."""
-        if correlated_assets(p) < 3:
-            return {}
-        wording = "the correlations must form a valid (positive semi-definite) matrix"
-        return {wording: is_correlation_matrix(p)}
+    # A payoff may call this.
 
     def step(self, x: Tensor) -> Tensor:
         """Returns 1 where `x >= 0`, else 0.
@@ -191,54 +97,10 @@ class Product(Component):
         ramp = (x / self.smoothing).clamp(-1, 1)
         return 0.5 + ramp * (0.75 - 0.25 * ramp * ramp)
 
-    def unsmoothed(self) -> Self:
-        """Returns the same product with its true jumps."""
-        return self.with_smoothing(0) if self.smoothing else self
-
-    def with_smoothing(self, smoothing: float) -> Self:
-        other = copy.copy(self)
-        other.smoothing = smoothing
-        return other
-
-    @property
-    def spots(self) -> list[str]:
-        names = (self.domain.names[i] for i in self.domain.continuous)
-        return [name for name in names if family(name) == "spot"]
-
-    @property
-    def gamma_names(self) -> list[str]:
-        """These parameters get a gamma."""
-        given, domain = self.gammas, self.domain
-        given = (given,) if isinstance(given, str) else given
-        # A subclass from before this name had a meaning may keep numbers under it.
-        if not isinstance(given, list | tuple) or not all(isinstance(x, str) for x in given):
-            return self.spots
-        columns = dict.fromkeys(i for name in given for i in domain.columns(name))
-        if discrete := [domain.names[i] for i in columns if i in domain.discrete]:
-            raise LrvError(
-                f"gammas names {discrete[0]}, which is a choice or a count: leave it out."
-            )
-        return [domain.names[i] for i in columns]
-
-    @property
-    def gamma_columns(self) -> list[int]:
-        return [self.domain.names.index(name) for name in self.gamma_names]
-
-    def may_omit(self, name: str) -> bool:
-        """Says whether the box fixes a parameter, other than a strike that only sets the scale."""
-        low, high = self.domain.ranges[name]
-        return low == high and not (self.is_quoted_on_one_strike and name == self.scales_with[0])
+    # Built-in products say more of themselves to books, statuses and Greeks.
 
     def fill_unused(self, p: Parameters) -> dict[str, Tensor]:
         """Returns values for what some contracts have no use for, and so may leave blank."""
-        return {}
-
-    def hardest(self, p: Parameters, u: Tensor) -> dict[str, Tensor]:
-        """Returns changes that move a batch of contracts to where the price is sharpest.
-
-        A subclass may leave it out. `u` is (batch, 8) of uniform draws. A run trains there too, and
-        reports those errors apart.
-        """
         return {}
 
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
@@ -269,6 +131,161 @@ class Product(Component):
     def settled(self, p: Parameters) -> dict[str, Tensor]:
         """Returns changes that keep the prices, so that no bump of a spot undoes a past event."""
         return {}
+
+    # A product on a path has a time grid, and overrides these.
+
+    def coarser(self) -> "tuple[Product, int] | None":
+        """Returns it on half the steps, with its scheme's order, if that can show its bias."""
+        return None
+
+    @property
+    def grid_in_words(self) -> str:
+        """This text says what is known of the time grid, if anything."""
+        return ""
+
+    def in_calendar_order(self) -> Self:
+        """Returns the same product, with each row of the noise always leading to one date."""
+        return self
+
+    def rows_up_to_dates(self, count: int) -> list[int] | None:
+        """Returns how many rows of the noise lead up to each of `count` dates, if it is known."""
+        return None
+
+    def looped(self) -> Self:
+        """Returns the same product for plain values alone, in the form that compiles soonest."""
+        return self
+
+    def as_recurrence(self, domain: Domain) -> Recurrence | None:
+        """Returns the payoff as a loop, if it is best run so."""
+        return None
+
+    @classmethod
+    def revived(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """Returns stored settings as the constructor takes them."""
+        return settings
+
+    @property
+    def runs_users_code(self) -> bool:
+        return not self.is_built_in
+
+    def require_declarations(self) -> None:
+        owner = type(self).__name__
+        box = getattr(self, "box", None)
+        shape = getattr(self, "noise_shape", None)
+        if not isinstance(box, Mapping) or not box or not all(str(n).isidentifier() for n in box):
+            raise LrvError(f"{owner} needs a box of named ranges, such as {{'spot': (90, 110)}}.")
+        if not isinstance(shape, tuple) or not all(
+            isinstance(n, int | np.integer) and n > 0 for n in shape
+        ):
+            raise LrvError(f"{owner} needs a noise_shape: a tuple of sizes, such as (12,).")
+        if any(type(n) is not int for n in shape):
+            self.noise_shape = tuple(map(int, shape))
+
+    def set_domain(self, domain: Ranges | None) -> None:
+        if not isinstance(domain, Mapping | None):
+            raise LrvError(
+                f"problem.domain={domain} names nothing: write problem.domain.NAME=[a,b]."
+            )
+        self.domain = Domain(self.box, domain or {}, self.meanings, self.constraints)
+        if type(self).hardest is not Product.hardest:
+            self.domain.hardest = self.hardest
+        self.money_columns = [i for name in self.scales_with for i in self.domain.columns(name)]
+
+    # The package derives these copies of a product.
+
+    def true_product(self) -> "Product":
+        """Returns `finer` on this box, with its true jumps."""
+        finer = self.finer()
+        if not isinstance(finer, Product) or finer.domain.names != self.domain.names:
+            raise LrvError(
+                f"{self.title}.finer must return a problem with the same parameters, in the same "
+                "order: build this class again with more steps."
+            )
+        if finer.domain.ranges != self.domain.ranges:
+            finer = copy.copy(finer)
+            finer.set_domain(self.domain.ranges)
+        return finer.unsmoothed().with_exercise_rule(self.exercise_rule)
+
+    def with_exercise_rule(self, rule: ExerciseRule | None) -> Self:
+        if rule is self.exercise_rule:
+            return self
+        other = copy.copy(self)
+        other.exercise_rule = rule
+        return other
+
+    def unsmoothed(self) -> Self:
+        """Returns the same product with its true jumps."""
+        return self.with_smoothing(0) if self.smoothing else self
+
+    def with_smoothing(self, smoothing: float) -> Self:
+        other = copy.copy(self)
+        other.smoothing = smoothing
+        return other
+
+    # The package asks this of any product.
+
+    def as_number(self, p: Parameters, result: Any) -> Tensor:
+        """Returns what the payoff gave as a tensor of no axes, or refuses it."""
+        if isinstance(result, Exercise):
+            # Only a plan that waits for its rule has none. It holds the trade to its end.
+            if self.exercise_rule is None or len(result.values) == 1:
+                return result.values[-1]
+            return result.value_if(self.exercise_rule.would_stop(values_of(p), result))
+        if not isinstance(result, Tensor) or result.numel() != 1:
+            found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else repr(result)
+            method = "value" if "model" in self.inherited_settings else "payoff"
+            raise LrvError(
+                f"{type(self).__name__}.{method} returned {found}, not a tensor of one number. It "
+                "prices one sample: reduce over steps or assets with .mean() or [-1]."
+            )
+        return result.reshape(())
+
+    @property
+    def has_formula(self) -> bool:
+        return type(self).exact is not Product.exact
+
+    @property
+    def has_finer(self) -> bool:
+        return self.finer() is not self
+
+    @property
+    def has_dear_paths(self) -> bool:
+        """True paths are dear on a fine grid, or under an exercise rule."""
+        return self.has_finer or self.exercise_rule is not None
+
+    @property
+    def spots(self) -> list[str]:
+        names = (self.domain.names[i] for i in self.domain.continuous)
+        return [name for name in names if family(name) == "spot"]
+
+    @property
+    def gamma_names(self) -> list[str]:
+        """These parameters get a gamma."""
+        given, domain = self.gammas, self.domain
+        given = (given,) if isinstance(given, str) else given
+        # A subclass from before this name had a meaning may keep numbers under it.
+        if not isinstance(given, list | tuple) or not all(isinstance(x, str) for x in given):
+            return self.spots
+        columns = dict.fromkeys(i for name in given for i in domain.columns(name))
+        return [domain.names[i] for i in columns]
+
+    @property
+    def gamma_columns(self) -> list[int]:
+        return [self.domain.names.index(name) for name in self.gamma_names]
+
+    def require_valid_gammas(self) -> None:
+        """Refuses `gammas` that the box lacks, or that are choices or counts."""
+        for column in self.gamma_columns:
+            if column in self.domain.discrete:
+                raise LrvError(
+                    f"gammas names {self.domain.names[column]}, which is a choice or a count: "
+                    "leave it out."
+                )
+
+    def may_omit(self, name: str) -> bool:
+        """Says whether the box fixes a parameter, other than a strike that only sets the scale."""
+        low, high = self.domain.ranges[name]
+        return low == high and not (self.is_quoted_on_one_strike and name == self.scales_with[0])
 
 
 def completed(product: Product, params: Tensor) -> Tensor:

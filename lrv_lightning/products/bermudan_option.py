@@ -15,7 +15,7 @@ _UNDERLYINGS = {"best": torch.amax, "worst": torch.amin}
 
 
 class BermudanOption(PathProduct):
-    """It is on one asset, or on the `best` or `worst` of several, under any equity model.
+    """The option is on one asset, or the `best` or `worst` of several, under an equity model.
 
     The first of the `exercise_dates` is one period from today, and the last is the maturity.
     """

@@ -10,7 +10,7 @@ from lrv_lightning.products.diffusion import Diffusion
 
 
 class EuropeanCall(Diffusion):
-    """It pays `(S_T - strike)+`."""
+    """The call pays `(S_T - strike)+`."""
 
     option = "european_call"
     features = (CALL,)

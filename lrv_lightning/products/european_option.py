@@ -10,7 +10,7 @@ from lrv_lightning.products.base import Product
 
 
 class EuropeanOption(Product):
-    """It pays `(S_T - strike)+` for a call, and `(strike - S_T)+` for a put."""
+    """The option pays `(S_T - strike)+` for a call, and `(strike - S_T)+` for a put."""
 
     option = "european_option"
     features = (CALL, PUT)

@@ -10,7 +10,7 @@ from lrv_lightning.products.diffusion import Diffusion
 
 
 class Lorenz(Diffusion):
-    """It is the mean squared norm after 25 steps of Heun's scheme."""
+    """The value is the mean squared norm after 25 steps of Heun's scheme."""
 
     option = "lorenz"
     box = {

@@ -35,7 +35,7 @@ _POINTS = ("coupon", "coupon_barrier", "trigger", "step_down", "premium", "barri
 
 
 class Note(PathProduct):
-    """It is on a notional of 100, and its spots are in percent of their initial fixings.
+    """A note is on a notional of 100, and its spots are in percent of their initial fixings.
 
     `terms` is the path of a term sheet or a mapping, and further keywords are terms too. The box
     has `maturity`, the years to the last date, and the note's state: the coupons `missed`, with
@@ -76,6 +76,7 @@ class Note(PathProduct):
         return p.maturity - torch.tensor(self.sheet.years_before_the_end)
 
     def value(self, p: Parameters, path: Path) -> Tensor | Exercise:
+        """Returns the discounted coupons and repayment, up to the first call."""
         dates = self.dates(p)
         is_due, numbers = dates > _TODAY, torch.arange(1, len(dates) + 1)
         paid_on = dates.relu() + p.payment_lag / 365

@@ -130,6 +130,7 @@ class PathProduct(Product):
         return self._on(self.grid.halved()), self.model.order
 
     def as_recurrence(self, domain: Domain) -> Recurrence | None:
+        """Returns the payoff as a loop over its steps, if it is too long to unroll."""
         scheme, (rows, columns) = self.scheme, self.noise_shape
         is_rewritten = type(self).payoff is not PathProduct.payoff
         is_long = self.is_fine or rows * columns > _LONGEST_UNROLLED

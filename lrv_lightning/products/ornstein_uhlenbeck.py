@@ -11,7 +11,7 @@ from lrv_lightning.products.diffusion import Diffusion
 
 
 class OrnsteinUhlenbeck(Diffusion):
-    """It is the mean squared norm of `dX = -X dt + sigma dW`."""
+    """The value is the mean squared norm of `dX = -X dt + sigma dW`."""
 
     option = "ornstein_uhlenbeck"
     meanings = USUAL_MEANINGS | {"sigma": NON_NEGATIVE}

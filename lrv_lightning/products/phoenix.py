@@ -25,7 +25,7 @@ _QUARTER = 0.25
 
 
 class Phoenix(Product):
-    """It is a note on 100 with quarterly dates. Levels are in percent of the initial fixing.
+    """The note is on 100, with quarterly dates. Levels are in percent of the initial fixing.
 
     With the worst asset at or above `coupon_barrier`, a date pays its coupon and those missed. At
     or above `autocall`, the note also repays 100 and ends. On the last date it repays 100, or the

@@ -7,7 +7,7 @@ from lrv_lightning.products.base import Product
 
 
 class Semilinear(Product):
-    """Its price is `u(p.time, x)`, the solution of a semilinear equation.
+    """The price is `u(p.time, x)`, the solution of a semilinear equation.
 
     That is `u(t, x) = E[terminal(X_t)] + integral of E[source(u(t - s, X_s))] ds`.
 

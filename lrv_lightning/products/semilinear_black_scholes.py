@@ -41,7 +41,7 @@ EQUATIONS = {
 
 
 class SemilinearBlackScholes(Semilinear):
-    """It has independent geometric Brownian motions, each with its own drift and vol."""
+    """The assets are independent geometric Brownian motions, each with its own drift and vol."""
 
     option = "semilinear_black_scholes"
 

@@ -30,7 +30,7 @@ SOURCES = {"allen_cahn": _allen_cahn, "sine_gordon": torch.sin}
 
 
 class SemilinearHeat(Semilinear):
-    """It solves `u_t = Laplacian u + source(u)` from `1 / (2 + 0.4 |x|^2)`.
+    """The value solves `u_t = Laplacian u + source(u)` from `1 / (2 + 0.4 |x|^2)`.
 
     The Laplacian is the full one, as in the published test cases; the paper's example has half.
     """

@@ -15,7 +15,7 @@ _JITTER = 1e-14
 
 
 class WorstOfPut(Product):
-    """It pays `(strike - min S_T)+`."""
+    """The put pays `(strike - min S_T)+`."""
 
     option = "worst_of_put"
     features = (PUT,)

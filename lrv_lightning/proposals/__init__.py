@@ -13,14 +13,20 @@ from lrv_lightning.proposals.base import Proposal
 
 
 class MonteCarlo(Proposal):
+    """`proposal=mc` learns the points of a plain mean."""
+
     estimator_class = estimators.Mean
 
 
 class Antithetic(Proposal):
+    """`proposal=antithetic` learns points that each count with their mirror image."""
+
     estimator_class = estimators.Antithetic
 
 
 class Euler(Proposal):
+    """`proposal=euler` learns the increments of Euler's scheme."""
+
     estimator_class = estimators.Euler
 
     @classmethod
@@ -29,6 +35,8 @@ class Euler(Proposal):
 
 
 class Multilevel(Proposal):
+    """`proposal=mlmc` learns the increments on every level of multilevel Monte Carlo."""
+
     estimator_class = estimators.Multilevel
 
     @classmethod
@@ -37,6 +45,8 @@ class Multilevel(Proposal):
 
 
 class Picard(Proposal):
+    """`proposal=mlp` learns the draws of a multilevel Picard approximation."""
+
     estimator_class = estimators.Picard
 
     @classmethod
@@ -45,10 +55,14 @@ class Picard(Proposal):
 
 
 class Weighted(Proposal):
+    """`proposal=weighted` learns a weight beside each point."""
+
     estimator_class = estimators.Weighted
 
 
 class Cloud(Proposal):
+    """`proposal=cloud` learns a width beside each point."""
+
     estimator_class = estimators.Cloud
 
     @classmethod

@@ -17,7 +17,7 @@ from lrv_lightning.settings import Settings
 
 
 class Proposal(LightningModule):
-    """It trains `samples` under complete `settings`. A user's own estimator runs in this class."""
+    """A proposal trains `samples` under complete `settings`, for a user's own estimator too."""
 
     estimator_class: ClassVar[type[Estimator]]
 
@@ -49,6 +49,7 @@ class Proposal(LightningModule):
         return float(self._optimizer.param_groups[0]["lr"])
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
+        """Takes one step. A user's payoff may have no slope on an edge, where it is left out."""
         assert self.settings.steps is not None
         factor = rate_factor(self.settings.schedule, self.steps_done, self.settings.steps)
         self._optimizer.param_groups[0]["lr"] = self.base_rate * factor

@@ -23,6 +23,8 @@ _MOST_POINTS = 4096
 
 @dataclass(frozen=True)
 class Evidence:
+    """The evidence is all that a run's report is drawn from."""
+
     header: saved.Header
     curve: np.ndarray  # (looks, CURVE)
     params: np.ndarray  # (test contracts, parameters)

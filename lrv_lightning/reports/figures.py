@@ -50,6 +50,7 @@ def canvas(
 
 
 def learning_curve(run: Evidence) -> Figure:
+    """Draws the held-out error against the step, beside those of untrained points."""
     figure, (axes,) = canvas(9, 3.3, legend=2)
     step, l2, largest, _ = run.curve.T
     baselines = run.header.metrics.baselines

@@ -18,7 +18,7 @@ from lrv_lightning.reports.evidence import PAGE
 
 @dataclass(frozen=True)
 class Picture:
-    """It is a figure as a PNG file, with its size in pixels."""
+    """A picture is a figure as a PNG file, with its size in pixels."""
 
     png: bytes
     width: int

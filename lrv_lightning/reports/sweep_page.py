@@ -12,6 +12,7 @@ Points = dict[str, list[tuple[float, float]]]
 
 
 def write(jobs: Sequence[Job], folder: Path) -> None:
+    """Writes a sweep's page: its table, and each problem's error against M."""
     learned: dict[str, Points] = defaultdict(lambda: defaultdict(list))
     rivals: dict[str, Points] = defaultdict(lambda: defaultdict(list))
     for job, label in zip(jobs, labels(jobs), strict=True):

@@ -31,12 +31,14 @@ def table(rows: Sequence[Sequence[str]], words: int = 1) -> str:
 
 
 def error_rows(metrics: Metrics) -> list[tuple[str, Errors]]:
-    baselines = [
-        (label, metrics.baselines[x]) for x, label in BASELINES.items() if x in metrics.baselines
-    ]
-    edges = [(EDGES, metrics.edge_errors)] if metrics.edge_errors else []
-    edges += [(HARD, metrics.hard_errors)] if metrics.hard_errors else []
-    return [(LEARNED, metrics.errors), *edges, (INITIAL, metrics.initial_errors), *baselines]
+    rows = {
+        LEARNED: metrics.errors,
+        EDGES: metrics.edge_errors,
+        HARD: metrics.hard_errors,
+        INITIAL: metrics.initial_errors,
+    }
+    rows |= {label: metrics.baselines.get(name) for name, label in BASELINES.items()}
+    return [(label, errors) for label, errors in rows.items() if errors]
 
 
 def gain(metrics: Metrics) -> float:
@@ -101,6 +103,7 @@ def _beside_sobol(metrics: Metrics) -> str:
 
 
 def reference_notes(metrics: Metrics) -> list[str]:
+    """Words what the errors were measured against, how sure they are, and any bias."""
     reference = metrics.reference
     own = f" Its own error is {reference.error:.1e}." if reference.error else ""
     notes = [f"Reference: {reference.description}.{own}"]
@@ -112,9 +115,8 @@ def reference_notes(metrics: Metrics) -> list[str]:
     if reference.limits_errors:
         notes.append("The learned error is limited by the reference's: the true one may be lower.")
     if reference.scheme_bias is not None:
-        counted = (
-            "count it" if reference.kind == "exact" or reference.has_fine_grid else "leave it out"
-        )
+        is_counted = reference.kind == "exact" or reference.has_fine_grid
+        counted = "count it" if is_counted else "leave it out"
         notes.append(
             f"Untrained, the scheme is biased by {reference.scheme_bias:.1e} (L2). "
             f"The errors here {counted}."
@@ -189,6 +191,7 @@ def _spot_greeks(metrics: Metrics) -> list[str]:
 
 
 def run_summary(metrics: Metrics) -> str:
+    """Returns what a run prints when it ends."""
     rows = [
         (label, *(f"{value:.2e}" for _, value in errors)) for label, errors in error_rows(metrics)
     ]
@@ -207,19 +210,21 @@ def run_summary(metrics: Metrics) -> str:
 
 
 def accuracy(metrics: Metrics) -> str:
-    line = (
+    """Words the errors of the prices, as `price` prints them beside a book."""
+    lines = [
         f"Measured errors in the box, at its scale: {_figures(metrics.errors)} "
         f"over {metrics.test_size:,} unseen contracts."
-    )
-    if edges := metrics.edge_errors:
-        line += f"\nOn its edges (faces and corners): {_figures(edges)}."
+    ]
+    if metrics.edge_errors:
+        lines.append(f"On its edges (faces and corners): {_figures(metrics.edge_errors)}.")
     else:
-        line += "\nErrors on its edges were not measured, and may be far larger: use --check."
-    if hard := metrics.hard_errors:
-        line += f"\nNear a date and a level: {_figures(hard)}."
-    line = "\n".join([line, *metrics.gap_notes])
-    is_exact = metrics.reference.kind == "exact"
-    return line if is_exact else "\n".join([line, *reference_notes(metrics)])
+        lines.append("Errors on its edges were not measured, and may be far larger: use --check.")
+    if metrics.hard_errors:
+        lines.append(f"Near a date and a level: {_figures(metrics.hard_errors)}.")
+    lines += metrics.gap_notes
+    if metrics.reference.kind != "exact":
+        lines += reference_notes(metrics)
+    return "\n".join(lines)
 
 
 def _figures(errors: Errors) -> str:

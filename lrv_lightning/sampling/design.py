@@ -19,7 +19,7 @@ FINISHES: tuple[Finish, ...] = ("plain", "cell means", "antithetic", "matched")
 
 @dataclass(frozen=True)
 class Design:
-    """It is a source of points, a rotation along the first axis of the noise, and a finish.
+    """A design is a source of points, a rotation along the noise's first axis, and a finish.
 
     `matched` is antithetic with the covariance made exact, where there are pairs enough.
     """
@@ -39,7 +39,7 @@ def sobol_designs(steps: int, finishes: tuple[Finish, ...] = FINISHES) -> list[D
 
 
 class PointSet:
-    """It is `count` points of a design. Each call gives a fresh set, as (count, coordinates)."""
+    """Each call gives a fresh set of `count` points of a design, as (count, coordinates)."""
 
     def __init__(
         self,

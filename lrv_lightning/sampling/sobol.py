@@ -21,7 +21,7 @@ _PLACE_VALUES = 2 ** np.arange(_BITS - 1, -1, -1, dtype=np.uint32)  # the leadin
 
 
 class SobolSet:
-    """It is the first `count` points, scrambled by `generator`.
+    """The set is the first `count` points, scrambled by `generator`.
 
     With no generator it is the plain sequence, which leaves out the origin.
     """

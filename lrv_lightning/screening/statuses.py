@@ -14,7 +14,7 @@ _NAMED = 3
 
 
 class Screening:
-    """It holds the `verdicts` on contracts (batch, parameters), with a `status` in words for each.
+    """A screening has `verdicts` on contracts (batch, parameters), each with a `status`.
 
     `faults` are the reasons of rows that are known to be invalid. `judge` gives a batch's
     `verdicts`. `holds_at_any_scale` says whether the learned price scales as the product claims,
@@ -47,6 +47,7 @@ class Screening:
 
     @cached_property
     def _rows(self) -> np.ndarray:
+        """These rows are not ok. The properties below are worked out for them alone."""
         return np.flatnonzero(self.verdicts)
 
     @cached_property
@@ -54,12 +55,16 @@ class Screening:
         return torch.from_numpy(self._params[self._rows])
 
     @cached_property
-    def _placing(self) -> dict[str, np.ndarray]:
-        return {key: x.numpy() for key, x in vars(Placing.of(self._product, self._typed)).items()}
+    def _placing(self) -> Placing:
+        return Placing.of(self._product, self._typed)
 
     @cached_property
-    def _validity(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._domain.allows(self._typed).numpy(), self._domain.satisfies(self._typed).numpy()
+    def _is_allowed(self) -> np.ndarray:
+        return self._domain.allows(self._typed).numpy()
+
+    @cached_property
+    def _meets_constraints(self) -> np.ndarray:
+        return self._domain.satisfies(self._typed).numpy()
 
     def admitted(self, extrapolate: bool) -> np.ndarray:
         """Says which contracts get a price."""
@@ -75,7 +80,7 @@ class Screening:
             return f"invalid: {self._faults.get(row) or self._cause(index)}"
         status = f"outside: {self._excess(index)}"
         if verdict == Verdict.FAR_OUTSIDE:
-            farthest = int(self._placing["widths_out"][index].argmax())
+            farthest = int(self._placing.widths_out.numpy()[index].argmax())
             usual = "spots, strike and barrier share one unit" if farthest in self._money else ""
             hint = self._domain.meanings[farthest].unit_hint or usual
             status += f"; over {MOST_WIDTHS} box widths out, so check the units"
@@ -84,9 +89,10 @@ class Screening:
         return status
 
     def _cause(self, index: int) -> str:
-        allowed, met = (x[index] for x in self._validity)
+        """Words why a contract is invalid. `index` is its place among those that are not ok."""
+        allowed = self._is_allowed[index]
         if allowed.all():
-            return self._domain.requirements[met.argmin()]
+            return self._domain.requirements[self._meets_constraints[index].argmin()]
         typed = self._params[self._rows[index]]
         is_wrong = ~allowed & np.isfinite(typed)  # such a value may be why another is left blank
         column = int(is_wrong.argmax() if is_wrong.any() else allowed.argmin())
@@ -104,36 +110,45 @@ class Screening:
     def _excess(self, index: int) -> str:
         """Words what lies outside, as typed unless the whole contract is on another scale."""
         domain, typed = self._domain, self._params[self._rows[index]]
-        scaled, widths_out = self._placing["scaled"][index], self._placing["widths_out"][index]
-        as_typed = self._placing["widths_out_as_typed"][index]
-        note = "" if widths_out.any() else ", and the learned points hold at that scale only"
-        anchor = self._money[0] if self._money else None
-        is_relative = anchor is not None and domain.is_fixed[anchor] and as_typed[anchor] > 0
+        scaled = self._placing.scaled.numpy()[index]
+        widths_out = self._placing.widths_out.numpy()[index]
+        as_typed = self._placing.widths_out_as_typed.numpy()[index]
+
+        only_its_scale_is_wrong = not widths_out.any()
+        strike = self._money[0] if self._money else None
+        has_another_strike = strike is not None and domain.is_fixed[strike] and as_typed[strike] > 0
         is_partly_inside = widths_out[self._money].any() and not as_typed[self._money].all()
-        if note or (is_partly_inside and not is_relative):
+        if only_its_scale_is_wrong or (is_partly_inside and not has_another_strike):
             widths_out, scaled = as_typed, typed
+
         outside = sorted(widths_out.nonzero()[0].tolist(), key=lambda i: -widths_out[i])
         parts = []
         for i in outside[:_NAMED]:
-            if is_relative and i in self._money and not note:
+            if has_another_strike and i in self._money and not only_its_scale_is_wrong:
                 parts.append(self._beside_the_strike(i, typed))
-                continue
-            low, high = domain.ranges[domain.names[i]]
-            rescaled = f" ({scaled[i]:.6g} on the box's scale)" if scaled[i] != typed[i] else ""
-            box = f"is not the fixed {low:g}" if low == high else f"is not in {low:g}..{high:g}"
-            parts.append(f"{domain.names[i]} {typed[i]:.10g}{rescaled} {box}")
-        more = f" and {len(outside) - _NAMED} more" if len(outside) > _NAMED else ""
-        return " and ".join(parts) + more + note
+            else:
+                parts.append(self._beside_its_range(i, typed[i], scaled[i]))
+        if len(outside) > _NAMED:
+            parts.append(f"{len(outside) - _NAMED} more")
+        note = ", and the learned points hold at that scale only" if only_its_scale_is_wrong else ""
+        return " and ".join(parts) + note
+
+    def _beside_its_range(self, column: int, typed: float, scaled: float) -> str:
+        name = self._domain.names[column]
+        low, high = self._domain.ranges[name]
+        rescaled = f" ({scaled:.6g} on the box's scale)" if scaled != typed else ""
+        box = f"is not the fixed {low:g}" if low == high else f"is not in {low:g}..{high:g}"
+        return f"{name} {typed:.10g}{rescaled} {box}"
 
     def _beside_the_strike(self, column: int, typed: np.ndarray) -> str:
         """Words an amount of money as a share of the one that the box fixes."""
-        domain, anchor = self._domain, self._money[0]
-        low, high = (100 * x[column] / domain.low[anchor] for x in (domain.low, domain.high))
-        share = 100 * typed[column] / typed[anchor]
+        domain, strike = self._domain, self._money[0]
+        low, high = (100 * x[column] / domain.low[strike] for x in (domain.low, domain.high))
+        share = 100 * typed[column] / typed[strike]
         limit = f"over {high:g}%" if share > high else f"under {low:g}%"
         return (
             f"{domain.names[column]} {typed[column]:.10g} is {limit} of the "
-            f"{domain.names[anchor]} {typed[anchor]:.10g}"
+            f"{domain.names[strike]} {typed[strike]:.10g}"
         )
 
 

@@ -23,7 +23,7 @@ class Verdict(IntEnum):
 
 @dataclass(frozen=True)
 class Placing:
-    """It holds how far outside the box contracts lie. All but the first are (..., parameters)."""
+    """Contracts lie this far outside the box. All fields but the first are (..., parameters)."""
 
     shrinking: Tensor
     scaled: Tensor

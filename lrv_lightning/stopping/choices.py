@@ -21,6 +21,8 @@ from lrv_lightning.stopping.information import Information, information_of
 
 
 class Offers(NamedTuple):
+    """On each date of each path, a trade offers a value for ending it there."""
+
     values: Tensor  # (batch, dates, paths)
     allowed: Tensor  # (batch, dates, paths); under a rule, whether it stops there
     state: Tensor  # (batch, dates, n, paths)
@@ -42,7 +44,7 @@ def exercise_of(product: Product) -> Exercise | None:
 
 
 class Choices:
-    """It holds the kernels of a product whose payoff returns an `Exercise`."""
+    """This class has the kernels of a product whose payoff returns an `Exercise`."""
 
     def __init__(self, product: Product, backend: Backend) -> None:
         self.product = product.unsmoothed().in_calendar_order()
@@ -72,11 +74,11 @@ class Choices:
 
     def offered(self, params: Tensor, samples: Tensor) -> Offers:
         """Returns what the payoff offers. `samples` are (paths, coordinates), or a batch."""
-        return self._table(self._offered_kernel.outputs_of(params, samples))
+        return self._as_offers(self._offered_kernel.outputs_of(params, samples))
 
     def taken(self, params: Tensor, samples: Tensor) -> Offers:
         """Does as `offered`, but `allowed` says where the product's rule stops."""
-        return self._table(self._taken_kernel.outputs_of(params, samples))
+        return self._as_offers(self._taken_kernel.outputs_of(params, samples))
 
     @cached_property
     def _offered_kernel(self) -> Kernel:
@@ -97,7 +99,7 @@ class Choices:
         stops = exercise.allowed[:-1] & rule.would_stop(contract, exercise)
         return _flat(exercise, torch.cat([stops, stops.new_ones(1)])).to(sample.dtype)
 
-    def _table(self, outputs: Tensor) -> Offers:
+    def _as_offers(self, outputs: Tensor) -> Offers:
         values, flags, state = outputs.tensor_split([self.dates, 2 * self.dates], 1)
         return Offers(values, flags != 0, state.unflatten(1, (self.dates, -1)))
 

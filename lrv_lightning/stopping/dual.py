@@ -60,7 +60,7 @@ def exercise_gap(choices: Choices, params: Tensor, seed: int) -> ExerciseGap:
 
 
 class _Inner:
-    """Its kernel takes a contract, a date and the outer path as parameters."""
+    """The inner kernel takes a contract, a date and the outer path as parameters."""
 
     def __init__(self, choices: Choices, generator: torch.Generator) -> None:
         self._choices = choices

@@ -29,7 +29,7 @@ _CONSTANT = 1e-5  # of a quantity's size: with no more spread than this, it tell
 
 
 class RuleLearner(LightningModule):
-    """It trains for `steps` on the batches of `stream`, and gives the `frozen` rule."""
+    """The learner trains for `steps` on the batches of `stream`, and gives the `frozen` rule."""
 
     def __init__(self, stream: PathStream, steps: int) -> None:
         super().__init__()
@@ -64,7 +64,8 @@ class RuleLearner(LightningModule):
         return self._optimizer
 
     def training_step(self, batch: Paths, _: int) -> dict[str, Tensor]:
-        values, allowed, state = batch.table
+        """Takes one step of policy iteration, on all dates at once."""
+        values, allowed, state = batch.offers
         scale = scale_of(batch.params, self._money).float()
         shape = self._shape
         features = self._scaling(values.float(), state.float(), scale)
@@ -117,7 +118,7 @@ class RuleLearner(LightningModule):
         return _RATE * falling * min((self.steps_done + 1) / _WARMUP, 1)
 
     def _network(self) -> Network:
-        """Its first layer takes the contracts as they are, and its biases stand for the dates."""
+        """The first layer takes the contracts as they are, and its biases stand for the dates."""
         dates = len(self.by_date)
         left = torch.arange(dates, 0, -1, device=self.device) / dates
         times = torch.stack(
@@ -135,8 +136,8 @@ class RuleLearner(LightningModule):
         """Measures the sizes of the contracts, of the features and of the payoff."""
         choices = stream.choices
         params = torch.cat([x.params for x in pilot])
-        table = Offers.joined(x.table for x in pilot)
-        if not (table.values.isfinite().all() and table.state.isfinite().all()):
+        offers = Offers.joined(x.offers for x in pilot)
+        if not (offers.values.isfinite().all() and offers.state.isfinite().all()):
             raise LrvError(
                 f"the values or the state of {choices.product.title} are NaN or infinite on some "
                 "paths. Guard its logarithms, roots and divisions with .clamp(min=...)."
@@ -145,13 +146,13 @@ class RuleLearner(LightningModule):
         scale = scale_of(params, self._money)
         self._centre, spread = inputs.mean(0).float(), inputs.std(0)
         self._inverse_spread = torch.where(_varies(inputs.mean(0), spread), 1 / spread, 0).float()
-        self._unit = float((table.values / scale[:, None, None]).std((0, 2)).max()) or 1.0
+        self._unit = float((offers.values / scale[:, None, None]).std((0, 2)).max()) or 1.0
 
         reads_values = choices.sign > 0 and choices.information.state_fixes_values
         is_money = self._money_features(stream, pilot[0].params, reads_values)
         ones = torch.ones(choices.dates - 1, len(is_money), dtype=torch.float64, device="cpu")
         raw = Scaling(0 * ones, ones, is_money, reads_values)(
-            table.values.double(), table.state.double(), scale
+            offers.values.double(), offers.state.double(), scale
         )
         mean, deviation = raw.mean((0, 3)).cpu(), raw.std((0, 3)).cpu()
         deviation = torch.where(_varies(mean, deviation), deviation, mean.abs().clamp(min=1))

@@ -19,8 +19,10 @@ _MOST_NORMALS = 1 << 19  # of a batch; beyond this, contracts share their paths
 
 
 class Paths(NamedTuple):
+    """A batch has some contracts, each with its offers on many paths."""
+
     params: Tensor  # (batch, parameters)
-    table: Offers
+    offers: Offers
     shocks: Tensor  # (batch, dates - 1, columns, paths): the normals from each date to the next
 
 
@@ -34,6 +36,7 @@ class PathStream:
     steps: range
 
     def batch(self, step: int) -> Paths:
+        """Draws the contracts of a step and their paths, less any edge that has no value."""
         choices, backend = self.choices, self.choices.backend
         generator = seeds.generator(backend.device, self.seed, "rule", step)
         params = self.draws(CONTRACTS, generator, _EDGES)
@@ -42,16 +45,16 @@ class PathStream:
         noise = params.new_empty(sets, PATHS, choices.coordinates, dtype=backend.dtype)
         noise.normal_(generator=generator)
         if sets == CONTRACTS:
-            table = choices.offered(params, noise)
+            offers = choices.offered(params, noise)
         else:
-            table = Offers.joined(map(choices.offered, params.chunk(sets), noise))
+            offers = Offers.joined(map(choices.offered, params.chunk(sets), noise))
         shocks = self._shocks(noise).repeat_interleave(CONTRACTS // sets, 0)
         # A payoff may have no value on a face of the box.
-        is_finite = (table.values.sum((1, 2)) + table.state.sum((1, 2, 3))).isfinite()
+        is_finite = (offers.values.sum((1, 2)) + offers.state.sum((1, 2, 3))).isfinite()
         is_kept = is_finite | (torch.arange(CONTRACTS, device=params.device) >= _EDGES)
         if is_kept.all():
-            return Paths(params, table, shocks)
-        return Paths(params[is_kept], Offers(*(x[is_kept] for x in table)), shocks[is_kept])
+            return Paths(params, offers, shocks)
+        return Paths(params[is_kept], Offers(*(x[is_kept] for x in offers)), shocks[is_kept])
 
     def __iter__(self) -> Iterator[Paths]:
         is_fused = self.choices.backend.fuses

@@ -85,7 +85,7 @@ class Terms:
 
     @property
     def years_before_the_end(self) -> list[float]:
-        """It has one number for each date, of which the last is 0."""
+        """Each date lies so many years before the last."""
         gaps: list[Any] = [self.dates[-1] - x for x in self.dates]  # type: ignore[operator]
         return [x.days / 365 if self.last_date else x for x in gaps]
 
@@ -95,12 +95,12 @@ class Terms:
 
     @property
     def call_dates(self) -> range:
-        """These are counted from 1."""
+        """The call dates are counted from 1."""
         return range(self.first_call, 0 if self.call == "none" else len(self.dates))
 
     @property
     def listed_triggers(self) -> tuple[float, ...]:
-        """It has one for each call date, or none if one trigger serves for all."""
+        """Each call date has a listed trigger, unless one trigger serves for all."""
         if not isinstance(self.trigger, tuple):
             return ()
         is_for_all_dates = len(self.trigger) == len(self.dates)
@@ -108,7 +108,7 @@ class Terms:
 
     @property
     def stored(self) -> dict[str, Any]:
-        """It has those that differ from their defaults, as JSON that `checked` reads back."""
+        """The terms that differ from their defaults are stored, as JSON that `checked` reads."""
 
         def spelt(name: str, value: Any) -> Any:
             if isinstance(value, tuple):

@@ -18,7 +18,7 @@ _NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?(%|bps?|d|days?
 
 
 class Mistake(Exception):
-    """Its message follows the term's name. `position` is that of the item in a list."""
+    """A mistake's message follows the term's name. `position` is that of an item in a list."""
 
     def __init__(self, message: str, position: int | None = None) -> None:
         super().__init__(message)

@@ -24,7 +24,7 @@ _SHARE_WATCHED = 0.1  # of the contracts that training sees between two looks
 
 
 class Watch(Callback):
-    """It measures the held-out error now and then, for the bar, the logs and the learning curve."""
+    """This callback measures the held-out error now and then, for the bar, logs and curve."""
 
     def __init__(
         self, proposal: Proposal, truth: Truth, history: list[dict[str, float]], earlier_steps: int
@@ -81,7 +81,7 @@ class Watch(Callback):
 
 
 class Guard(Callback):
-    """It ends a run whose loss is not finite."""
+    """This callback ends a run whose loss is not finite."""
 
     def __init__(self, proposal: Proposal) -> None:
         self._proposal = proposal
@@ -104,7 +104,7 @@ def diverged(proposal: Proposal) -> LrvError:
 
 
 class Keeper(Callback):
-    """It writes the checkpoint at intervals, at the end, and when any rank gets a signal."""
+    """This callback writes the checkpoint at intervals, at the end, and on any rank's signal."""
 
     def __init__(
         self, proposal: Proposal, state: Checkpoint, folder: Path | None, signals: Signals

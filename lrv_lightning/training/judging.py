@@ -43,6 +43,8 @@ _SHARE_OF_GREEKS = 0.3  # of the training's arithmetic, which is about half of a
 
 @dataclass(frozen=True)
 class Judgement:
+    """A judgement has the points that are kept, and all that was measured of them."""
+
     start: Tensor
     samples: Tensor  # those that are kept
     test: Truth
@@ -62,13 +64,15 @@ def judge(
     trained: Tensor,
     stream: Stream,
 ) -> Judgement:
+    """Keeps the `trained` points unless the `start` was better, and measures their errors."""
     estimator, seed = examiner.estimator, settings.seed
     product, bind = estimator.product, estimator.compiled.bind
     start = estimator.layout.tidy(start)
     trained = estimator.layout.tidy(trained)
     require_finite(product, test.params, bind(trained)(test.params), "the learned price")
     samples = trained if is_no_worse(examiner, bind(start), bind(trained)) else start
-    values = bind(samples)(test.params)
+    price = bind(samples)
+    values = price(test.params)
     edges = examiner.test(len(test.params), "edge ", on_edges=True)
     errors = measure_refining(values, test)
     require_finite(product, test.params, values - test.values, "the payoff")
@@ -80,11 +84,9 @@ def judge(
         if name == "network":
             network = train_network(product.domain, stream, settings.network)
             return measure(network(test.params), test.values)
-        return (
-            sobol.errors
-            if name == "sobol"
-            else baselines.paper_baseline(name, estimator, test, seed)
-        )
+        if name == "sobol":
+            return sobol.errors
+        return baselines.paper_baseline(name, estimator, test, seed)
 
     hard = examiner.test(math.ceil(len(values) / 2), HARD) if product.domain.hardest else None
     gap, stops = _exercise(examiner) if product.exercise_rule else (None, None)
@@ -93,8 +95,8 @@ def judge(
         "errors": errors,
         "certainty": certainty(values, test),
         "greek_bumps": greeks.wide_bumps if greeks else usual_bumps(estimator),
-        "edge_errors": measure_refining(bind(samples)(edges.params), edges, MARGIN / 2),
-        "hard_errors": hard and measure_refining(bind(samples)(hard.params), hard, MARGIN / 2),
+        "edge_errors": measure_refining(price(edges.params), edges, MARGIN / 2),
+        "hard_errors": hard and measure_refining(price(hard.params), hard, MARGIN / 2),
         "schedule": product.terms_in_words or None,
         "errors_by_value": by_value(product.domain, values, test),
         "greek_errors": greeks and greeks.errors,
@@ -107,7 +109,7 @@ def judge(
         "test_size": len(values),
     }
     profile = greeks.profile if greeks else None
-    ages = _ages(product.domain, bind(samples), test.params) if product.terms_in_words else None
+    ages = _ages(product.domain, price, test.params) if product.terms_in_words else None
     return Judgement(start, samples, test, values, profile, stops, ages, figures)
 
 
@@ -122,9 +124,8 @@ def _ages(domain: Domain, price: Function, like: Tensor) -> Tensor | None:
     low, high = domain.ranges["maturity"]
     params[..., maturity] = low + (high - low) * like.new_tensor(_AGES)[:, None]
     params[..., spots] = like.new_tensor(domain.high[spots])  # the others lie well above the worst
-    params[..., spots[0]] = torch.linspace(domain.low[spots[0]], domain.high[spots[0]], _LEVELS).to(
-        like
-    )
+    levels = torch.linspace(domain.low[spots[0]], domain.high[spots[0]], _LEVELS)
+    params[..., spots[0]] = levels.to(like)
     prices = price(params.flatten(0, 1)).reshape(params.shape[:2])
     return torch.stack([params[..., maturity], params[..., spots[0]], prices], 2)
 

@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Progress:
-    """It holds how far a run has come, where it records that, and what may stop it."""
+    """A run has come so far, records that in this folder, and may be stopped by these signals."""
 
     state: Checkpoint
     folder: Path | None
@@ -95,6 +95,7 @@ def stream(plan: Plan, start: Start, first_step: int = 0, rank: int = 0) -> Stre
 def _steps(
     plan: Plan, start: Start, watched: Truth | None, progress: Progress, team: ranks.Team
 ) -> Tensor:
+    """Trains from the checkpoint's step to the last, and returns the points."""
     state, signals, board = progress.state, progress.signals, progress.board
     proposal = plan.proposal_class(plan.estimator, start.samples, plan.settings, start.rate)
     if state.global_step:

@@ -1,38 +1,31 @@
 """From a problem and the user's settings to a complete, checked plan, before any work."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 
-from lrv_lightning import optimizers
 from lrv_lightning.component import restored
 from lrv_lightning.domain import Draws
 from lrv_lightning.errors import LrvError, choose, listing, unknown
-from lrv_lightning.estimators import ESTIMATORS, Antithetic, Cloud, Estimator, Mean, Multilevel
+from lrv_lightning.estimators import ESTIMATORS, Cloud, Estimator, Mean
 from lrv_lightning.estimators.cloud_kernels import MOMENTS, PIECES, NoClouds
-from lrv_lightning.estimators.sizes import target_size
-from lrv_lightning.estimators.trials import fits_sobol
 from lrv_lightning.evaluation.examiner import Examiner
 from lrv_lightning.kernels import Backend, find_device, threads
 from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.payoff_checks.clouds import jumps, require_faithful
 from lrv_lightning.payoff_checks.scaling import require_scaling
 from lrv_lightning.problems import PROBLEMS, PathProblem, Problem, Recipe
-from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.progress import phase, phases_shown
 from lrv_lightning.proposals import PROPOSALS, Proposal
-from lrv_lightning.settings import Optimizer, ProposalChoice, Reference, Settings
+from lrv_lightning.settings import ProposalChoice, Settings
 from lrv_lightning.stopping.choices import Choices, exercise_of
 from lrv_lightning.training import limits
 from lrv_lightning.training.checkpoint import Checkpoint
+from lrv_lightning.training.defaults import with_defaults
 from lrv_lightning.training.stepping import with_chosen_steps
-from lrv_lightning.truth.values import has_formula
 
 log = logging.getLogger(__name__)
-
-_TESTS_BY_FORMULA = 16384
 
 
 @dataclass(frozen=True)
@@ -73,7 +66,7 @@ class Plan:
     def resized(self, M: int, steps: int) -> "Plan":
         estimator = self.estimator.like(M=M)
         request = self.request.model_copy(update={"steps": steps})
-        settings = _filled(request, estimator, self.proposal_class.recipe_for(self.problem))
+        settings = with_defaults(request, estimator, self.proposal_class.recipe_for(self.problem))
         return replace(self, estimator=estimator, settings=settings)
 
 
@@ -86,7 +79,7 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     if not hasattr(problem, "domain"):
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
     limits.check_tolerance(settings)
-    _ = problem.gamma_names  # refuses a name that the box lacks
+    problem.require_valid_gammas()
     draws, name = Draws(problem.domain), settings.proposal.name
     with phases_shown(settings.trainer.progress), phase("Compiling and checking the payoff"):
         M = settings.M or problem.recipe.M
@@ -157,6 +150,7 @@ def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | Non
 def _plan_by(
     choice: str, problem: Problem, request: Settings, draws: Draws, trusted: Backend | None = None
 ) -> Plan:
+    """Returns the plan of one `choice` of a trial: `mc`, or a rule of clouds."""
     keys = {"name": choice} if choice == Mean.option else {"name": Cloud.option, "rule": choice}
     settings = request.model_copy(update={"proposal": ProposalChoice(**keys)})
     return replace(_plan(problem, settings, draws, keys["name"], None, trusted), request=request)
@@ -174,7 +168,7 @@ def _plan(
     proposal_class = Proposal if own else choose("proposal", name, PROPOSALS)
     recipe = proposal_class.recipe_for(problem)
     estimator = _estimator(problem, settings, own or proposal_class.estimator_class, recipe)
-    filled = _filled(settings, estimator, recipe)
+    filled = with_defaults(settings, estimator, recipe)
     if (backend := trusted or trusted_backend(estimator, draws)) != estimator.backend:
         estimator = estimator.like(backend=backend)
     if isinstance(estimator, Cloud):
@@ -183,33 +177,10 @@ def _plan(
     return Plan(problem, estimator, proposal_class, filled, draws, settings)
 
 
-def _filled(settings: Settings, estimator: Estimator, recipe: Recipe) -> Settings:
-    if estimator.product.exercise_rule:
-        free = int((~estimator.product.domain.is_fixed).sum())
-        recipe = recipe.under_a_rule(estimator.layout.numbers, free)
-    tests = _TESTS_BY_FORMULA if has_formula(estimator) else recipe.test_size
-    filled = {
-        **dict.fromkeys(("tolerance", "max_M", "max_seconds")),
-        "proposal": {"name": estimator.title, **estimator.stored_settings},
-        "M": estimator.M,
-        "steps": settings.steps or _at(recipe.steps, estimator.M),
-        "batch_size": settings.batch_size or recipe.batch_size,
-        "edge_share": recipe.edge_share if settings.edge_share is None else settings.edge_share,
-        "reference": _reference(estimator, settings.reference, recipe),
-        "optimizer": _optimizer(estimator, settings.optimizer, recipe),
-        "dtype": str(estimator.backend.dtype).removeprefix("torch."),
-        "test_size": settings.test_size or tests,
-        "baselines": tuple(dict.fromkeys(("mc", "sobol", *settings.baselines))),
-    }
-    settings = Settings.check(dict(settings) | filled)
-    limits.check_sobol(estimator, settings)
-    limits.check_memory(estimator, settings)
-    return settings
-
-
 def _estimator(
     problem: Problem, settings: Settings, kind: type[Estimator], recipe: Recipe
 ) -> Estimator:
+    """Builds an estimator of this `kind`, or names those that would suit the problem."""
     if not kind.suits(problem):
         proposals = [name for name, other in ESTIMATORS.items() if other.suits(problem)]
         if not proposals:
@@ -232,47 +203,3 @@ def _estimator(
 def _backend(problem: Problem, settings: Settings) -> Backend:
     dtype = getattr(torch, settings.dtype) if settings.dtype else problem.dtype
     return Backend(settings.backend, find_device(settings.device), dtype)
-
-
-def _reference(estimator: Estimator, given: Reference, recipe: Recipe) -> Reference:
-    level = given.level
-    if level is None and isinstance(estimator, Multilevel) and not recipe.finer_targets:
-        level = estimator.level
-    samples = given.samples or max(target_size(estimator, recipe.target_ratio), recipe.least_target)
-    simulated = given.model_copy(update={"samples": samples, "level": level})
-    if given.name == "mc" and given.antithetic is None:
-        simulated = simulated.model_copy(update={"antithetic": isinstance(estimator, Antithetic)})
-    target = target_estimator(estimator, simulated)
-    asks_simulation = given != Reference(name=given.name)
-    if given.name == "exact" and not has_formula(estimator):
-        raise LrvError(
-            f"reference=exact needs a formula, and {estimator.product.title} with "
-            f"proposal={estimator.title} has none: use reference=qmc."
-        )
-    if given.name == "exact" and asks_simulation:
-        log.warning("reference=exact simulates nothing, so its other keys have no effect.")
-    if given.name in ("qmc", "mc"):
-        return simulated
-    if given.name == "exact" or (
-        has_formula(estimator) and recipe.use_formula and not asks_simulation
-    ):
-        return Reference(name="exact")
-    return simulated.model_copy(update={"name": "qmc" if fits_sobol(target) else "mc"})
-
-
-def _optimizer(estimator: Estimator, given: Optimizer, recipe: Recipe) -> Optimizer:
-    name = given.name
-    is_least_squares = type(estimator).cost is Estimator.cost
-    if name == "auto":
-        name = recipe.optimizer if is_least_squares else "adam"
-    if name == optimizers.GAUSS_NEWTON and not is_least_squares:
-        raise LrvError(
-            f"optimizer={name} lowers squared error only, and {estimator.title} has a cost of "
-            "its own: use optimizer=adam."
-        )
-    tuning = {key: _at(x, estimator.M) for key, x in recipe.tuning.get(name, {}).items()}
-    return optimizers.complete(given.model_copy(update={"name": name}), tuning)
-
-
-def _at(default: float | Callable[[int], float], M: int) -> float:
-    return default(M) if callable(default) else default

@@ -25,7 +25,7 @@ from lrv_lightning.training.signals import Interrupted
 
 @dataclass(frozen=True)
 class Team:
-    """It is one process's place among all of a run.
+    """A process has this place among all those of a run.
 
     With no `port` and several ranks, torchrun rules.
     """
@@ -46,7 +46,7 @@ class Team:
 
     @contextmanager
     def known_to_lightning(self) -> Iterator[None]:
-        """Its loggers write on rank 0 only, and it would take the rank from SLURM_PROCID."""
+        """Tells Lightning this rank, in place of SLURM_PROCID. Its loggers write on rank 0 only."""
         before, rank_zero_only.rank = rank_zero_only.rank, self.rank  # type: ignore[attr-defined]
         try:
             yield

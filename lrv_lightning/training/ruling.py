@@ -60,7 +60,7 @@ def _train(learner: RuleLearner, stream: PathStream, plan: Plan, progress: Progr
 
 
 class _RuleKeeper(Callback):
-    """It shows the rule's progress, logs it, and writes its checkpoints."""
+    """This callback shows the rule's progress, logs it, and writes its checkpoints."""
 
     def __init__(self, learner: RuleLearner, plan: Plan, progress: Progress) -> None:
         self._learner = learner

@@ -35,6 +35,7 @@ def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
 
 
 def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:
+    """Does the work of the first rank, which alone judges and saves."""
     state, found = progress.state, None
     if plan.request.tolerance:
         plan, found = seek(plan, progress)

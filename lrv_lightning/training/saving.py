@@ -39,6 +39,7 @@ def describe(
     search: Search | None,
     kept_sobol: bool,
 ) -> storage.Header:
+    """Returns the header of the pricer's file: what was trained, how, and with what errors."""
     domain, error = estimator.product.domain, judgement.figures["errors"].l2
     if search and (error <= search.tolerance or not search.shortfall):  # the test has the last word
         missed = f"validation met it, but the test gave {error:.2e}, so ask for a little less"

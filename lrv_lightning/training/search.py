@@ -34,6 +34,8 @@ _CAUTION = 2.5  # standard errors of the validation's L2
 
 @dataclass(frozen=True)
 class Found:
+    """A search ends on these points, with the history of their training."""
+
     samples: Tensor
     history: list[dict[str, float]]
     search: Search
@@ -95,6 +97,7 @@ def _open_plans(plan: Plan) -> dict[str, Plan]:
 
 
 def _candidate(plan: Plan) -> Candidate:
+    """Returns a plan's defaults, with the largest M that the user and the memory allow."""
     estimator = plan.estimator
     max_M = plan.request.max_M
     steps = plan.settings.steps
@@ -115,6 +118,7 @@ def _candidate(plan: Plan) -> Candidate:
 
 
 def _try(plan: Plan, validation: Truth, progress: Progress) -> dict[str, object]:
+    """Trains one trial, and returns its record with a cautious upper bound on its error."""
     began, estimator = time.perf_counter(), plan.estimator
     samples = train(plan, find_start(plan.examiner, plan.settings), validation, progress, Team())
     values = estimator.compiled.bind(samples)(validation.params)

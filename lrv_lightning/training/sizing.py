@@ -10,13 +10,17 @@ from lrv_lightning.metrics import Trial
 # Four sizes to each doubling.
 LADDER = sorted({*range(1, 8), *(m << n for n in range(1, 23) for m in (4, 5, 6, 7))})
 _LEAST_RATE, _MOST_RATE, _STALLED = 0.25, 2, 0.15  # of the error's fall, as a power of M
-_LONGEST_LEAP = 16
+_LONGEST_LEAP = 16  # from one M to the next
+_FEW_POINTS = 8  # below this no power law holds, and M moves one at a time
+_TIME_POWER = 0.8  # of M, as which the time of a step grows
 _AIM = 0.92  # of the tolerance
 _SHORT_SHARE, _FEWEST_STEPS = 0.1, 200
 _FLOOR, _NEAR_FLOOR = 3, 16  # in roundings of a typical price
 
 
 class Attempt(NamedTuple):
+    """An attempt is a training to try. A full one takes all of the recipe's steps."""
+
     proposal: str
     M: int
     steps: int
@@ -25,7 +29,7 @@ class Attempt(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidate:
-    """It is a proposal with its defaults."""
+    """A candidate is a proposal with its defaults."""
 
     M: int
     steps: int
@@ -35,6 +39,11 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Sizing:
+    """The search scouts each candidate in two short trainings, and then trains the best in full.
+
+    It predicts M from a power law through the errors so far.
+    """
+
     tolerance: float
     candidates: Mapping[str, Candidate]
     rounding: float  # of a typical price, in the samples' type
@@ -61,56 +70,70 @@ class Sizing:
         for name, candidate in self.candidates.items():
             large = min(max(candidate.M, 3), 256, candidate.most)
             steps = min(candidate.steps, max(round(_SHORT_SHARE * candidate.steps), _FEWEST_STEPS))
-            for M in (large // 4 if large >= 8 else max(large - 1, 1), large):
+            small = large // 4 if large >= _FEW_POINTS else max(large - 1, 1)
+            for M in (small, large):
                 if (name, M) not in done:
                     return Attempt(name, M, steps, False)
         return None
 
     def _full(self, trials: Sequence[Trial]) -> Attempt | str | None:
-        series = {name: [x for x in trials if x.proposal == name] for name in self.candidates}
-        name = next((x.proposal for x in trials if x.is_full), None) or min(
-            series, key=lambda x: self._promise(series[x])
-        )
-        own = series[name]
-        candidate = self.candidates[name]
-        best = self.best(trials)
-        last = own[-1]
+        """Returns the next full training, or why none would help, or None if none is worth it."""
+        own = self._of_the_chosen_proposal(trials)
+        last, best = own[-1], self.best(trials)
+        candidate = self.candidates[last.proposal]
         full = [x for x in own if x.is_full]
-        needed = self._needed(own)
         longest = (x for x in own if x.is_full or x.steps == candidate.steps)
-        failed = max((x.M for x in longest if x.upper > self.tolerance), default=0)
-        M = next((x for x in LADDER if x >= needed), LADDER[-1])
-        M = max(
-            min(M, _LONGEST_LEAP * last.M if last.M >= 8 else last.M + 1), last.M // _LONGEST_LEAP
-        )
-        if best.upper <= self.tolerance:  # a second full training must halve the cost
-            is_worth_it = last.cost * M / last.M * (2 if best.is_full else 1.01) <= best.cost
-            if M <= failed or not is_worth_it or any(x.M == M for x in full):
-                return None
-        elif needed > 2 * candidate.most or self.tolerance < _FLOOR * self.rounding:
+        too_few = max((x.M for x in longest if x.upper > self.tolerance), default=0)
+        predicted = self._predicted_size(own)
+        M = _within_a_leap(predicted, last.M)
+
+        if best.upper <= self.tolerance:
+            least_saving = 2 if best.is_full else 1.01  # a second full training must halve the cost
+            is_worth_it = last.cost * M / last.M * least_saving <= best.cost
+            is_new = M > too_few and all(x.M != M for x in full)
+            return (
+                Attempt(last.proposal, M, candidate.steps, True) if is_worth_it and is_new else None
+            )
+
+        is_hopeless = predicted > 2 * candidate.most or self.tolerance < _FLOOR * self.rounding
+        if is_hopeless:  # one full training still leaves the user a good pricer
             M = candidate.most if self.max_M else min(candidate.M, candidate.most)
         else:
-            M = min(max(M, next(x for x in LADDER if x > failed)), candidate.most)
+            next_size = next(x for x in LADDER if x > too_few)
+            M = min(max(M, next_size), candidate.most)
         is_stalled = len(full) > 1 and full[-1].M >= 2 * full[-2].M and _rate(own) < _STALLED
-        if M <= failed or (is_stalled and best.upper > self.tolerance):
-            return self._obstacle(own, candidate, needed)
-        return Attempt(name, M, candidate.steps, True)
+        if M <= too_few or is_stalled:
+            return self._obstacle(own, candidate, predicted)
+        return Attempt(last.proposal, M, candidate.steps, True)
+
+    def _of_the_chosen_proposal(self, trials: Sequence[Trial]) -> list[Trial]:
+        """Returns the trials of the most promising proposal. A full training settles the choice."""
+        series = {name: [x for x in trials if x.proposal == name] for name in self.candidates}
+        for trial in trials:
+            if trial.is_full:
+                return series[trial.proposal]
+        return min(series.values(), key=self._promise)
 
     def _promise(self, own: Sequence[Trial]) -> tuple[bool, float]:
         """Returns what a price would cost, or the error if no M that is allowed would do."""
         last, most = own[-1], self.candidates[own[-1].proposal].most
-        if (needed := self._needed(own)) > most:
+        predicted = self._predicted_size(own)
+        if predicted > most:
             return True, last.l2 * (last.M / most) ** max(_rate(own), 0)
-        return False, last.cost * needed / last.M
+        return False, last.cost * predicted / last.M
 
-    def _needed(self, own: Sequence[Trial]) -> float:
-        """A full training does better than a short one, which leaves room enough."""
+    def _predicted_size(self, own: Sequence[Trial]) -> float:
+        """Returns the M that should meet the tolerance.
+
+        After a short training it leaves no margin, since a full one does better.
+        """
         last = own[-1]
         rate = min(max(_rate(own), _LEAST_RATE), _MOST_RATE)
         excess = last.upper / (self.tolerance * (_AIM if last.is_full else 1))
         return float(last.M * min(excess, 1e12) ** (1 / rate))
 
-    def _obstacle(self, own: Sequence[Trial], candidate: Candidate, needed: float) -> str:
+    def _obstacle(self, own: Sequence[Trial], candidate: Candidate, predicted: float) -> str:
+        """Words why the tolerance is out of reach, with the remedy."""
         last = own[-1]
         if min(last.l2 / _NEAR_FLOOR, self.tolerance / _FLOOR) < self.rounding:
             remedy = ": try dtype=float64" if self.dtype == "float32" else ""
@@ -120,18 +143,28 @@ class Sizing:
                 f"the bias of the scheme ({candidate.discretisation}) remains, so take a finer one"
             )
         if self.max_M and last.M >= candidate.most:
-            return f"max_M={self.max_M} is too few, as it would take about M={needed:,.0f}"
+            return f"max_M={self.max_M} is too few, as it would take about M={predicted:,.0f}"
         if _rate(own) < _LEAST_RATE:
             return "the error has stopped falling with M, so try more steps or reference.samples"
-        return f"it would take about M={needed:,.0f}; raise max_M to go beyond {candidate.most:,}"
+        return (
+            f"it would take about M={predicted:,.0f}; raise max_M to go beyond {candidate.most:,}"
+        )
 
     def _in_time(self, attempt: Attempt, trials: Sequence[Trial], limit: float) -> Attempt | str:
         """Returns the attempt with fewer steps, if the time calls for that."""
         last, left = trials[-1], limit - sum(x.seconds for x in trials)
-        steps = int(left / (last.seconds / last.steps * max(attempt.M / last.M, 1) ** 0.8))
+        seconds_a_step = last.seconds / last.steps * max(attempt.M / last.M, 1) ** _TIME_POWER
+        steps = int(left / seconds_a_step)
         if steps < min(attempt.steps, _FEWEST_STEPS):
             return f"max_seconds={limit:g} leaves no time for another trial"
         return attempt._replace(steps=min(steps, attempt.steps))
+
+
+def _within_a_leap(predicted: float, last: int) -> int:
+    """Returns the next size on the ladder, though not too far from the `last` that was tried."""
+    size = next((x for x in LADDER if x >= predicted), LADDER[-1])
+    largest = _LONGEST_LEAP * last if last >= _FEW_POINTS else last + 1
+    return max(min(size, largest), last // _LONGEST_LEAP)
 
 
 def _rate(own: Sequence[Trial]) -> float:

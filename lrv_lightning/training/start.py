@@ -25,6 +25,8 @@ _PILOT_RATIO = 16
 
 @dataclass(frozen=True)
 class Start:
+    """Training starts from these samples, towards these targets, at this rate."""
+
     samples: Tensor
     design: Design
     targets: Targets

@@ -23,6 +23,7 @@ def run_trainer(
     callbacks: list[Callback],
     board: TensorBoardLogger | None,
 ) -> None:
+    """Fits `module` in one pass over the problem's stream, on this team of processes."""
     device = next(module.parameters()).device
     devices: Any = team.per_node
     if device.type == "cuda":

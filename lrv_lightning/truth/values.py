@@ -28,7 +28,7 @@ _CONTRACTS_AT_ONCE = 1024  # for a formula, whose quadrature then stays in the c
 
 
 class Truth:
-    """It holds `values` (batch, k) at `params`, with their own root mean square `error`.
+    """The truth has `values` (batch, k) at `params`, with its own root mean square `error`.
 
     A value is NaN where the payoff or the formula has none.
     """
@@ -43,7 +43,7 @@ class Truth:
 
 
 class SimulatedTruth(Truth):
-    """It is the mean of independent replicates of `estimator`, whose spread gives its `errors`.
+    """This truth is the mean of independent replicates, whose spread gives its `errors`.
 
     A `sharper` estimator of the same value takes over where a goal is far away, if the two agree.
     """

@@ -1,16 +1,17 @@
-"""Where an integrand jumps or bends, as further outputs of its graph."""
+"""Where an integrand jumps or bends, as further outputs of its graph.
+
+A *decision* is a node that jumps or bends. Its *margin* is the value whose sign settles it.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import reduce
 
 from lrv_lightning.graph.nodes import (
     COMPARISONS,
     FIRST_ORDER_OUTPUT,
     JUMPS,
     ON_REGION,
-    ON_SAMPLE,
     Node,
     Trace,
     coordinates_read,
@@ -21,18 +22,18 @@ from lrv_lightning.graph.passes.derivatives import tangents
 
 KINKS = ("min", "max", "abs")
 _ROOTS = ("sqrt", "pow")
-_MOST_MARGINS, _MOST_SPREADS, _FIRST = 24, 80, 4
+_MOST_MARGINS, _MOST_SPREADS = 24, 80
+_OF_THE_NEXT_DATE = 4  # jumps, and as many kinks
 
 
 def decisions(trace: Trace, kinds: Iterable[str] = JUMPS) -> list[Node]:
-    """Returns those that depend on the sample, but for the inner ones of a model's step."""
+    """Returns the decisions that depend on the sample, but for those within a model's step."""
     inner = first_order_nodes(trace)
-    found = (x for x in topological_order(trace.outputs) if x.op in kinds and x.depends & ON_SAMPLE)
+    found = (x for x in topological_order(trace.outputs) if x.op in kinds and x.varies)
     return [x for x in found if x not in inner]
 
 
 def margin(decision: Node) -> Node:
-    """Returns the value that settles it."""
     a, b = decision.inputs[0], decision.inputs[-1]
     return a - b if decision.op in (*COMPARISONS, "min", "max") else a
 
@@ -45,7 +46,7 @@ def code(trace: Trace, nodes: Iterable[Node]) -> Node:
 
 def regions(trace: Trace) -> Trace:
     """Returns the `code` of the decisions that the contract settles alone."""
-    own = [x for x in _all_decisions(trace) if not x.depends & ON_SAMPLE]
+    own = [x for x in _all_decisions(trace) if not x.varies]
     return replace(trace, outputs=[code(trace, own)])
 
 
@@ -54,19 +55,23 @@ def landmarks(trace: Trace) -> Trace:
     nodes = topological_order(trace.outputs)
     seeds = {x: _weight(i) for i, x in enumerate(trace.sample)}
     speeds = dict(zip(nodes, tangents(nodes, seeds), strict=True))
-    linear = {x for x in nodes if not (x.depends & ON_REGION or speeds[x].depends & ON_SAMPLE)}
-    used = [*trace.outputs, *(x for y in nodes if y not in linear for x in y.inputs)]
-    sizes = (speeds[x].apply("abs") for x in dict.fromkeys(used) if x in linear)
-    noise = reduce(Node.__add__, sizes, trace.graph.zero)
+
+    # The noise enters through the last nodes that are still linear in the sample.
+    linear = {x for x in nodes if not (x.depends & ON_REGION or speeds[x].varies)}
+    operands = [*trace.outputs, *(x for node in nodes if node not in linear for x in node.inputs)]
+    entrances = [x for x in dict.fromkeys(operands) if x in linear]
+    noise = sum((speeds[x].apply("abs") for x in entrances), trace.graph.zero)
     return replace(trace, outputs=[code(trace, _all_decisions(trace)), noise])
 
 
 def margin_moments(trace: Trace, columns: Sequence[int]) -> Trace:
     """Returns some margins, each followed by its square and its squared slopes in `columns`."""
-    some = [margin(x) for x in some_decisions(trace) if x.inputs] or [trace.graph.zero]
-    slopes = [tangents(some, {trace.parameters[column]: 1}) for column in columns]
-    rows = zip(some, *slopes, strict=True)
-    return replace(trace, outputs=[y for row in rows for y in (row[0], *(x * x for x in row))])
+    margins = [margin(x) for x in some_decisions(trace) if x.inputs] or [trace.graph.zero]
+    slopes = [tangents(margins, {trace.parameters[column]: 1}) for column in columns]
+    outputs = []
+    for value, *its_slopes in zip(margins, *slopes, strict=True):
+        outputs += [value, value * value, *(slope * slope for slope in its_slopes)]
+    return replace(trace, outputs=outputs)
 
 
 def margin_spreads(trace: Trace) -> Trace:
@@ -84,25 +89,29 @@ def some_decisions(trace: Trace) -> list[Node]:
 
 
 def nearest_decisions(trace: Trace) -> list[Node]:
-    """Returns some whose margins move without jumps, and those of the next date, the sharpest.
+    """Returns some decisions whose margins move without jumps, and those of the next date.
 
     A margin that reads an earlier decision, as a count does, says nothing of a distance. A payoff
     may run backwards, so the next date's are known by reading the fewest coordinates.
     """
-    jumping, reads = set[Node](), coordinates_read(trace.outputs)
+    jumping: set[Node] = set()
     for node in topological_order(trace.outputs):
-        if node.depends & ON_SAMPLE and (node.op in JUMPS or jumping.intersection(node.inputs)):
+        if node.varies and (node.op in JUMPS or jumping.intersection(node.inputs)):
             jumping.add(node)
     steady = [x for x in decisions(trace, (*JUMPS, *KINKS)) if jumping.isdisjoint(x.inputs)]
-    soonest = sorted(steady, key=lambda x: reads[x].bit_count())
-    jumps, kinks = ([x for x in soonest if x.op in ops][:_FIRST] for ops in (JUMPS, KINKS))
-    return list(
-        dict.fromkeys([*_some(steady or [trace.graph.zero], _MOST_SPREADS), *jumps, *kinks])
-    )
+
+    coordinates = coordinates_read(trace.outputs)
+    by_date = sorted(steady, key=lambda x: coordinates[x].bit_count())
+    next_jumps = [x for x in by_date if x.op in JUMPS][:_OF_THE_NEXT_DATE]
+    next_kinks = [x for x in by_date if x.op in KINKS][:_OF_THE_NEXT_DATE]
+    spread_out = _some(steady or [trace.graph.zero], _MOST_SPREADS)
+    return list(dict.fromkeys([*spread_out, *next_jumps, *next_kinks]))
 
 
 def _some(nodes: list[Node], most: int) -> list[Node]:
-    return nodes[:: -math.ceil(len(nodes) / most)]
+    """Returns at most so many of the nodes, in equal steps back from the last."""
+    step = math.ceil(len(nodes) / most)
+    return nodes[::-step]
 
 
 def _all_decisions(trace: Trace) -> list[Node]:

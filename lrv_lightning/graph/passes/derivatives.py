@@ -5,6 +5,7 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from lrv_lightning.graph.nodes import (
+    CHOICES,
     COMPARISONS,
     MARKS,
     Node,
@@ -17,7 +18,7 @@ from lrv_lightning.graph.nodes import (
 
 @dataclass(frozen=True)
 class _Adjoint:
-    """It is a derivative that counts only where `gate` holds.
+    """An adjoint is a derivative that counts only where `gate` holds.
 
     In a branch that `where` discards, `value` may be NaN. It is masked once, on leaving the branch.
     """
@@ -32,7 +33,9 @@ class _Adjoint:
     def __add__(self, other: "_Adjoint") -> "_Adjoint":
         if self.gate is other.gate:
             return _Adjoint(self.value + other.value, self.gate)
-        either = self.gate and other.gate and self.gate.where(1, other.gate)
+        either = None
+        if self.gate and other.gate:
+            either = self.gate.where(1, other.gate)
         return _Adjoint(self.masked + other.masked, either)
 
     def within(self, condition: Node) -> "_Adjoint":
@@ -46,7 +49,8 @@ def gradient(
 
     A node whose operation is `held` counts as a constant.
     """
-    zero, adjoints = leaves[0].graph.zero, dict[Node, _Adjoint]()
+    zero = leaves[0].graph.zero
+    adjoints: dict[Node, _Adjoint] = {}
 
     def add(node: Node, share: _Adjoint) -> None:
         if node.depends & leaves[0].depends:
@@ -89,26 +93,29 @@ def tangents(outputs: Sequence[Node], seeds: Mapping[Node, Scalar]) -> list[Node
 def tangent(op: str, value: Node, inputs: Sequence[Node], moves: Sequence[Node]) -> Node:
     """Returns how fast `value = op(inputs)` moves when its inputs move at these speeds."""
     zero = value.graph.zero
-    if op in ("where", "min", "max"):
+    if op in CHOICES:
         *_, then, otherwise = moves
         return then if then is otherwise else _choice(op, *inputs).where(then, otherwise)
+    if op in _FLAT:
+        return zero
     # On scalars, the same products serve both modes.
     shares = (
-        _PULLBACKS[op](move, value, *inputs)[i]
-        for i, move in enumerate(moves)
-        if move is not zero and op not in _FLAT
+        _PULLBACKS[op](move, value, *inputs)[i] for i, move in enumerate(moves) if move is not zero
     )
     return sum(shares, zero)
 
 
 def differentiated(trace: Trace, twice: Sequence[int], never: Container[int] = ()) -> Trace:
-    """Replaces the first output by its slope in each parameter, and its curvature in `twice`."""
+    """Replaces the first output by its slope in each parameter, and its curvature in `twice`.
+
+    The slope is 0 in the parameters `never`, which are choices and counts.
+    """
     trace = rewritten(trace, Node.on)
     value, *others = trace.outputs
     seeds = [{trace.parameters[column]: 1.0} for column in twice]
     curvatures = [tangents(tangents([value], seed), seed)[0] for seed in seeds]
-    every = enumerate(gradient([(value, 1)], trace.parameters))
-    slopes = [trace.graph.zero if column in never else slope for column, slope in every]
+    slopes = gradient([(value, 1)], trace.parameters)
+    slopes = [trace.graph.zero if column in never else x for column, x in enumerate(slopes)]
     return replace(trace, outputs=[*slopes, *curvatures, *others])
 
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, topological_order
+from lrv_lightning.graph.nodes import Node, topological_order
 
 _SCALABLE = ("add", "sub", "neg", "min", "max")  # c op(a, b) = op(c a, c b), for c > 0
 _DEEPEST = 32
@@ -12,29 +12,37 @@ _DEEPEST = 32
 
 def split_factor(node: Node) -> tuple[Node, Node]:
     """Returns `node` as a factor that the contract fixes, times the rest."""
-    if node.op == "mul" and node.depends & ON_SAMPLE:
-        factor, rest = sorted(node.inputs, key=lambda x: x.depends & ON_SAMPLE)
-        if not factor.depends & ON_SAMPLE:
+    if node.op == "mul" and node.varies:
+        factor, rest = sorted(node.inputs, key=lambda x: x.varies)
+        if not factor.varies:
             inner, rest = split_factor(rest)
             return factor * inner, rest
     return node.graph.constant(1), node
 
 
 def product(a: Node, b: Node) -> Node:
-    """Returns `a * b`, with all that the contract fixes gathered in one factor."""
+    """Returns `a * b`, with all that the contract fixes gathered in one factor.
+
+    (c x) (d y)  =>  (c d) (x y)
+    """
     one = a.graph.constant(1)
-    (c, x), (d, y) = (split_factor(z) if z.depends & ON_SAMPLE else (z, one) for z in (a, b))
-    return (c * d) * (x * y)
+    a_factor, a_rest = split_factor(a) if a.varies else (a, one)
+    b_factor, b_rest = split_factor(b) if b.varies else (b, one)
+    return (a_factor * b_factor) * (a_rest * b_rest)
 
 
 def in_base_two(outputs: Sequence[Node]) -> list[Node]:
-    """Rewrites `exp(x)` as `exp2(x / ln 2)` where coefficients can take the factor."""
-    nodes, new = topological_order(outputs), dict[Node, Node]()
+    """Takes exponentials to base 2, where the contract's coefficients can take the factor.
+
+    exp(c + d x)  =>  exp2(c / ln 2 + (d / ln 2) x)
+    """
+    nodes = topological_order(outputs)
+    new: dict[Node, Node] = {}
     uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
 
     def scaled(node: Node, depth: int = 0) -> Node | None:
         """Returns `node / ln 2`, if it costs a sample no more than `node`."""
-        if not node.depends & ON_SAMPLE:
+        if not node.varies:
             return node * (1 / math.log(2))
         if node.exact or uses[node] > 1 or depth > _DEEPEST:
             return None
@@ -49,7 +57,7 @@ def in_base_two(outputs: Sequence[Node]) -> list[Node]:
         return None
 
     for node in nodes:
-        if not (node.inputs and node.depends & ON_SAMPLE):
+        if not (node.inputs and node.varies):
             new[node] = node
         elif node.op == "exp" and not node.exact and (power := scaled(node.inputs[0])):
             new[node] = power.apply("exp2")

@@ -7,7 +7,7 @@ to takes its other arm, so the node need not be computed.
 from collections import Counter
 from collections.abc import Iterable
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, topological_order
+from lrv_lightning.graph.nodes import Node, topological_order
 
 _Flags = frozenset[Node]
 _NONE: _Flags = frozenset()
@@ -16,7 +16,7 @@ _NONE: _Flags = frozenset()
 def guards(outputs: Iterable[Node], fewest: int) -> dict[Node, Node]:
     """Returns a guard for each node that shares one with at least `fewest` nodes in all."""
     outputs = list(outputs)
-    nodes = [node for node in topological_order(outputs) if node.depends & ON_SAMPLE]
+    nodes = [node for node in topological_order(outputs) if node.varies]
     implied = _implied_flags(topological_order(outputs))
     found: dict[Node, _Flags] = dict.fromkeys(outputs, _NONE)
     for node in reversed(nodes):
@@ -47,7 +47,7 @@ def _implied_flags(nodes: list[Node]) -> dict[Node, _Flags]:
             flags = implied[condition] | implied[then]
             if not otherwise.equals(0):
                 flags &= implied[otherwise]
-        if node.inputs and not node.depends & ON_SAMPLE:
+        if node.inputs and not node.varies:
             flags |= {node}
         implied[node] = flags
     return implied

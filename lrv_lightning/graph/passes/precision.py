@@ -10,7 +10,6 @@ import math
 from lrv_lightning.graph.nodes import (
     FIRST_ORDER_OUTPUT,
     JUMPS,
-    ON_SAMPLE,
     Node,
     Trace,
     rewritten,
@@ -21,6 +20,7 @@ _SHORT_BITS = 16  # a constant with a longer mantissa is some other number, roun
 
 
 def loosened(trace: Trace) -> Trace:
+    """Returns the same function, in which only what leads to a decision is exact."""
     decisions = [x for x in topological_order(trace.outputs) if x.op in JUMPS or _meets_a_grid(x)]
     kept = set(topological_order(decisions, up_to=FIRST_ORDER_OUTPUT))
     return rewritten(trace, lambda node, *x: node.on(*x) if node in kept else free(node, *x))
@@ -37,8 +37,9 @@ def widened(trace: Trace) -> Trace:
 
 
 def free(node: Node, x: Node, *others: Node) -> Node:
+    """Returns the operation of `node` on these inputs, with no promise of its rounding."""
     if node.op == "cast":  # a sample keeps any width beyond the graph's that the payoff asks for
-        return x.cast(max(node.bits, x.graph.bits)) if x.depends & ON_SAMPLE else x
+        return x.cast(max(node.bits, x.graph.bits)) if x.varies else x
     if node.op in ("log2", "log10"):
         return x.apply("log") / math.log(int(node.op.removeprefix("log")))
     return x.apply(node.op, *others)
@@ -46,7 +47,8 @@ def free(node: Node, x: Node, *others: Node) -> Node:
 
 def _meets_a_grid(node: Node) -> bool:
     """Says whether it is like `maturity - dates`, which is 0 only if both round alike."""
-    if node.op not in ("add", "sub") or node.bits == 64 or node.depends & ON_SAMPLE:
+    if node.op not in ("add", "sub") or node.bits == 64 or node.varies:
         return False
     constants = [x.value for x in node.inputs if x.op == "constant"]
-    return any(math.frexp(x)[0] * 2**_SHORT_BITS % 1 > 0 for x in constants)
+    mantissas = [math.frexp(x)[0] for x in constants]
+    return any(mantissa * 2**_SHORT_BITS % 1 > 0 for mantissa in mantissas)

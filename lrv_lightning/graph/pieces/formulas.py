@@ -8,35 +8,42 @@ from lrv_lightning.graph.nodes import Node
 from lrv_lightning.graph.passes.factors import product
 
 
-class Growth(NamedTuple):
-    """It stands for `exp(centre + slope u)`."""
+class Exponential(NamedTuple):
+    """An exponential is `exp(centre + slope u)`."""
 
     centre: Node
     slope: Node
 
-    def to_the(self, power: Node | float) -> "Growth":
-        return Growth(self.centre * power, self.slope * power)
+    def to_the(self, power: Node | float) -> "Exponential":
+        return Exponential(self.centre * power, self.slope * power)
+
+
+class Multiple(NamedTuple):
+    """A formula has this `coefficient` times an `exponential` among its terms."""
+
+    exponential: Exponential
+    coefficient: Node
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """It stands for `constant + slope u`, plus each of `growths` times its coefficient."""
+    """A formula is `constant + slope u`, plus each of `exponentials` times its coefficient."""
 
     constant: Node
     slope: Node
-    growths: Mapping[Growth, Node]
+    exponentials: Mapping[Exponential, Node]
 
     @classmethod
     def line(cls, constant: Node, slope: Node | None = None) -> "Formula":
         return cls(constant, slope or constant.graph.zero, {})
 
     @classmethod
-    def growth(cls, coefficient: Node, growth: Growth) -> "Formula":
-        return cls(coefficient.graph.zero, coefficient.graph.zero, {growth: coefficient})
+    def of_exponential(cls, coefficient: Node, exponential: Exponential) -> "Formula":
+        return cls(coefficient.graph.zero, coefficient.graph.zero, {exponential: coefficient})
 
     @property
     def is_line(self) -> bool:
-        return not self.growths
+        return not self.exponentials
 
     @property
     def is_flat(self) -> bool:
@@ -47,47 +54,53 @@ class Formula:
         return self.is_flat and self.constant.equals(0)
 
     @property
-    def single_growth(self) -> tuple[Growth, Node] | None:
-        """It is the one growth with its coefficient, if all else is a constant."""
-        is_single = len(self.growths) == 1 and self.slope.equals(0)
-        return next(iter(self.growths.items())) if is_single else None
+    def single_exponential(self) -> Multiple | None:
+        """A formula `constant + c exp(...)` has a single exponential, and any other has None."""
+        if len(self.exponentials) != 1 or not self.slope.equals(0):
+            return None
+        ((exponential, coefficient),) = self.exponentials.items()
+        return Multiple(exponential, coefficient)
 
     @property
-    def pure_growth(self) -> tuple[Growth, Node] | None:
-        """It is the one growth with its coefficient, if the formula has nothing else at all."""
-        return self.single_growth if self.constant.equals(0) else None
+    def pure_exponential(self) -> Multiple | None:
+        """A formula `c exp(...)` is a pure exponential, and any other has None."""
+        return self.single_exponential if self.constant.equals(0) else None
 
     @property
     def key(self) -> tuple[object, ...]:
         """Two formulas with one key are the same."""
-        return self.constant, self.slope, *self.growths.items()
+        return self.constant, self.slope, *self.exponentials.items()
 
     def __add__(self, other: "Formula") -> "Formula":
-        growths = dict(self.growths)
-        for growth, coefficient in other.growths.items():
-            growths[growth] = growths[growth] + coefficient if growth in growths else coefficient
-        return Formula(self.constant + other.constant, self.slope + other.slope, growths)
+        exponentials = dict(self.exponentials)
+        for exponential, coefficient in other.exponentials.items():
+            if exponential in exponentials:
+                coefficient = exponentials[exponential] + coefficient
+            exponentials[exponential] = coefficient
+        return Formula(self.constant + other.constant, self.slope + other.slope, exponentials)
 
     def __neg__(self) -> "Formula":
-        return Formula(-self.constant, -self.slope, {x: -c for x, c in self.growths.items()})
+        return Formula(-self.constant, -self.slope, {x: -c for x, c in self.exponentials.items()})
 
     def scaled(self, factor: Node) -> "Formula":
         if factor.equals(0):
             return Formula.line(factor)
-        growths = {x: product(c, factor) for x, c in self.growths.items()}
-        return Formula(product(self.constant, factor), product(self.slope, factor), growths)
+        exponentials = {x: product(c, factor) for x, c in self.exponentials.items()}
+        return Formula(product(self.constant, factor), product(self.slope, factor), exponentials)
 
     def times(self, other: "Formula") -> "Formula | None":
         """Returns None if the product has a term such as `u u` or `u exp(u)`."""
-        if self.is_flat or other.is_flat:
-            return other.scaled(self.constant) if self.is_flat else self.scaled(other.constant)
+        if self.is_flat:
+            return other.scaled(self.constant)
+        if other.is_flat:
+            return self.scaled(other.constant)
         if not (self.slope.equals(0) and other.slope.equals(0)):
             return None
-        rest = Formula(self.slope, self.slope, self.growths)
-        return sum(
-            self._products_of_growths(other),
-            other.scaled(self.constant) + rest.scaled(other.constant),
-        )
+        # (a + E) (b + F) = a (b + F) + E b + E F, where E and F are sums of exponentials.
+        zero = self.constant.graph.zero
+        own_exponentials = Formula(zero, zero, self.exponentials)
+        total = other.scaled(self.constant) + own_exponentials.scaled(other.constant)
+        return sum(self._products_of_exponentials(other), total)
 
     def times_on_a_line(self, other: "Formula", variance: Node) -> "Formula":
         """Returns the line with the mean and the slope of the product, for `u` of that variance."""
@@ -98,20 +111,22 @@ class Formula:
     def on_a_line(self, variance: Node) -> "Formula":
         """Returns the line with its mean and its mean slope."""
         line = Formula.line(self.constant, self.slope)
-        for growth, coefficient in self.growths.items():
-            mean = product(coefficient, mean_of(growth, variance))
-            line += Formula.line(mean, product(mean, growth.slope))
+        for exponential, coefficient in self.exponentials.items():
+            mean = product(coefficient, mean_of(exponential, variance))
+            line += Formula.line(mean, product(mean, exponential.slope))
         return line
 
-    def _products_of_growths(self, other: "Formula") -> Iterator["Formula"]:
-        for a, first in self.growths.items():
-            for b, second in other.growths.items():
-                growth = Growth(a.centre + b.centre, a.slope + b.slope)
-                yield Formula.growth(product(first, second), growth)
+    def _products_of_exponentials(self, other: "Formula") -> Iterator["Formula"]:
+        for a, first in self.exponentials.items():
+            for b, second in other.exponentials.items():
+                exponential = Exponential(a.centre + b.centre, a.slope + b.slope)
+                yield Formula.of_exponential(product(first, second), exponential)
 
 
-def mean_of(growth: Growth, variance: Node) -> Node:
-    return (growth.centre + product(growth.slope * growth.slope * 0.5, variance)).apply("exp")
+def mean_of(exponential: Exponential, variance: Node) -> Node:
+    """Returns `exp(centre + slope^2 variance / 2)`."""
+    centre, slope = exponential
+    return (centre + product(slope * slope * 0.5, variance)).apply("exp")
 
 
 def chosen(flag: Node, then: Formula, otherwise: Formula) -> Formula:
@@ -121,15 +136,17 @@ def chosen(flag: Node, then: Formula, otherwise: Formula) -> Formula:
         return a if a is b else flag.where(a, b)
 
     zero = flag.graph.zero
-    if len(then.growths) == len(otherwise.growths) == 1:
-        ((a, first),) = then.growths.items()
-        ((b, second),) = otherwise.growths.items()
-        growths = {Growth(*map(either, a, b)): either(first, second)}
+    if len(then.exponentials) == len(otherwise.exponentials) == 1:
+        # One exponential serves both arms, so that the kernel computes only one.
+        ((a, first),) = then.exponentials.items()
+        ((b, second),) = otherwise.exponentials.items()
+        exponentials = {Exponential(*map(either, a, b)): either(first, second)}
     else:
-        every = {**then.growths, **otherwise.growths}
-        growths = {
-            x: either(then.growths.get(x, zero), otherwise.growths.get(x, zero)) for x in every
+        every = {**then.exponentials, **otherwise.exponentials}
+        exponentials = {
+            x: either(then.exponentials.get(x, zero), otherwise.exponentials.get(x, zero))
+            for x in every
         }
     return Formula(
-        either(then.constant, otherwise.constant), either(then.slope, otherwise.slope), growths
+        either(then.constant, otherwise.constant), either(then.slope, otherwise.slope), exponentials
     )

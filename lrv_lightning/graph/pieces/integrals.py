@@ -10,7 +10,7 @@ For `u` of standard deviation `h`, and with `F` and `f` the normal distribution 
 import math
 from collections.abc import Callable
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Graph, Node
+from lrv_lightning.graph.nodes import Graph, Node
 from lrv_lightning.graph.passes.factors import product
 from lrv_lightning.graph.pieces.formulas import mean_of
 from lrv_lightning.graph.pieces.intervals import FAR, Interval
@@ -21,15 +21,17 @@ _DEEPEST_SEARCH = 3
 
 
 def mean(value: Piecewise, width: Node) -> Node:
+    """Returns the mean of `value` for a normal `u` whose standard deviation is `width`."""
     graph, scale = width.graph, math.sqrt(0.5) / width
     distributions: dict[Node, _OfEnds] = {}
 
     def argument(end: Node, slope: Node) -> Node:
+        """Returns `(t h - end / h) / sqrt(2)`, at which `1 - erf` is twice `F(end / h - t h)`."""
         shifted = product(slope * math.sqrt(0.5), width) - end * scale
         return shifted.apply("max", -_REACH).apply("min", _REACH)
 
     def chance(interval: Interval, slope: Node) -> Node:
-        """Returns twice the chance of the interval, under the law that a growth tilts."""
+        """Returns twice the chance of the interval, under the law that an exponential tilts."""
         if slope not in distributions:
             distributions[slope] = _OfEnds(graph, lambda x: 1 - argument(x, slope).apply("erf"), 2)
         low, high = distributions[slope].at_both(interval)
@@ -46,17 +48,18 @@ def mean(value: Piecewise, width: Node) -> Node:
             total += product(formula.constant * 0.5, chance(interval, graph.zero))
         if not formula.slope.equals(0):
             at_low, at_high = densities.at_both(interval)
-            fall, (low, high) = at_low - at_high, interval
-            fall = (low < high).where(fall, 0) if low and high else fall
+            fall = at_low - at_high
+            if interval.low and interval.high:  # it may be empty
+                fall = (interval.low < interval.high).where(fall, 0)
             total += product(product(formula.slope * math.tau**-0.5, width), fall)
-        for growth, coefficient in formula.growths.items():
-            size = product(coefficient * 0.5, mean_of(growth, width * width))
-            total += product(size, chance(interval, growth.slope))
+        for exponential, coefficient in formula.exponentials.items():
+            size = product(coefficient * 0.5, mean_of(exponential, width * width))
+            total += product(size, chance(interval, exponential.slope))
     return total
 
 
 class _OfEnds:
-    """It is a costly function of the ends of intervals, which is 0 at minus infinity.
+    """This cache holds a costly function of the ends of intervals, which is 0 at minus infinity.
 
     At `min(a, b)` it is taken from its values at `a` and `b`, if one of those is there already.
     """
@@ -82,27 +85,24 @@ class _OfEnds:
     def _computed(self, end: Node) -> Node:
         if _is_infinite(end):
             return end.graph.constant(self._at_infinity if end.value > 0 else 0)
-        if not end.depends & ON_SAMPLE or self._missing(end, _DEEPEST_SEARCH) > 1 or not _arms(end):
+        if not (end.varies and end.arms) or self._missing(end, _DEEPEST_SEARCH) > 1:
             return self._function(end)
-        a, b = _arms(end)
+        a, b = end.arms
         if end.op == "where":
             return end.inputs[0].where(self._at(a), self._at(b))
         if self._rises:
             return self._at(a).apply(end.op, self._at(b))
-        return (a < b if end.op == "min" else b < a).where(self._at(a), self._at(b))
+        takes_a = a < b if end.op == "min" else b < a
+        return takes_a.where(self._at(a), self._at(b))
 
     def _missing(self, end: Node, depth: int) -> int:
         """Counts the evaluations that it would take to go through the arms of `end`."""
         if end in self._known or _is_infinite(end):
             return 0
-        if not (depth and (arms := _arms(end))):
+        if not (depth and end.arms):
             return 1
-        count = sum(self._missing(arm, depth - 1) for arm in arms)
+        count = sum(self._missing(arm, depth - 1) for arm in end.arms)
         return count if depth == _DEEPEST_SEARCH else min(count, 1)
-
-
-def _arms(end: Node) -> tuple[Node, ...]:
-    return end.inputs[-2:] if end.op in ("min", "max", "where") else ()
 
 
 def _is_infinite(end: Node) -> bool:

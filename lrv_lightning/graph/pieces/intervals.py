@@ -18,7 +18,7 @@ WHOLE_LINE = Interval()
 
 
 class Ends:
-    """It makes the ends of intersections, and remembers which of them are in order.
+    """This registry makes the ends of intersections, and remembers which of them are in order.
 
     Each end is a root, or a minimum or maximum of others. So it is known, before any number is,
     that `min(a, b) <= a`, and that the interval from `a` to `min(a, b)` is empty.
@@ -35,10 +35,9 @@ class Ends:
             return b
         if b in (WHOLE_LINE, a):
             return a
-        crossed = ((a.high, b.low), (b.high, a.low))
-        if self._opposites.get(a) == b or any(
-            x and y and self._is_at_most(x, y) for x, y in crossed
-        ):
+        is_before = self._is_at_most(a.high, b.low)
+        is_after = self._is_at_most(b.high, a.low)
+        if is_before or is_after or self._opposites.get(a) == b:
             return None
         return Interval(self._extreme("max", a.low, b.low), self._extreme("min", a.high, b.high))
 
@@ -48,7 +47,7 @@ class Ends:
         if interval in self._opposites:
             return [self._opposites[interval]]
         if low is None or high is None:
-            return [] if interval == WHOLE_LINE else [Interval(high, low)]
+            return [] if interval == WHOLE_LINE else [Interval(low=high, high=low)]
         return [Interval(None, low), Interval(self._extreme("max", low, high), None)]
 
     def half_line(self, root: Node, is_above: Node) -> Interval:
@@ -58,10 +57,13 @@ class Ends:
         self._opposites |= {side: other, other: side}
         return side
 
-    def _is_at_most(self, a: Node, b: Node) -> bool:
-        return not self._of("min", a).isdisjoint(self._of("max", b))
+    def _is_at_most(self, a: Node | None, b: Node | None) -> bool:
+        """Says whether two ends are finite, and `a` is known to be `b` or below."""
+        if a is None or b is None:
+            return False
+        return not self._members_of("min", a).isdisjoint(self._members_of("max", b))
 
-    def _of(self, op: str, end: Node) -> frozenset[Node]:
+    def _members_of(self, op: str, end: Node) -> frozenset[Node]:
         return self._members[op].get(end) or frozenset([end])
 
     def _extreme(self, op: str, a: Node | None, b: Node | None) -> Node | None:
@@ -72,7 +74,7 @@ class Ends:
                 return lower if op == "min" else upper
         first, second = sorted((a, b), key=lambda x: x.index)
         end = first.apply(op, second)
-        self._members[op][end] = self._of(op, a) | self._of(op, b) | {end}
+        self._members[op][end] = self._members_of(op, a) | self._members_of(op, b) | {end}
         return end
 
 

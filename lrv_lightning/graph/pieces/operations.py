@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Container, Sequence
+from contextlib import suppress
 from functools import reduce
 from operator import or_
 
@@ -12,36 +13,40 @@ from lrv_lightning.graph.nodes import (
     topological_order,
 )
 from lrv_lightning.graph.pieces import formulas
-from lrv_lightning.graph.pieces.formulas import Formula, Growth
-from lrv_lightning.graph.pieces.piecewise import Algebra, Piece, Piecewise, TooManyTerms
-from lrv_lightning.graph.pieces.solving import APPROXIMATE, Solving, Trial, arms_of
+from lrv_lightning.graph.pieces.formulas import Exponential, Formula
+from lrv_lightning.graph.pieces.piecewise import (
+    APPROXIMATE,
+    Algebra,
+    Piece,
+    Piecewise,
+    TooManyTerms,
+    mark_of,
+)
+from lrv_lightning.graph.pieces.roots import Roots, Trial
+from lrv_lightning.graph.pieces.solving import Solver, arms_of
 from lrv_lightning.graph.smoothing.clouds import moments_of
 
 _MOST_ARMS = 5  # of a minimum or maximum that is split where its arms cross
-
-
-def mark_of(node: Node) -> int:
-    """Returns the mark of a traced node. The lowest bit is kept for `solving.APPROXIMATE`."""
-    return 2 << node.index
 
 
 class PiecewiseRules:
     """Each method for an operation returns its piecewise value, or None to fall back."""
 
     def __init__(self, trace: Trace, direction: Sequence[float], width: Node, trial: Trial) -> None:
-        self._trace, self._trial = trace, trial
+        self._trace, self._graph = trace, width.graph
         self._moments = moments_of(trace, [direction], width)
         self._algebra = Algebra(width * width)
+        self._roots = Roots(self._algebra, trial)
 
     def outputs(self, smoothed: Container[Node]) -> list[Piecewise]:
         """Returns the value of each output. The nodes in `smoothed` are taken by their moments."""
         self._values: dict[Node, Piecewise] = {}
-        self._solving = Solving(self._algebra, self._values, self._approximation, self._trial)
+        self._solver = Solver(self._algebra, self._roots, self._values, self._approximation)
         for node in topological_order(self._trace.outputs):
-            try:
-                value = None if node in smoothed and not self._is_level(node) else self._value(node)
-            except (TooManyTerms, RecursionError):
-                value = None
+            value = None
+            if node not in smoothed or self._is_level(node):
+                with suppress(TooManyTerms, RecursionError):
+                    value = self._value(node)
             self._values[node] = value or self._approximation(node)
         return [self._values[y] for y in self._trace.outputs]
 
@@ -65,10 +70,15 @@ class PiecewiseRules:
         """Says whether it is a line in `u`, for which the moments are exact."""
         if not all(x.formula and x.formula.is_line for x in inputs):
             return False
-        fixed = {"mul": inputs, "div": inputs[1:], "where": inputs[:1]}.get(node.op)
-        if fixed is None:
-            return node.op in ("add", "sub", "neg", *COPIES) and self._has_own_moments(node)
-        return any(x.level for x in fixed) and self._has_own_moments(node)
+        if node.op == "mul":
+            keeps_a_line = any(x.level for x in inputs)
+        elif node.op == "div":
+            keeps_a_line = inputs[1].level is not None
+        elif node.op == "where":
+            keeps_a_line = inputs[0].level is not None
+        else:
+            keeps_a_line = node.op in ("add", "sub", "neg", *COPIES)
+        return keeps_a_line and self._has_own_moments(node)
 
     def _has_own_moments(self, node: Node) -> bool:
         """Says whether each operand that has a slope is the line of its own moments."""
@@ -88,8 +98,8 @@ class PiecewiseRules:
     def _on_steps(self, node: Node, inputs: list[Piecewise], *levels: Node) -> Piecewise:
         """Applies any operation to values that are flat on each of their pieces."""
         if not inputs:
-            return Piecewise.of(Formula.line(self._solving.folded(node.on(*levels))))
-        first, *rest = inputs
+            return Piecewise.of(Formula.line(self._roots.folded(node.on(*levels))))
+        first, *rest = inputs  # `levels` are the values of the inputs before it, on one piece
         return self._algebra.by_piece(
             first, lambda x: self._on_steps(node, rest, *levels, x.constant)
         )
@@ -108,13 +118,12 @@ class PiecewiseRules:
     def mul(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
         if a.formula and b.formula and not a.formula.times(b.formula):
             return None
-        return self._algebra.product(a, b, APPROXIMATE)
+        return self._algebra.product(a, b)
 
     def div(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
         def reciprocal(formula: Formula) -> Formula | None:
-            if pure := formula.pure_growth:
-                growth, coefficient = pure
-                return Formula.growth(1 / coefficient, growth.to_the(-1))
+            if term := formula.pure_exponential:
+                return Formula.of_exponential(1 / term.coefficient, term.exponential.to_the(-1))
             return Formula.line(1 / formula.constant) if formula.is_flat else None
 
         if inverse := _piece_by_piece(b, reciprocal):
@@ -122,7 +131,7 @@ class PiecewiseRules:
         if a.formula:
             return None
         inverse_line = self._moments_of_reciprocal(node.inputs[1])
-        return self._algebra.product(a, inverse_line, APPROXIMATE)
+        return self._algebra.product(a, inverse_line)
 
     def _moments_of_reciprocal(self, node: Node) -> Piecewise:
         line = self._approximation(node)
@@ -134,29 +143,29 @@ class PiecewiseRules:
         return line.mapped(reciprocal)
 
     def exp(self, node: Node, a: Piecewise) -> Piecewise | None:
-        graph = self._moments[node].mean.graph
-        shift = Formula.line(graph.constant(-1 if node.op == "expm1" else 0))
+        one = self._graph.constant(1)
+        shift = Formula.line(self._graph.constant(-1 if node.op == "expm1" else 0))
 
-        def growth(formula: Formula) -> Formula | None:
+        def exp_of(formula: Formula) -> Formula | None:
             if formula.is_flat:
                 return Formula.line(node.on(formula.constant))
-            exponential = Formula.growth(graph.constant(1), Growth(formula.constant, formula.slope))
-            return exponential + shift if formula.is_line else None
+            if not formula.is_line:
+                return None
+            return Formula.of_exponential(one, Exponential(formula.constant, formula.slope)) + shift
 
-        return _piece_by_piece(a, growth) or _piece_by_piece(
-            self._approximation(*node.inputs), growth
-        )
+        exact = _piece_by_piece(a, exp_of)
+        return exact or _piece_by_piece(self._approximation(node.inputs[0]), exp_of)
 
     def log(self, node: Node, a: Piecewise) -> Piecewise | None:
-        return _piece_by_piece(a, self._solving.logarithm)
+        return _piece_by_piece(a, self._roots.logarithm)
 
     def power(self, node: Node, a: Piecewise, b: Piecewise | None = None) -> Piecewise | None:
         exponent = b.level if b else 0.5
         if exponent is None or not (logarithm := self.log(node, a)):
             return None
-        one = self._moments[node].mean.graph.constant(1)
+        one = self._graph.constant(1)
         value = logarithm.mapped(
-            lambda x: Formula.growth(one, Growth(x.constant, x.slope).to_the(exponent))
+            lambda x: Formula.of_exponential(one, Exponential(x.constant, x.slope).to_the(exponent))
         )
         return value.resting_on(b.approximated if b else 0)
 
@@ -164,7 +173,7 @@ class PiecewiseRules:
         if a.is_steps and b.is_steps:
             return None
         lower, upper = node.inputs
-        return self._solving.greater(upper, lower, node.op == "less")
+        return self._solver.greater(upper, lower, node.op == "less")
 
     def where(self, node: Node, flag: Piecewise, a: Piecewise, b: Piecewise) -> Piecewise | None:
         if not flag.level:
@@ -172,7 +181,7 @@ class PiecewiseRules:
         if flag.is_steps:
             return self._algebra.where(flag, a, b)
         gap = self._algebra.sum(a, self.neg(node, b))
-        return self._algebra.sum(b, self._algebra.product(flag, gap, APPROXIMATE))
+        return self._algebra.sum(b, self._algebra.product(flag, gap))
 
     def _finite(self, arm: Node) -> Piecewise:
         """An arm need not have a value at the cloud's centre, if it is discarded there."""
@@ -181,39 +190,41 @@ class PiecewiseRules:
             return value
 
         def finite(formula: Formula) -> Formula:
-            parts = formula.constant, formula.slope, *(x.centre for x in formula.growths)
+            parts = formula.constant, formula.slope, *(x.centre for x in formula.exponentials)
             is_finite = reduce(Node.__add__, parts).apply("abs") < math.inf
             return formulas.chosen(is_finite, formula, Formula.line(is_finite.graph.zero))
 
         return value.mapped(finite)
 
     def abs(self, node: Node, a: Piecewise) -> Piecewise | None:
-        is_positive = self._solving.above(node.inputs[0], self._moments[node].mean.graph.zero, True)
+        is_positive = self._solver.above(node.inputs[0], self._graph.zero, True)
         return self._algebra.where(is_positive, a, self.neg(node, a))
 
     def extreme(self, node: Node, a: Piecewise, b: Piecewise) -> Piecewise | None:
-        """Splits a kink against a level, or where a few lines or growths cross."""
+        """Splits a kink against a level, or where a few lines or exponentials cross."""
         if a.is_steps and b.is_steps:
             return None
         if not (a.level or b.level):
             return self._envelope(node)
         first, second = node.inputs if node.op == "max" else node.inputs[::-1]
-        takes_a = self._solving.greater(first, second, True)
-        if takes_a.approximated & ~(a.approximated | b.approximated | APPROXIMATE):
-            # The kink was placed by a line, so a line serves as well beyond it.
-            a, b = (
-                x if x.level else self._approximation(y)
-                for x, y in zip((a, b), node.inputs, strict=True)
-            )
+        takes_a = self._solver.greater(first, second, True)
+        new_marks = takes_a.approximated & ~(a.approximated | b.approximated | APPROXIMATE)
+        if new_marks:  # the kink was placed by a line, so a line serves as well beyond it
+            a = a if a.level else self._approximation(node.inputs[0])
+            b = b if b.level else self._approximation(node.inputs[1])
         return self._algebra.where(takes_a, a, b)
 
     def _envelope(self, node: Node) -> Piecewise | None:
+        """Returns each arm on the intervals where it beats all the others."""
         arms = arms_of(node, _MOST_ARMS)
         shapes = [self._values[x].formula for x in arms]
         are_lines = all(x and x.is_line for x in shapes)
-        if len(arms) > _MOST_ARMS or not (are_lines or all(x and x.pure_growth for x in shapes)):
+        are_exponentials = all(x and x.pure_exponential for x in shapes)
+        if len(arms) > _MOST_ARMS or not (are_lines or are_exponentials):
             return None
-        algebra, pieces, approximated = self._algebra, list[Piece](), 0
+        algebra = self._algebra
+        pieces: list[Piece] = []
+        approximated = 0
         for i, arm in enumerate(arms):
             wins = algebra.all_of(
                 self._beats(node.op, arms, i, j) for j in range(len(arms)) if j != i
@@ -230,7 +241,7 @@ class PiecewiseRules:
         if i > j:
             return self._algebra.negation(self._beats(op, arms, j, i))
         upper, lower = (arms[i], arms[j]) if op == "max" else (arms[j], arms[i])
-        return self._solving.greater(upper, lower, False)
+        return self._solver.greater(upper, lower, False)
 
 
 def _piece_by_piece(
@@ -239,9 +250,12 @@ def _piece_by_piece(
     """Applies a function of formulas to a partition, unless it fails on one of them."""
     if not value.is_partition:
         return None
-    pieces = [Piece(x, formula) for x, y in value.pieces if (formula := function(y))]
-    if len(pieces) < len(value.pieces):
-        return None
+    pieces = []
+    for piece in value.pieces:
+        formula = function(piece.formula)
+        if formula is None:
+            return None
+        pieces.append(Piece(piece.interval, formula))
     return Piecewise(tuple(pieces), True, value.approximated)
 
 

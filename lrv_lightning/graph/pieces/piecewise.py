@@ -11,6 +11,12 @@ from lrv_lightning.graph.pieces.formulas import Formula
 from lrv_lightning.graph.pieces.intervals import FAR, WHOLE_LINE, Ends, Interval
 
 MOST_TERMS = 160
+APPROXIMATE = 1  # the mark of an approximation that no traced node stands for
+
+
+def mark_of(node: Node) -> int:
+    """Returns the bit that says of a piecewise value that this traced node was approximated."""
+    return 2 << node.index
 
 
 class TooManyTerms(Exception):
@@ -18,17 +24,19 @@ class TooManyTerms(Exception):
 
 
 class Piece(NamedTuple):
+    """A piece is a formula on an interval, and 0 outside it."""
+
     interval: Interval
     formula: Formula
 
 
 @dataclass(frozen=True)
 class Piecewise:
-    """It is the sum of its pieces, each of which is 0 outside its interval.
+    """A piecewise value is the sum of its pieces, each of which is 0 outside its interval.
 
     In a partition the intervals cover the line once, so any function applies piece by piece. A flag
-    is a partition whose formulas are flat. `approximated` has a bit for the index of each traced
-    node that went into it as a mere mean and slope.
+    is a partition whose formulas are flat. `approximated` has the `mark_of` each traced node that
+    went into the value as a mere mean and slope, and so is 0 for an exact value.
     """
 
     pieces: tuple[Piece, ...]
@@ -41,29 +49,31 @@ class Piecewise:
 
     @property
     def formula(self) -> Formula | None:
-        """It is the value's one formula, if that holds on the whole line."""
+        """A value has one formula if the same holds on the whole line."""
         return self.pieces[0].formula if self.is_partition and len(self.pieces) == 1 else None
 
     @property
     def level(self) -> Node | None:
-        """It is the value, if that does not depend on `u`."""
+        """A value is a level if it does not depend on `u`."""
         return self.formula.constant if self.formula and self.formula.is_flat else None
 
     @property
     def is_steps(self) -> bool:
+        """A step function is flat on each of its pieces."""
         return self.is_partition and all(piece.formula.is_flat for piece in self.pieces)
 
     def mapped(self, function: Callable[[Formula], Formula]) -> "Piecewise":
         return replace(self, pieces=tuple(Piece(x, function(y)) for x, y in self.pieces))
 
     def resting_on(self, approximated: int) -> "Piecewise":
+        """Returns the same value, with the marks of further approximations that went into it."""
         return replace(self, approximated=self.approximated | approximated)
 
 
 class Algebra:
-    """It does the arithmetic of piecewise values, for `u` of the given variance.
+    """The algebra adds, multiplies and chooses piecewise values, for `u` of a given variance.
 
-    It raises TooManyTerms.
+    Any of its methods may raise TooManyTerms.
     """
 
     def __init__(self, variance: Node) -> None:
@@ -94,24 +104,24 @@ class Algebra:
     def sum(self, a: Piecewise, b: Piecewise) -> Piecewise:
         approximated = a.approximated | b.approximated
         for one, other in ((a, b), (b, a)):
-            if (
-                (formula := one.formula)
-                and other.is_partition
-                and (formula.is_flat or other.formula)
-            ):
+            formula = one.formula
+            if formula and other.is_partition and (formula.is_flat or other.formula):
                 return self._checked(other.mapped(formula.__add__).resting_on(approximated))
         is_alike = [x.interval for x in a.pieces] == [x.interval for x in b.pieces]
         is_partition = a.is_partition and b.is_partition and is_alike
         return self.gathered([*a.pieces, *b.pieces], is_partition, approximated)
 
-    def product(self, a: Piecewise, b: Piecewise, mark: int) -> Piecewise:
-        """A product that is no formula is put on a line, and the result then has the bit `mark`."""
-        pieces, approximated = [], a.approximated | b.approximated
+    def product(self, a: Piecewise, b: Piecewise) -> Piecewise:
+        """Multiplies piece by piece. A product that is no formula is approximated by a line."""
+        pieces = []
+        approximated = a.approximated | b.approximated
         for interval, first in a.pieces:
-            for part, second in self._within(self.false if first.is_zero else b, interval):
-                if not (formula := first.times(second)):
+            factor = self.false if first.is_zero else b  # a zero need not be cut into pieces
+            for part, second in self._within(factor, interval):
+                formula = first.times(second)
+                if formula is None:
                     formula = first.times_on_a_line(second, self._variance)
-                    approximated |= mark
+                    approximated |= APPROXIMATE
                 pieces.append(Piece(part, formula))
         return self.gathered(pieces, a.is_partition and b.is_partition, approximated)
 
@@ -155,9 +165,10 @@ class Algebra:
         if not others:
             return [Piece(WHOLE_LINE, fewest[0].formula)]
         if len(fewest) == len(others) == 1:
-            rest = self.ends.complement(fewest[0].interval)
-            if len(rest) < len(others[0]):
-                return [*fewest, *(Piece(x, others[0][0].formula) for x in rest)]
+            (odd_piece,), (background,) = fewest, others
+            rest = self.ends.complement(odd_piece.interval)
+            if len(rest) < len(background):
+                return [odd_piece, *(Piece(x, background[0].formula) for x in rest)]
         return pieces
 
     def _within(self, value: Piecewise, interval: Interval) -> Iterator[Piece]:
@@ -172,30 +183,31 @@ class Algebra:
         on every date. Any pairing is right.
         """
         approximated = then.approximated | otherwise.approximated
-        if (first := then.formula) and otherwise.is_partition:
-            return otherwise.mapped(lambda x: formulas.chosen(flag, first, x)).resting_on(
-                approximated
-            )
-        if (second := otherwise.formula) and then.is_partition:
-            return then.mapped(lambda x: formulas.chosen(flag, x, second)).resting_on(approximated)
+        first, second = then.formula, otherwise.formula
+        if first and otherwise.is_partition:
+            chosen = otherwise.mapped(lambda formula: formulas.chosen(flag, first, formula))
+            return chosen.resting_on(approximated)
+        if second and then.is_partition:
+            chosen = then.mapped(lambda formula: formulas.chosen(flag, formula, second))
+            return chosen.resting_on(approximated)
+
         is_partition = then.is_partition and otherwise.is_partition
-        far = flag.graph.constant(FAR)
+        empty = Interval(low=flag.graph.constant(FAR))
+
+        def stand_in(partner: Piece | None) -> Piece:
+            """Returns a piece of value 0. In a partition it must overlap no other."""
+            assert partner is not None
+            return Piece(empty if is_partition else partner.interval, self._zero)
+
         pieces = []
         for a, b in _pairs(then, otherwise):
-            if a and b:
-                interval = intervals.chosen(flag, a.interval, b.interval)
-            elif is_partition:  # a piece with no partner must be empty under the other arm
-                interval = intervals.chosen(
-                    flag, *(x.interval if x else Interval(far) for x in (a, b))
-                )
-            else:
-                interval = next(x.interval for x in (a, b) if x)
-            formula = formulas.chosen(flag, *(x.formula if x else self._zero for x in (a, b)))
-            pieces.append(Piece(interval, formula))
+            a, b = a or stand_in(b), b or stand_in(a)
+            interval = intervals.chosen(flag, a.interval, b.interval)
+            pieces.append(Piece(interval, formulas.chosen(flag, a.formula, b.formula)))
         return self.gathered(pieces, is_partition, approximated)
 
     def _checked(self, value: Piecewise) -> Piecewise:
-        if sum(1 + len(piece.formula.growths) for piece in value.pieces) > MOST_TERMS:
+        if sum(1 + len(piece.formula.exponentials) for piece in value.pieces) > MOST_TERMS:
             raise TooManyTerms
         return value
 
@@ -205,7 +217,7 @@ def _pairs(a: Piecewise, b: Piecewise) -> Iterator[tuple[Piece | None, Piece | N
     left, right = list(a.pieces), list(b.pieces)
     likenesses: list[Callable[[Piece], object]] = [
         (lambda x: x.formula.key) if a.is_steps and b.is_steps else (lambda x: x.interval),
-        lambda x: tuple(x.formula.growths),
+        lambda x: tuple(x.formula.exponentials),
     ]
     for likeness in likenesses:
         for piece in list(left):

@@ -15,10 +15,11 @@ from lrv_lightning.graph.nodes import (
     topological_order,
 )
 from lrv_lightning.graph.passes.decisions import KINKS
-from lrv_lightning.graph.passes.wholes import FLAG, Bounds
+from lrv_lightning.graph.passes.wholes import FLAG, WholeRanges
 from lrv_lightning.graph.pieces import integrals
-from lrv_lightning.graph.pieces.operations import PiecewiseRules, mark_of
-from lrv_lightning.graph.pieces.solving import Trial
+from lrv_lightning.graph.pieces.operations import PiecewiseRules
+from lrv_lightning.graph.pieces.piecewise import mark_of
+from lrv_lightning.graph.pieces.roots import Trial
 from lrv_lightning.graph.smoothing.clouds import with_width, without_ties
 
 
@@ -41,8 +42,8 @@ def integrated(trace: Trace, direction: Sequence[float], trial: Trial) -> Integr
     values = rule.outputs(smoothed=first_order)
     approximated = reduce(or_, (x.approximated for x in values))
     # A kink whose moments are needed anyway is not split as well, which would only add terms.
-    fallen = [x for x in topological_order(trace.outputs) if approximated & mark_of(x)]
-    kinks = {x for x in topological_order(fallen, FIRST_ORDER_INPUT) if x.op in KINKS}
+    approximations = [x for x in topological_order(trace.outputs) if approximated & mark_of(x)]
+    kinks = {x for x in topological_order(approximations, FIRST_ORDER_INPUT) if x.op in KINKS}
     if kinks - first_order:
         values = rule.outputs(smoothed=kinks | first_order)
     outputs = [integrals.mean(value, width) for value in values]
@@ -54,11 +55,11 @@ def _by_first_hit(trace: Trace) -> Trace:
 
     where(seen < hit, date, earlier)  =>  where(seen, earlier, where(hit, date, earlier))
     """
-    bounds = Bounds()
+    ranges = WholeRanges()
 
     def rewrite(node: Node, *inputs: Node) -> Node:
         test = inputs[0]
-        if node.op != "where" or test.op != "less" or any(bounds(x) != FLAG for x in test.inputs):
+        if node.op != "where" or test.op != "less" or any(ranges(x) != FLAG for x in test.inputs):
             return node.on(*inputs)
         (seen, hit), (date, earlier) = test.inputs, inputs[1:]
         return node.on(seen, earlier, node.on(hit, date, earlier))

@@ -14,7 +14,6 @@ from lrv_lightning.graph.nodes import (
     FIRST_ORDER_SLOPE,
     MARKS,
     ON_REGION,
-    ON_SAMPLE,
     Graph,
     Node,
     Trace,
@@ -29,7 +28,7 @@ from lrv_lightning.graph.smoothing.point_masses import off_point_masses
 
 _WIDEST_EXPONENT = 2  # as a standard deviation over one cloud
 _OF_AN_EXPONENT = ("add", "sub", "neg", "mul", "min", "max", "where", "cast")
-_PARTIAL = ("div", "pow", "sqrt", "log", "log1p", "log2", "log10")
+_ROOTS_AND_LOGARITHMS = ("pow", "sqrt", "log", "log1p", "log2", "log10")
 
 
 def prepared(trace: Trace) -> Trace:
@@ -91,19 +90,28 @@ def moments_of(
             cloud = rules.first_order(node, *inputs)
         else:
             cloud = RULES[node.op](rules, node, *inputs)
-        operand = node.inputs[-1 if node.op == "div" else 0] if inputs else node
-        is_partial = node.op in _PARTIAL and bool(operand.depends & ON_SAMPLE)
-        is_partial |= math.isnan(node.value)
-        clouds[node] = replace(cloud, is_partial=is_partial or any(x.is_partial for x in inputs))
+        is_partial = _may_be_nan(node) or any(x.is_partial for x in inputs)
+        clouds[node] = replace(cloud, is_partial=is_partial)
     return clouds
+
+
+def _may_be_nan(node: Node) -> bool:
+    """Says whether the node can be NaN for some samples, though its inputs are numbers."""
+    if node.op == "div":
+        return node.inputs[1].varies
+    if node.op in _ROOTS_AND_LOGARITHMS:
+        return node.inputs[0].varies
+    return math.isnan(node.value)
 
 
 def _first_order_exponents(trace: Trace, first_order: set[Node]) -> set[Node]:
     """Returns the results of first-order parts that go into an exponent, as a log price does."""
     later = (node for node in topological_order(trace.outputs) if node not in first_order)
-    pending, seen = [node.inputs[0] for node in later if node.op == "exp"], set[Node]()
+    pending = [node.inputs[0] for node in later if node.op == "exp"]
+    seen: set[Node] = set()
     while pending:
-        if (node := pending.pop()) not in seen:
+        node = pending.pop()
+        if node not in seen:
             seen.add(node)
             if node.op in _OF_AN_EXPONENT:
                 pending += node.inputs
@@ -116,11 +124,11 @@ def _held_back(slope: Node, width: Node) -> Node:
     Far out, the tangents of a model's steps can grow without bound, though the steps do not. The
     mean of their exponential would then overflow.
     """
-    if not slope.depends & ON_SAMPLE:
+    if not slope.varies:
         return slope
     limit = _WIDEST_EXPONENT / width
     return slope.apply("max", -limit).apply("min", limit)
 
 
 def _marked(slope: Node) -> Node:
-    return slope.apply(FIRST_ORDER_SLOPE) if slope.depends & ON_SAMPLE else slope
+    return slope.apply(FIRST_ORDER_SLOPE) if slope.varies else slope

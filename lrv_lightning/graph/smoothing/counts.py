@@ -1,21 +1,24 @@
 """Moves each threshold on a count half way between two of its values.
 
-`hits >= 47` is the same event as `hits > 46.5`. But a smoothed step is a half at its threshold,
-which is right only where no value lies. Each decision stays exactly the one that was traced.
+    hits >= 47  =>  hits > 46.5
+
+A smoothed step is a half at its threshold, which is right only where no value lies. Each decision
+stays exactly the one that was traced.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
-from lrv_lightning.graph.nodes import COMPARISONS, ON_SAMPLE, Node, Trace, rewritten
+from lrv_lightning.graph.nodes import COMPARISONS, Node, Trace, rewritten
 from lrv_lightning.graph.passes.wholes import FLAG, RANGES, Range, whole_range
 
 
 @dataclass(frozen=True)
 class _Count:
-    """It is a value that is `at(n)` for a whole `n` within `ends`, and rises by `step` with it.
+    """A count is the value `at(n)` for a whole `n` within `ends`, and rises by `step` with `n`.
 
-    Only `n` depends on the sample.
+    Only `n` depends on the sample. A share of dates is one, and so is a sum of equal coupons.
     """
 
     n: Node
@@ -29,91 +32,104 @@ def between_counts(trace: Trace) -> Trace:
 
 
 class _Counting:
+    """The pass notes which of the new nodes are counts, and rewrites their comparisons."""
+
     def __init__(self) -> None:
         self._wholes: dict[Node, Range] = {}
-        self._multiples: dict[Node, _Count] = {}
+        self._counts: dict[Node, _Count] = {}  # those that are not whole themselves
 
     def rewrite(self, node: Node, *inputs: Node) -> Node:
-        new = (self._decided(node, *inputs) if node.op in COMPARISONS else None) or node.on(*inputs)
+        decision = self._decision(node, *inputs) if node.op in COMPARISONS else None
+        new = decision or node.on(*inputs)
         if ends := whole_range(node.op, [self._ends(x) for x in inputs]):
             self._wholes.setdefault(new, ends)
-        elif new.depends & ON_SAMPLE and (count := self._multiple(node, *inputs)):
-            self._multiples.setdefault(new, count)
+        elif new.varies and (count := self._count_made_by(node, inputs)):
+            self._counts.setdefault(new, count)
         return new
 
     def _ends(self, x: Node) -> Range | None:
         if x.op == "constant" and x.value.is_integer():
-            return x.value, x.value
+            return Range(x.value, x.value)
         return self._wholes.get(x)
 
-    def _count(self, x: Node) -> _Count | None:
-        if x.depends & ON_SAMPLE and x in self._wholes:
+    def _as_count(self, x: Node) -> _Count | None:
+        if x.varies and x in self._wholes:
             return _Count(x, self._wholes[x], x.graph.constant(1), lambda n: n)
-        return self._multiples.get(x)
+        return self._counts.get(x)
 
-    def _multiple(self, node: Node, *inputs: Node) -> _Count | None:
-        """Finds a multiple of a count, such as a share of dates or a sum of equal coupons."""
-        counts = [self._count(x) for x in inputs if x.depends & ON_SAMPLE]
-        if not counts or not (count := counts[0]) or not (other := counts[-1]):
-            return None
-        first = inputs[0]
-        zero = first.graph.zero
-        if len(counts) == 2 and node.op == "add" and count.step is other.step:
-            start = count.at(zero) + other.at(zero)
-            ends = RANGES["add"](count.ends, other.ends)
-            step = count.step
-            return _Count(
-                count.n + other.n, ends, step, lambda n: (start + step * n).cast(node.bits)
-            )
-        if len(counts) > 1:
-            return None
-
-        def at(n: Node) -> Node:
-            return node.on(*(count.at(n) if x.depends & ON_SAMPLE else x for x in inputs))
-
-        leads = bool(first.depends & ON_SAMPLE)
-        if node.op in ("add", "cast", "detach") or (node.op == "sub" and leads):
-            return replace(count, at=at)
-        if node.op in ("sub", "neg", "mul") or (node.op in ("div", "where") and leads):
-            return replace(count, step=at(zero + 1) - at(zero), at=at)
+    def _count_made_by(self, node: Node, inputs: tuple[Node, ...]) -> _Count | None:
+        match [self._as_count(x) for x in inputs if x.varies]:
+            case [_Count() as count]:
+                return _shifted_or_scaled(node, inputs, count)
+            case [_Count() as first, _Count() as second] if node.op == "add":
+                return _sum_of_counts(node, first, second)
         return None
 
-    def _decided(self, node: Node, a: Node, b: Node) -> Node | None:
-        if not (a.depends | b.depends) & ON_SAMPLE:
-            return None
-        if a.depends & b.depends & ON_SAMPLE:
+    def _decision(self, test: Node, a: Node, b: Node) -> Node | None:
+        """Returns the comparison of `a` and `b` without a tie, if it is one of a count."""
+        if a.varies and b.varies:  # hits < misses  =>  hits - misses < 0
             if a is b or a not in self._wholes or b not in self._wholes:
                 return None
             ends = RANGES["sub"](self._wholes[a], self._wholes[b])
             a, b = a - b, a.graph.zero
             self._wholes[a] = ends
-        leads = bool(a.depends & ON_SAMPLE)
-        if not (count := self._count(a if leads else b)):
+        count = self._as_count(a if a.varies else b)
+        if count is None:
             return None
-        level, graph = b if leads else a, a.graph
+        level, graph = (b if a.varies else a), a.graph
 
-        def holds(n: Node, op: str = node.op, leads: bool = leads) -> Node:
-            with graph.exactly(node.bits):
-                return graph.apply(op, *((count.at(n), level) if leads else (level, count.at(n))))
+        def holds(n: Node, op: str = test.op, count_is_left: bool = a.varies) -> Node:
+            with graph.exactly(test.bits):
+                value = count.at(n)
+                return value.apply(op, level) if count_is_left else level.apply(op, value)
 
-        if count.ends == FLAG:
+        if count.ends == FLAG:  # flag < level  =>  where(flag, 1 < level, 0 < level)
             return count.n.where(holds(graph.constant(1)), holds(graph.zero))
-        if node.op != "equal":
+        if test.op != "equal":
             return _half_way(count, level, holds)
-        below = _half_way(count, level, lambda n: holds(n, "less_equal", True))
-        return below.where(_half_way(count, level, lambda n: holds(n, "less_equal", False)), 0)
+        # hits == 3  =>  hits < 3.5 and 2.5 < hits
+        at_most = _half_way(count, level, partial(holds, op="less_equal", count_is_left=True))
+        at_least = _half_way(count, level, partial(holds, op="less_equal", count_is_left=False))
+        return at_most.where(at_least, 0)
+
+
+def _sum_of_counts(node: Node, first: _Count, second: _Count) -> _Count | None:
+    """Finds that `(a + step m) + (b + step n)` is `a + b + step (m + n)`."""
+    if first.step is not second.step:
+        return None
+    zero, step = first.n.graph.zero, first.step
+    start = first.at(zero) + second.at(zero)
+    ends = RANGES["add"](first.ends, second.ends)
+    return _Count(first.n + second.n, ends, step, lambda n: (start + step * n).cast(node.bits))
+
+
+def _shifted_or_scaled(node: Node, inputs: tuple[Node, ...], count: _Count) -> _Count | None:
+    """Finds that a linear operation on a count, and on levels, gives a count."""
+
+    def at(n: Node) -> Node:
+        return node.on(*(count.at(n) if x.varies else x for x in inputs))
+
+    comes_first = inputs[0].varies
+    if node.op in ("add", "cast", "detach") or (node.op == "sub" and comes_first):
+        return replace(count, at=at)
+    if node.op in ("sub", "neg", "mul") or (node.op in ("div", "where") and comes_first):
+        zero = count.n.graph.zero
+        return replace(count, step=at(zero + 1) - at(zero), at=at)
+    return None
 
 
 def _half_way(count: _Count, level: Node, holds: Callable[[Node], Node]) -> Node:
-    """Returns the decision, from what it is at and beside the nearest value to `level`."""
-    (low, high), zero = count.ends, level.graph.zero
+    """Returns the decision, from whether it `holds` at and beside the count nearest to `level`."""
+    zero = level.graph.zero
 
-    def within(n: Node) -> Node:
-        return n.apply("max", low).apply("min", high)
+    def within_ends(n: Node) -> Node:
+        return n.apply("max", count.ends.low).apply("min", count.ends.high)
 
     steps = count.step.apply("equal", 0).where(0, (level - count.at(zero)) / count.step)
-    nearest = within(steps.apply("round"))
-    sense = holds(within(nearest + 1)) - holds(within(nearest - 1))
-    there = holds(nearest)
-    threshold = sense.apply("equal", 0).where(0.5 - there, sense * nearest + 0.5 - there)
-    return threshold < sense * count.n
+    nearest = within_ends(steps.apply("round"))
+    # It is 1 if the decision holds for larger counts, -1 if for smaller, and 0 if it never changes.
+    direction = holds(within_ends(nearest + 1)) - holds(within_ends(nearest - 1))
+    holds_there = holds(nearest)
+    never_changes = direction.apply("equal", 0)
+    threshold = never_changes.where(0.5 - holds_there, direction * nearest + 0.5 - holds_there)
+    return threshold < direction * count.n

@@ -1,6 +1,8 @@
 """For each operation, its mean and slopes over a cloud from those of its operands.
 
-A jump or a kink is smoothed by the biweight kernel of its margin's variance.
+A value stands for `mean + h t.z`, with slopes `t`, the cloud's width `h` and standard normal `z`.
+So two values have the covariance `h^2 s.t`. Smooth functions are expanded to second order. A jump
+or a kink is smoothed by the biweight kernel `15/16 (1 - x^2)^2`, scaled to its margin's variance.
 """
 
 import math
@@ -9,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from lrv_lightning.graph.nodes import (
-    ON_SAMPLE,
     Node,
     Scalar,
 )
@@ -18,12 +19,14 @@ from lrv_lightning.graph.passes.factors import product
 
 _REACH = math.sqrt(7)  # of the biweight kernel, in standard deviations
 _TINY = 1e-12
+_BASES = {"log2": 2, "log10": 10}
+_ROUNDING = {32: 2.0**-23, 64: 2.0**-52}  # by the bits of a float
 _WIDEST_STAIR = 0.92  # a kernel of this reach leaves no ripple of a unit staircase
 
 
 @dataclass(frozen=True)
 class Moments:
-    """It is the mean of a value over a cloud, and its slope in each direction."""
+    """The moments of a value are its mean over a cloud, and its slope in each direction."""
 
     mean: Node
     slopes: tuple[Node, ...]
@@ -43,7 +46,7 @@ def _ramp(x: Node) -> tuple[Node, Node]:
 
 
 class MomentRules:
-    """Each takes the traced node, and the clouds of its inputs."""
+    """Each rule takes a traced node and the moments of its inputs, and returns the node's own."""
 
     def __init__(self, width: Node, directions: int) -> None:
         self._h, self._zeros = width, (width.graph.zero,) * directions
@@ -52,9 +55,12 @@ class MomentRules:
         return Moments(value, self._zeros)
 
     def linear(self, node: Node, *x: Moments) -> Moments:
-        columns = zip(*(y.slopes for y in x), strict=True)
-        slopes = [t if node.op == "cast" else t.apply(node.op, *rest) for t, *rest in columns]
-        return Moments(node.on(*(y.mean for y in x)), tuple(slopes))
+        """Applies the operation to the means, and to the slopes in each direction."""
+        slopes = x[0].slopes
+        if node.op != "cast":
+            by_direction = zip(*(y.slopes for y in x), strict=True)
+            slopes = tuple(self._h.graph.apply(node.op, *its_slopes) for its_slopes in by_direction)
+        return Moments(node.on(*(y.mean for y in x)), slopes)
 
     def first_order(self, node: Node, *x: Moments) -> Moments:
         """Gives the value at the cloud's centre, and its plain tangents."""
@@ -64,10 +70,12 @@ class MomentRules:
         return Moments(value, tuple(tangent(node.op, value, means, moves) for moves in columns))
 
     def mul(self, node: Node, a: Moments, b: Moments) -> Moments:
+        """Uses `E[a b] = E[a] E[b] + cov(a, b)`."""
         mean = node.on(a.mean, b.mean) + self._covariance(a.slopes, b.slopes)
         return Moments(mean, _combined((b.mean, a.slopes), (a.mean, b.slopes)))
 
     def div(self, node: Node, a: Moments, b: Moments) -> Moments:
+        """Uses `E[a / b] = (a / b) (1 + var(log b)) - cov(a / b, log b)`, at the means."""
         ratio = node.on(a.mean, b.mean)
         own = _combined((1 / b.mean, a.slopes))
         if b.is_point:
@@ -77,11 +85,13 @@ class MomentRules:
         return Moments(mean, _combined((1, own), (-ratio, relative)))
 
     def exp(self, node: Node, a: Moments) -> Moments:
+        """Uses `E[exp(a)] = exp(E[a] + var(a) / 2)`."""
         mean = node.on(a.mean + self._covariance(a.slopes, a.slopes, 0.5))
         return Moments(mean, _combined((mean if node.op == "exp" else mean + 1, a.slopes)))
 
     def power(self, node: Node, a: Moments, exponent: Moments | None = None) -> Moments:
-        if exponent and not exponent.is_point:
+        """Uses `E[a^p] = a^p (1 + p (p - 1) var(log a) / 2)`. With no exponent it is a root."""
+        if exponent and not exponent.is_point:  # a^p = exp(p log a)
             logarithm = self.logarithm(a.mean.apply("log"), a)
             power = self.mul(exponent.mean * logarithm.mean, exponent, logarithm)
             variance = self._covariance(power.slopes, power.slopes, 0.5)
@@ -95,12 +105,14 @@ class MomentRules:
         return Moments(y + y * (variance * (p * (p - 1) * 0.5)), _combined((y * p, relative)))
 
     def logarithm(self, node: Node, a: Moments) -> Moments:
-        unit = {"log2": 1 / math.log(2), "log10": 1 / math.log(10)}.get(node.op, 1)
-        relative, variance = self._relative(a.mean + float(node.op == "log1p"), a.slopes)
+        """Uses `E[log a] = log E[a] - var(log a) / 2`."""
+        unit = 1 / math.log(_BASES.get(node.op, math.e))
+        argument = a.mean + 1 if node.op == "log1p" else a.mean
+        relative, variance = self._relative(argument, a.slopes)
         return Moments(node.on(a.mean) - variance * (unit / 2), _combined((unit, relative)))
 
     def bounded(self, node: Node, a: Moments) -> Moments:
-        """These bend on a scale of 1, beyond which Taylor's series would carry them off."""
+        """Damps Taylor's series, since functions such as `tanh` bend on a scale of 1."""
         y = node.on(a.mean)
         variance = self._covariance(a.slopes, a.slopes)
         (first,) = tangents([y], {a.mean: 1})
@@ -111,11 +123,12 @@ class MomentRules:
         )
 
     def less(self, node: Node, a: Moments, b: Moments) -> Moments:
+        """Gives the chance of `a < b`. A cloud that is narrower than rounding decides plainly."""
         gap = _combined((1, b.slopes), (-1, a.slopes))
         reach, inverse = self._reach(gap)
         share, density = _ramp((b.mean - a.mean) * inverse)
-        level = min(a.mean, b.mean, key=lambda x: x.depends & ON_SAMPLE)
-        is_sharp = reach <= level.apply("abs") * 2.0 ** (-23 if node.bits == 32 else -52) + _TINY
+        level = min(a.mean, b.mean, key=lambda x: x.varies)
+        is_sharp = reach <= level.apply("abs") * _ROUNDING[node.bits] + _TINY
         mean = is_sharp.where(node.on(a.mean, b.mean), share)
         return Moments(mean, _combined((is_sharp.where(0, density * inverse), gap)))
 
@@ -125,24 +138,30 @@ class MomentRules:
 
     def extreme(self, node: Node, a: Moments, b: Moments) -> Moments:
         """Returns the plain extreme, plus what is gained where the two clouds overlap."""
-        sign = 1 if node.op == "max" else -1
-        leads = b.mean <= a.mean if node.op == "max" else a.mean <= b.mean
-        lead = a.mean - b.mean if node.op == "max" else b.mean - a.mean
+        if node.op == "max":
+            sign, a_leads, lead = 1, b.mean <= a.mean, a.mean - b.mean
+        else:
+            sign, a_leads, lead = -1, a.mean <= b.mean, b.mean - a.mean
         gap = _combined((1, a.slopes), (-1, b.slopes))
         reach, inverse = self._reach(gap)
-        u = 1 - leads.where(lead, -lead) * inverse
+
+        # The overlap u is 1 where the arms tie, and 0 where they lie a kernel's reach apart.
+        u = 1 - a_leads.where(lead, -lead) * inverse
         u = (u > 0).where(u, 0)  # two infinite arms do not overlap either
         cube = u * u * u
+        # The chance that the trailing arm wins is the kernel's tail, and the gain is its integral.
         gain = cube * u * ((u * (sign / 32) - 6 * sign / 32) * u + 10 * sign / 32)
-        other = cube * ((u * (3 / 16) - 15 / 16) * u + 20 / 16)  # the chance that the other wins
-        slopes = _combined((1, b.slopes), (leads.where(1 - other, other), gap))
+        upset = cube * ((u * (3 / 16) - 15 / 16) * u + 20 / 16)
+        slopes = _combined((1, b.slopes), (a_leads.where(1 - upset, upset), gap))
         return Moments(node.on(a.mean, b.mean) + reach * gain, slopes)
 
     def abs(self, node: Node, a: Moments) -> Moments:
+        """Uses `abs(a) = max(a, -a)`."""
         negative = self.linear(-node, a)
         return self.extreme(node.apply("max", node.graph.zero), a, negative)
 
     def where(self, node: Node, flag: Moments, a: Moments, b: Moments) -> Moments:
+        """Uses `where(flag, a, b) = flag a + (1 - flag) b`, where the flag is uncertain."""
         if flag.is_point:
             return _chosen(flag.mean, a, b)
         a, b = _or_else(a, b), _or_else(b, a)
@@ -155,7 +174,7 @@ class MomentRules:
     def stairs(self, node: Node, a: Moments) -> Moments:
         """Returns a line and a ripple, which fades as the cloud spreads over several steps."""
         reach, inverse = self._reach(a.slopes)
-        x = a.mean + 0.5 * (node.op == "round")
+        x = a.mean + 0.5 if node.op == "round" else a.mean
         inverse = inverse.apply("max", 2)
         edge = x.apply("round")
         share, density = _ramp((x - edge) * inverse)
@@ -171,7 +190,8 @@ class MomentRules:
         return Moments((reach <= _TINY).where(node.on(a.mean), mean), slopes)
 
     def fmod(self, node: Node, a: Moments, b: Moments) -> Moments:
-        with node.graph.exactly(node.bits):
+        """Uses `fmod(a, b) = a - trunc(a / b) b`."""
+        with node.graph.exactly(node.bits):  # these only name the operations for the other rules
             quotient = node / node
             whole = node.apply("trunc")
             multiple = node * node
@@ -208,8 +228,10 @@ def _combined(*terms: tuple[Scalar, Sequence[Node]]) -> tuple[Node, ...]:
     zero = terms[0][1][0].graph.zero
 
     def add(total: Node, factor: Scalar, t: Node) -> Node:
-        if factor in (1, -1):
-            return total + t if factor == 1 else total - t
+        if factor == 1:
+            return total + t
+        if factor == -1:
+            return total - t
         return total + product(zero + factor, t)
 
     totals = [zero] * len(terms[0][1])

@@ -6,8 +6,9 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from heapq import heappop, heappush
+from typing import NamedTuple
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node
+from lrv_lightning.graph.nodes import Node
 
 Sum = frozenset[tuple[Node, int]]  # each term with its multiple
 Arms = Callable[[Node], Sequence[Node]]  # the two values between which a node chooses, or none
@@ -17,8 +18,21 @@ _MOST_TRIED = 4000
 _SLACK = 1e-3  # that a payoff may allow for rounding, as in `paid >= target - 1e-6`
 
 
+class Cases(NamedTuple):
+    """A sum has this `multiple` of a `choice`, and so is one of two `sums`, one for each arm."""
+
+    choice: Node
+    multiple: int
+    sums: list[Sum]
+
+
 def expanded(*terms: tuple[Node, int]) -> Sum:
-    multiples, pending = Counter[Node](), list[tuple[int, Node]]()
+    """Returns the sum of these multiples of nodes, with all inner sums opened.
+
+    (a + b) - (a - c)  =>  {(b, 1), (c, 1)}
+    """
+    multiples = Counter[Node]()
+    pending: list[tuple[int, Node]] = []  # the latest node comes first, so each is opened once
 
     def add(node: Node, multiple: int) -> None:
         if node.op in _SIGNS and node not in multiples:
@@ -36,45 +50,50 @@ def expanded(*terms: tuple[Node, int]) -> Sum:
 
 
 def sides(total: Sum, zero: Node) -> tuple[Node, Node]:
-    """Returns `a` and `b` for which it is `a - b`. At most one depends on the sample."""
+    """Returns `a` and `b` for which `total` is `a - b`. At most one depends on the sample."""
     terms = sorted(total, key=lambda term: term[0].index)
-    varying = [(x, n) for x, n in terms if x.depends & ON_SAMPLE]
-    sign = -1 if varying and varying[0][1] < 0 else 1
-    moving = sum((x * (sign * n) for x, n in varying), zero)
-    level = sum((x * (-sign * n) for x, n in terms if not x.depends & ON_SAMPLE), zero)
+    multiples = [n for x, n in terms if x.varies]
+    sign = -1 if multiples and multiples[0] < 0 else 1
+    moving = sum((x * (sign * n) for x, n in terms if x.varies), zero)
+    level = sum((x * (-sign * n) for x, n in terms if not x.varies), zero)
     return (moving, level) if sign == 1 else (level, moving)
 
 
 class Ties:
+    """This search finds the sums that some arms of their choices make vanish."""
+
     def __init__(self, arms: Arms) -> None:
-        self._arms, self._never = arms, set[Sum]()
+        self._arms = arms
+        self._never_zero: set[Sum] = set()
 
-    def cases(self, total: Sum) -> tuple[Node, int, list[Sum]] | None:
-        """Returns a choice in it with its multiple, and the sum for each arm.
-
-        All terms must be choices.
-        """
-        varying = [term for term in total if term[0].depends & ON_SAMPLE]
+    def cases(self, total: Sum) -> Cases | None:
+        """Splits a sum at one of its choices, if every term that varies is a choice."""
+        varying = [(x, n) for x, n in total if x.varies]
         if not varying or not all(self._arms(x) for x, _ in varying):
             return None
-        choice, multiple = last = max(varying, key=lambda term: self._urgency(term[0]))
-        sums = [expanded(*total - {last}, (arm, multiple)) for arm in self._arms(choice)]
-        return choice, multiple, sums
+        choice, multiple = max(varying, key=lambda term: self._urgency(term[0]))
+        rest = total - {(choice, multiple)}
+        sums = [expanded(*rest, (arm, multiple)) for arm in self._arms(choice)]
+        return Cases(choice, multiple, sums)
 
     def can_vanish(self, total: Sum) -> bool:
         """Says whether some arms of its choices leave no term."""
-        tried, pending = set[Sum](), [total]
+        tried: set[Sum] = set()
+        pending = [total]
         while pending and len(tried) < _MOST_TRIED:
             total = pending.pop()
             if all(x.op == "constant" and abs(x.value) <= _SLACK for x, _ in total):
                 return True
-            if total not in tried and total not in self._never:
-                tried.add(total)
-                pending += cases[2] if (cases := self.cases(total)) else []
-        self._never |= tried
+            if total in tried or total in self._never_zero:
+                continue
+            tried.add(total)
+            if cases := self.cases(total):
+                pending += cases.sums
+        self._never_zero |= tried
         return False
 
     def _urgency(self, choice: Node) -> tuple[bool, int]:
-        """One with an arm that ends the search goes first, or it would double the cases."""
+        """A choice with an arm that ends the search goes first, or it would double the cases."""
         terms = (x for arm in self._arms(choice) for x, _ in expanded((arm, 1)))
-        return any(x.depends & ON_SAMPLE and not self._arms(x) for x in terms), choice.index
+        ends_the_search = any(x.varies and not self._arms(x) for x in terms)
+        return ends_the_search, choice.index

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.graph.nodes import Node
-from lrv_lightning.graph.passes.wholes import Bounds
+from lrv_lightning.graph.passes.wholes import Range, WholeRanges
 from lrv_lightning.graph.tracing.rules import bits_of
 from lrv_lightning.graph.tracing.shadows import Shadows, numbered
 
@@ -20,7 +20,8 @@ class Lookups:
     """The operator itself runs on node numbers, once for each value of a position."""
 
     def __init__(self, shadows: Shadows) -> None:
-        self._shadows, self._bounds = shadows, Bounds()
+        self._shadows = shadows
+        self._whole_ranges = WholeRanges()
 
     def __call__(self, name: str, func: Any, table: Tensor, *args: Any) -> Tensor:
         numbers = torch.atleast_1d(self._shadows.read(table))
@@ -38,6 +39,7 @@ class Lookups:
         dim: int,
         wraps: bool,
     ) -> Tensor:
+        """Replaces the first computed index by a choice among its values, and so each in turn."""
         computed = {
             i: x
             for i, x in enumerate(indices)
@@ -46,29 +48,27 @@ class Lookups:
         if not computed:
             return run(numbers, indices)
         place, index = next(iter(computed.items()))
-        axis = dim + sum(
-            x.ndim if x is not None and x.dtype == torch.bool else 1 for x in indices[:place]
-        )
+        axis = dim + sum(map(_axes_taken, indices[:place]))
         blank = [torch.zeros_like(x) if i in computed else x for i, x in enumerate(indices)]  # type: ignore[arg-type]
 
         def with_index(value: Tensor, others: _Indices) -> _Indices:
             return [*others[:place], value, *others[place + 1 :]]
 
-        # Looking each position up in a table of the positions shows which rules each result.
+        # Looking each position up in a table of the positions shows which one chooses each result.
         own = self._shadows.read(index).flatten()
         table = own.expand(*numbers.movedim(axis, -1).shape[:-1], -1).movedim(-1, axis)
-        ruling = run(table, with_index(torch.arange(len(own)).view(index.shape), blank))
+        positions = run(table, with_index(torch.arange(len(own)).view(index.shape), blank))
         options = [
             self._select(run, numbers, with_index(torch.full_like(index, k), indices), dim, wraps)
             for k in range(numbers.shape[axis])
         ]
-        rows = zip(*map(self._shadows.nodes, (ruling, *options)), strict=True)
-        return numbered([self._chosen(at, row, wraps) for at, *row in rows]).view(ruling.shape)
+        rows = zip(*map(self._shadows.nodes, (positions, *options)), strict=True)
+        return numbered([self._chosen(at, row, wraps) for at, *row in rows]).view(positions.shape)
 
     def _chosen(self, position: Node, options: Sequence[Node], wraps: bool) -> Node:
         """Returns what the position chooses, and NaN where PyTorch would raise."""
         count = len(options)
-        low, high = self._bounds(position) or (-math.inf, math.inf)
+        low, high = self._whole_ranges(position) or Range(-math.inf, math.inf)
         first = int(max(low, -count if wraps else 0))
         last = int(min(high, count - 1))
 
@@ -81,5 +81,13 @@ class Lookups:
 
         with position.graph.exactly(self._bits):
             chosen = among(first, last)
-            chosen = (position < first).where(math.nan, chosen) if low < first else chosen
-            return (position > last).where(math.nan, chosen) if high > last else chosen
+            if low < first:
+                chosen = (position < first).where(math.nan, chosen)
+            if high > last:
+                chosen = (position > last).where(math.nan, chosen)
+        return chosen
+
+
+def _axes_taken(index: Tensor | None) -> int:
+    """A mask indexes as many axes as it has, and anything else one."""
+    return index.ndim if index is not None and index.dtype == torch.bool else 1

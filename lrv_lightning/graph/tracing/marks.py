@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.graph.network import Network
-from lrv_lightning.graph.nodes import FIRST_ORDER_INPUT, FIRST_ORDER_OUTPUT, ON_SAMPLE
+from lrv_lightning.graph.nodes import FIRST_ORDER_INPUT, FIRST_ORDER_OUTPUT
 from lrv_lightning.graph.tracing.shadows import Shadows, numbered
 from lrv_lightning.graph.tracing.tracer import SHADOWS
 
@@ -36,7 +36,7 @@ def _marked(x: Tensor, mark: str) -> Tensor:
     if not (shadows := _shadows()):
         return x
     nodes, copy = shadows.nodes(shadows.read(x)), torch.zeros_like(x)
-    marked = [node.apply(mark) if node.depends & ON_SAMPLE else node for node in nodes]
+    marked = [node.apply(mark) if node.varies else node for node in nodes]
     shadows.write(copy, numbered(marked))
     return copy
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import reduce
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node
+from lrv_lightning.graph.nodes import Node
 from lrv_lightning.graph.tracing.special import SPECIAL
 
 # These share their argument's storage, though their schemas do not say so.
@@ -58,16 +58,16 @@ def _remainder(a: Node, b: Node) -> Node:
 def _lerp(start: Node, end: Node, weight: Node) -> Node:
     """PyTorch works from the nearer end. For a sample's weight, that would look like a jump."""
     forward = start + weight * (end - start)
-    if weight.depends & ON_SAMPLE:
+    if weight.varies:
         return forward
     return (weight.apply("abs") < 0.5).where(forward, end - (end - start) * (1 - weight))
 
 
 def _round(a: Node, decimals: int = 0) -> Node:
     scale = 10.0 ** abs(decimals)
-    return (
-        (a / scale).apply("round") * scale if decimals < 0 else (a * scale).apply("round") / scale
-    )
+    if decimals < 0:
+        return (a / scale).apply("round") * scale
+    return (a * scale).apply("round") / scale
 
 
 _SAME_NAME = """abs atan cos erf erfc exp expm1 floor fmod log log1p log2 log10 mul neg sigmoid sin

@@ -18,8 +18,9 @@ def in_order(values: Sequence[Node], descending: bool) -> list[Node]:
 
 def _comparators(count: int) -> Iterator[tuple[int, int]]:
     """Lists the comparisons of Batcher's odd-even merge sort (1968)."""
-    for size in (1 << n for n in range((count - 1).bit_length())):
-        for gap in (size >> n for n in range(size.bit_length())):
+    sizes = [2**n for n in range((count - 1).bit_length())]  # of the sorted runs that are merged
+    for level, size in enumerate(sizes):
+        for gap in reversed(sizes[: level + 1]):
             for start in range(gap % size, count - gap, 2 * gap):
                 for i in range(start, min(start + gap, count - gap)):
                     if i // (2 * size) == (i + gap) // (2 * size):
@@ -32,8 +33,13 @@ def position_of_rank(values: Sequence[Node], rank: int, descending: bool) -> Nod
         return leaders(values, descending)[-1]
     position = values[0].graph.zero
     for i, x in enumerate(values[1:], 1):
-        pairs = [(x, y) if descending else (y, x) for y in values]
-        ahead = [a <= b if j < i else a < b for j, (a, b) in enumerate(pairs) if j != i]
+        ahead = []  # for each other value, whether it comes before `x`. The earlier wins a tie.
+        for j, other in enumerate(values):
+            lower, upper = (x, other) if descending else (other, x)
+            if j < i:
+                ahead.append(lower <= upper)
+            elif j > i:
+                ahead.append(lower < upper)
         position = reduce(Node.__add__, ahead).apply("equal", rank).where(i, position)
     return position
 
@@ -49,4 +55,5 @@ def leaders(values: Sequence[Node], descending: bool, last_wins: bool = False) -
 
 
 def insertion_point(boundaries: Sequence[Node], x: Node, right: bool) -> Node:
+    """Returns how many of the boundaries lie below `x`, or with `right` not above it."""
     return reduce(Node.__add__, (y <= x if right else y < x for y in boundaries), x.graph.zero)

@@ -48,7 +48,7 @@ class Positions:
 
         def marks(row: list[Node]) -> Tensor:
             found = cache(partial(orderings.leaders, row, name.endswith("max"), is_running))
-            places = range(len(row))[0 if is_running else -1 :]
+            places = range(len(row)) if is_running else [len(row) - 1]
             return self._deferred(x, [lambda i=i: found()[i] for i in places])  # type: ignore[misc]
 
         return self._by_row(x, dim, marks)

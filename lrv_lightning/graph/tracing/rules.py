@@ -20,7 +20,7 @@ _PRODUCTS = ("dot", "mv", "mm", "bmm")
 
 @dataclass(frozen=True)
 class Operand:
-    """It is a tensor or a Python number, with the numbers of its nodes before the operator ran."""
+    """An operand is a tensor or a number, with the numbers of its nodes before the operator ran."""
 
     real: Tensor | float
     numbers: Tensor
@@ -29,7 +29,9 @@ class Operand:
     def dtype(self) -> torch.dtype:
         if isinstance(self.real, Tensor):
             return self.real.dtype
-        return {bool: torch.bool, int: torch.int64}.get(type(self.real), torch.float64)
+        if isinstance(self.real, bool):
+            return torch.bool
+        return torch.int64 if isinstance(self.real, int) else torch.float64
 
 
 class OperatorRules:
@@ -71,8 +73,10 @@ class OperatorRules:
     def _elementwise(self, name: str, result: torch.dtype, *args: Any, **kwargs: Any) -> Tensor:
         given = [self.operand(x) for x in args if x is not None]
         dtype = _working_type(name, result, given)
-        name = "logical_or" if name == "add" and dtype == torch.bool else name
-        types = [torch.bool if operators.CONDITIONS.get(name) == i else dtype for i in range(3)]
+        name = _in_type(name, dtype)
+        types = [dtype] * len(given)
+        if name in operators.CONDITIONS:
+            types[operators.CONDITIONS[name]] = torch.bool
         numbers = torch.broadcast_tensors(*map(self.convert, given, types))
         columns = map(self._nodes, numbers)
         missing = [None] * numbers[0].numel()
@@ -121,7 +125,7 @@ class OperatorRules:
         self, step: str, dtype: torch.dtype, terms: list[Node], wanted: slice = slice(None)
     ) -> list[Node]:
         """PyTorch keeps a running sum in float64, which shows in sums of equal coupons or dates."""
-        step = "logical_or" if step == "add" and dtype == torch.bool else step
+        step = _in_type(step, dtype)
         bits = bits_of(dtype)
         if all(x.op in COMPARISONS and x.bits == 32 for x in terms):
             bits = 32  # a count
@@ -146,6 +150,11 @@ def bits_of(dtype: torch.dtype) -> int:
     if dtype not in _BITS:
         raise Untraceable(f"the tracer lacks arithmetic in the dtype {dtype}")
     return _BITS[dtype]
+
+
+def _in_type(name: str, dtype: torch.dtype) -> str:
+    """PyTorch adds two flags by `or`."""
+    return "logical_or" if name == "add" and dtype == torch.bool else name
 
 
 def _varies_freely(node: Node) -> bool:

@@ -17,10 +17,13 @@ REAL = 0  # the mark of an element that is its real value; below it are those of
 
 
 def numbered(nodes: Sequence[Node]) -> Tensor:
+    """Returns the numbers of these nodes, which start above `REAL`."""
     return torch.from_numpy(np.array([node.index + 1 for node in nodes], np.int64))
 
 
 class Shadows:
+    """The shadows hold a *mark* for each element: a node's number, `REAL`, or a deferred node's."""
+
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
         # The tensors are kept too, so that their ids and storages are not reused.
@@ -29,7 +32,7 @@ class Shadows:
         self._deferred: list[Callable[[], Node]] = []
 
     def deferred(self, makers: Sequence[Callable[[], Node]]) -> Tensor:
-        """Marks for nodes that are made only if they are read."""
+        """Returns marks for nodes that are made only if they are read."""
         marks = -1 - len(self._deferred) - torch.arange(len(makers), device="cpu")
         self._deferred += map(cache, makers)
         return marks

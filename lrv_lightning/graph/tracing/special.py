@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, Untraceable
+from lrv_lightning.graph.nodes import Node, Untraceable
 
 _ROOT_TWO, _LOG_ROOT_TAU = math.sqrt(2), math.log(math.tau) / 2
 _MOST_LOG_ODDS, _NEWTON_STEPS = 700, 5
@@ -84,7 +84,7 @@ def _lgamma(x: Node) -> Node:
 
 def _of_the_contract(name: str, formula: Callable[..., Node]) -> Callable[..., Node]:
     def traced(*arguments: Node) -> Node:
-        if any(x.depends & ON_SAMPLE for x in arguments):
+        if any(x.varies for x in arguments):
             raise Untraceable(f"the tracer lacks the operation {name}")
         with arguments[0].graph.exactly(64):
             return formula(*arguments)

@@ -51,6 +51,8 @@ def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
 
 
 class _Tracer(TorchDispatchMode):
+    """The tracer runs each ATen operator, and writes the nodes of its results to their shadows."""
+
     def __init__(self, graph: Graph) -> None:
         super().__init__()
         self._graph, self.shadows = graph, Shadows(graph)
@@ -64,8 +66,9 @@ class _Tracer(TorchDispatchMode):
         return False  # else torch imports its compiler here, which takes a second
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Runs one operator: as a view, as a move of elements, by a rule, or in simpler ones."""
         kwargs, full_name = kwargs or {}, func.overloadpacket.__name__
-        name = full_name.removesuffix("_")
+        name = full_name.removesuffix("_")  # which marks a change in place
         tensors = _tensors_in([*args, *kwargs.values()])
         if name in operators.SHAPED_LIKE or all(map(self.shadows.is_constant, tensors)):
             return func(*args, **kwargs)

@@ -9,7 +9,7 @@ from lrv_lightning.kernels.c.spelling import Statements
 
 @dataclass(frozen=True)
 class Call:
-    """It calls `name` on `shared` and each of `items`, where that item's condition is not 0."""
+    """A call runs `name` on `shared` and each of `items` whose condition is not 0."""
 
     name: str
     shared: Sequence[Node]
@@ -24,6 +24,8 @@ class Call:
 
 @dataclass(frozen=True)
 class Procedure:
+    """A procedure is a C function that makes these calls in turn, and then gives its outputs."""
+
     arguments: int  # its first parameters; the results of `calls` follow, one after another
     calls: Sequence[Call]
     outputs: Sequence[Node]
@@ -51,6 +53,8 @@ def body(procedure: Procedure, helpers: dict[str, None]) -> list[str]:
 
 
 def _lines(call: Call, result: str, steps: Statements) -> Iterator[str]:
+    """Spells one call, or a loop of them over its items, into the array called `result`."""
+
     def listed(nodes: Sequence[Node]) -> str:
         return "{" + ", ".join(steps.value(x, 64) for x in nodes) + "}"
 
@@ -60,7 +64,7 @@ def _lines(call: Call, result: str, steps: Statements) -> Iterator[str]:
     yield f"double {result}[{count * call.outputs}] = {{0}};"
     if not size:
         (condition,) = call.conditions
-        test = f"if ({steps.value(condition, 64, bound=True)} != 0) "
+        test = f"if ({steps.value(condition, 64, as_operand=True)} != 0) "
         yield "{" if condition.equals(1) else test + "{"
         yield f"    const double given[] = {listed(call.shared)};"
         yield f"    {call.name}(given, {result});"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrv_lightning.graph.nodes import COMPARISONS, COPIES, ON_SAMPLE, Node
+from lrv_lightning.graph.nodes import COMPARISONS, COPIES, Node
 from lrv_lightning.kernels import polynomials
 
 TYPES = {32: "float", 64: "double"}
@@ -16,6 +16,7 @@ _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _OPERATORS |= {"less": "<", "less_equal": "<=", "equal": "=="}
 _LIBRARY = {"abs": "fabs", "round": "rint"}
 _ON_BITS = ("scale", "exponent", "mantissa")
+_FLAG = 1  # the bits of a comparison's result, which is an int in C
 _LONGEST_TERM = 56  # characters, up to which a value that is used once gets no name
 
 
@@ -30,17 +31,19 @@ def literal(value: float, bits: int) -> str:
 
 @dataclass(frozen=True)
 class _Term:
+    """A term is an expression of C, with the width of its type."""
+
     text: str
-    bits: int  # 1 for the flag of a comparison
+    bits: int
     is_atom: bool = True  # it needs no parentheses
 
     @property
-    def bound(self) -> str:
+    def in_parentheses(self) -> str:
         return self.text if self.is_atom else f"({self.text})"
 
 
 class Statements:
-    """It spells nodes in order. `helpers` gathers the names of the functions that they call."""
+    """This class spells nodes in order. `helpers` gathers the functions that they call."""
 
     def __init__(
         self,
@@ -67,24 +70,26 @@ class Statements:
             if node.inputs and node not in self._terms:
                 self._add(node)
 
-    def value(self, node: Node, bits: int, per_sample: bool = False, bound: bool = False) -> str:
-        """Spells a node in so many `bits`.
+    def value(
+        self, node: Node, bits: int, per_sample: bool = False, as_operand: bool = False
+    ) -> str:
+        """Spells a node in so many `bits`, with the parentheses that it may need `as_operand`.
 
         What a sample needs of the contract is converted once.
         """
         if node.op == "constant":
             text = literal(node.value, bits)
-            return f"({text})" if bound and text[0] == "-" else text
+            return f"({text})" if as_operand and text[0] == "-" else text
         term = self._term(node)
-        if term.bits == 1:
+        if term.bits == _FLAG:
             term = _Term(f"{term.text} ? {literal(1, bits)} : {literal(0, bits)}", bits, False)
         elif term.bits != bits:
-            term = _Term(f"({TYPES[bits]}){term.bound}", bits)
-        if per_sample and not node.depends & ON_SAMPLE and not term.text.isidentifier():
+            term = _Term(f"({TYPES[bits]}){term.in_parentheses}", bits)
+        if per_sample and not node.varies and not term.text.isidentifier():
             if (node, bits) not in self._narrowed:
                 self._narrowed[node, bits] = self._declare(term, False).text
             return self._narrowed[node, bits]
-        return term.bound if bound else term.text
+        return term.in_parentheses if as_operand else term.text
 
     def _term(self, node: Node) -> _Term:
         return self._terms[node] if node.inputs else _Term(self._leaf(node), node.bits)
@@ -93,7 +98,7 @@ class Statements:
         term = self._spell(node)
         is_kept = self._uses[node] > 1 or len(term.text) > _LONGEST_TERM
         if is_kept and not term.text.isidentifier():
-            term = self._declare(term, bool(node.depends & ON_SAMPLE))
+            term = self._declare(term, node.varies)
             self._factors.pop(node, None)
         self._terms[node] = term
 
@@ -104,12 +109,13 @@ class Statements:
         return _Term(name, term.bits)
 
     def _spell(self, node: Node) -> _Term:
+        """Spells one operation: by an operator, a helper of ours, or the C library."""
         op = node.op
         bits = node.bits
-        varies = bool(node.depends & ON_SAMPLE)
+        varies = node.varies
 
-        def operand(position: int, bound: bool = True) -> str:
-            return self.value(node.inputs[position], bits, varies, bound)
+        def operand(position: int, in_parentheses: bool = True) -> str:
+            return self.value(node.inputs[position], bits, varies, in_parentheses)
 
         if op == "where":
             arms = ", ".join(operand(i, False) for i in (1, 2))
@@ -120,7 +126,7 @@ class Statements:
             if op == "mul" and varies and not node.exact:
                 self._factors[node] = operand(0), operand(1)
             text = f"{operand(0)} {_OPERATORS[op]} {operand(1)}"
-            return _Term(text, 1 if op in COMPARISONS else bits, False)
+            return _Term(text, _FLAG if op in COMPARISONS else bits, False)
         if op == "neg":
             return _Term(f"-{operand(0)}", bits, False)
         if op in COPIES:
@@ -130,9 +136,8 @@ class Statements:
             arguments.reverse()  # so that one test for NaN falls away
         if varies and (name := polynomials.name_of(node)):
             return self._call(f"{name}_32", bits, *arguments)
-        if op in ("min", "max", "fma", "sigmoid", *_ON_BITS) or (
-            op == "round" and bits == 32 and self._is_polynomial
-        ):
+        is_quick_rounding = op == "round" and bits == 32 and self._is_polynomial
+        if op in ("min", "max", "fma", "sigmoid", *_ON_BITS) or is_quick_rounding:
             return self._call(f"{op}{bits}", bits, *arguments)
         call = f"({', '.join(arguments)})"
         if bits == 32 and not varies:  # in double, whose result rounds to the nearest float
@@ -142,20 +147,23 @@ class Statements:
 
     def _flag(self, node: Node, varies: bool) -> str:
         term = self._term(node)
-        enters_the_loop = varies and not node.depends & ON_SAMPLE  # where it must be a float
-        if term.bits == 1 and not enters_the_loop:
+        enters_the_loop = varies and not node.varies  # where it must be a float
+        if term.bits == _FLAG and not enters_the_loop:
             return term.text
-        bits = 32 if term.bits == 1 else term.bits
+        bits = 32 if term.bits == _FLAG else term.bits
         return f"{self.value(node, bits, varies, True)} != 0"
 
     def _fused(self, node: Node) -> _Term | None:
-        for position in (1, 0):
-            product, other = node.inputs[position], node.inputs[1 - position]
-            if product in self._factors and product.bits == node.bits:
-                a, b = self._factors[product]
-                signs = ["-" if node.op == "sub" and position == i else "" for i in (1, 0)]
-                addend = signs[1] + self.value(other, node.bits, True, bool(signs[1]))
-                return self._call(f"fma{node.bits}", node.bits, signs[0] + a, b, addend)
+        """Spells `c + a b`, `c - a b` or `a b - c` as one fused multiply-add, if it is one."""
+        left, right = node.inputs
+        sign = "-" if node.op == "sub" else ""
+        helper = f"fma{node.bits}"
+        if right in self._factors and right.bits == node.bits:
+            a, b = self._factors[right]
+            return self._call(helper, node.bits, sign + a, b, self.value(left, node.bits, True))
+        if left in self._factors and left.bits == node.bits:
+            addend = sign + self.value(right, node.bits, True, as_operand=bool(sign))
+            return self._call(helper, node.bits, *self._factors[left], addend)
         return None
 
     def _call(self, helper: str, bits: int, *arguments: str) -> _Term:

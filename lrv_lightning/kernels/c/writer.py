@@ -6,7 +6,7 @@ from functools import partial
 
 from torch import Tensor
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, network_of, topological_order
+from lrv_lightning.graph.nodes import Node, network_of, topological_order
 from lrv_lightning.kernels.c import calls, helpers, network
 from lrv_lightning.kernels.c.spelling import TYPES, Statements, literal
 from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
@@ -24,7 +24,7 @@ _UNSCHEDULED = """\
 
 
 class Writer:
-    """It gathers `tables` and `functions`, and gives the `helpers` that they need."""
+    """The writer gathers `tables` and `functions`, and gives the `helpers` that they need."""
 
     def __init__(self) -> None:
         self.functions: dict[str, str] = {}
@@ -64,7 +64,7 @@ class Writer:
         self, name: str, comment: str, outputs: Sequence[Node], table: str, names: Sequence[str]
     ) -> None:
         """Adds a function for the mean of each output over the samples of `table`."""
-        if not any(y.depends & ON_SAMPLE for y in outputs):
+        if not any(y.varies for y in outputs):
             return self.add_function(name, comment, outputs, names)
         count, coordinates = self._tables[table].shape
         bits = 8 * self._tables[table].itemsize
@@ -88,7 +88,7 @@ class Writer:
         summands = [f"sums[{k}][lane] += {term};" for k, term in enumerate(terms)]
         block = lanes * TILES_PER_BLOCK
         means = [
-            f"out[{k}] = totals[{k}] * {steps.value(x, 64, bound=True)};"
+            f"out[{k}] = totals[{k}] * {steps.value(x, 64, as_operand=True)};"
             for k, x in enumerate(work.factors)
         ]
         lines = [

@@ -34,7 +34,7 @@ def _is_flag(x: ir.Value) -> bool:
 
 
 class Filled(ir.Constant):
-    """It is a vector of one constant.
+    """Every lane of this vector holds the same constant.
 
     Spelling out every lane would take most of the time to emit.
     """
@@ -48,7 +48,7 @@ class Filled(ir.Constant):
 
 
 class Arithmetic:
-    """It emits operations on `lanes` floats of `bits` bits. No lanes means a plain scalar."""
+    """This class emits operations on `lanes` floats of `bits` bits. No lanes means a scalar."""
 
     def __init__(self, builder: ir.IRBuilder, bits: int, lanes: int = 0) -> None:
         self.builder, self.bits, self.lanes = builder, bits, lanes

@@ -81,7 +81,7 @@ def _write(path: Path, code: bytes) -> None:
 
 
 def _seal(path: Path, code: bytes) -> bytes:
-    """It covers the name too, so that one kernel cannot pass for another."""
+    """Returns a hash that covers the name too, so that one kernel cannot pass for another."""
     return hashlib.sha256(path.name.encode() + code).digest()
 
 

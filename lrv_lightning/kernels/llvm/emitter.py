@@ -36,6 +36,11 @@ Job = job_type(
 
 
 class Emitter(Scaffold):
+    """The emitter writes a program as two loops: over contracts, and over *tiles* of samples.
+
+    A tile is as many samples as a vector has `lanes`.
+    """
+
     def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
         super().__init__(Job, processor)
         self.program = program
@@ -56,6 +61,7 @@ class Emitter(Scaffold):
             self._contract(row, *tiles)
 
     def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
+        """Does one contract's own work, and then sums its tiles, block by block in float64."""
         builder = self.builder
         values = self._values
         count = len(self._work.summands)
@@ -120,6 +126,7 @@ class Emitter(Scaffold):
             self.store("slopes", slope, self.offset(line, self.job["tiles"], tile))
 
     def _real_lanes(self, tile: ir.Value) -> ir.Value:
+        """Returns the mask of a tile's lanes that are samples, and no padding."""
         left = self.offset(tile, -self.lanes, self.job["samples"])
         left = self.builder.trunc(self.least(left, INT64(self.lanes)), INT32)
         numbers = ir.VectorType(INT32, self.lanes)(list(range(self.lanes)))

@@ -11,7 +11,7 @@ from lrv_lightning.kernels.llvm.processor import Processor
 
 
 class Vectors:
-    """It gives the arithmetic of a width, as `vectors[bits]`.
+    """`vectors[bits]` is the arithmetic on vectors of floats of that width.
 
     If it `calls_polynomials`, each is written once as a function, and else wherever it is used.
     """
@@ -69,7 +69,7 @@ class Vectors:
 
 
 class _Float32Vectors(Arithmetic):
-    """It adds the operations on bits that the polynomials need."""
+    """This arithmetic adds the operations on bits that the polynomials need."""
 
     def __init__(self, builder: ir.IRBuilder, lanes: int, has_scalef: bool) -> None:
         super().__init__(builder, 32, lanes)

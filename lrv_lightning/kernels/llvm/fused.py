@@ -9,7 +9,6 @@ from torch import Tensor
 
 from lrv_lightning.graph.nodes import (
     FIRST_ORDER_SLOPE,
-    ON_SAMPLE,
     Node,
     Trace,
     network_of,
@@ -31,7 +30,7 @@ _CACHE_BYTES = 1 << 19  # of samples that all contracts visit before the next on
 
 
 class FusedKernel(Kernel):
-    """Each of its loops is compiled on first use."""
+    """A fused kernel compiles each of its loops on first use."""
 
     backend = "fused"
 
@@ -40,7 +39,7 @@ class FusedKernel(Kernel):
         self._dtype = dtype
         self._processor = processor or host()
         self.outputs = len(trace.outputs)
-        varying = [node for node in topological_order(trace.outputs) if node.depends & ON_SAMPLE]
+        varying = [node for node in topological_order(trace.outputs) if node.varies]
         self.may_jump = trace.may_jump
         if network_of(topological_order(trace.outputs)):
             self.effort = max(len(varying) / (PLAIN_OPERATIONS * len(trace.sample)), 1)
@@ -154,7 +153,7 @@ def _outputs(trace: Trace) -> Program:
 
 
 def _jacobian(trace: Trace) -> Program:
-    """It leaves out how a first-order part's slopes move with the sample.
+    """Returns a Jacobian that leaves out how a first-order part's slopes move with the sample.
 
     That is a term of second order, which takes up to half of the work. Training does as well
     without it.

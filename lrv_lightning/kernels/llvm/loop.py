@@ -70,6 +70,7 @@ class Loop:
     def __call__(
         self, params: Tensor, points: Tensor, samples: int, slopes: Tensor | None = None
     ) -> Tensor:
+        """Returns the means (batch, outputs) over packed `points`, and fills any `slopes`."""
         program = self._program
         rows, (*sets, tiles, coordinates, _) = params.shape[0], points.shape
         fits = params.shape == (rows, program.parameters) and coordinates == program.coordinates

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.caching import cached_property
-from lrv_lightning.graph.nodes import ON_SAMPLE, topological_order
+from lrv_lightning.graph.nodes import topological_order
 from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization
 from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.llvm.loop import Loop
@@ -33,9 +33,7 @@ class LoopedKernel(FusedKernel):
         # A step waits for the one before, so several vectors run side by side.
         vectors = 4 if recurrence.state_size <= _SMALL_STATE else 2
         self._lanes = vectors * self._processor.vector_bytes // dtype.itemsize
-        self._operations = sum(
-            bool(x.depends & ON_SAMPLE) for x in topological_order(recurrence.step.outputs)
-        )
+        self._operations = sum(x.varies for x in topological_order(recurrence.step.outputs))
         self.effort = max(self._operations / (PLAIN_OPERATIONS * recurrence.columns), 1)
         self.payoff_columns = recurrence.payoff_columns
 

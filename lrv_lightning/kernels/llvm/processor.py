@@ -14,7 +14,7 @@ ENTRY = "run"
 
 @dataclass(frozen=True)
 class Processor:
-    """It is a target in LLVM's terms. `features` is a comma-separated list such as `+avx2,+fma`."""
+    """A processor is a target of LLVM. Its `features` are a list such as `+avx2,+fma`."""
 
     triple: str
     name: str
@@ -57,7 +57,7 @@ def object_code(source: str, processor: Processor) -> bytes:
 
 
 class MachineCode:
-    """It is the function `run(job)` of some object code, loaded.
+    """Machine code is the function `run(job)` of some object code, loaded.
 
     It lives as long as this object.
     """

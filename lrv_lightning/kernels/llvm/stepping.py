@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from llvmlite import ir
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node, topological_order
+from lrv_lightning.graph.nodes import Node, topological_order
 from lrv_lightning.graph.passes.factors import in_base_two
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic, splat
 from lrv_lightning.kernels.llvm.emitter import DOUBLE, Emitter
@@ -22,7 +22,7 @@ _BLOCK = 200  # scalar operations, since LLVM's time grows much faster than a bl
 
 
 class SteppingEmitter(Emitter):
-    """Its `program` is that of the recurrence's `finish`."""
+    """This emitter's `program` is that of the recurrence's `finish`."""
 
     def __init__(
         self,
@@ -35,10 +35,10 @@ class SteppingEmitter(Emitter):
         super().__init__(program, bits, lanes, processor)
         self._recurrence = recurrence
         self._next_state = in_base_two(recurrence.step.outputs)
-        self._per_sample = [x for x in topological_order(self._next_state) if x.depends & ON_SAMPLE]
+        self._per_sample = [x for x in topological_order(self._next_state) if x.varies]
         uses = [(x, y.bits) for y in self._per_sample for x in y.inputs]
         uses += [(x, bits) for x in self._next_state]
-        tabulated = (x for x in uses if not x[0].depends & ON_SAMPLE and x[0].op != "constant")
+        tabulated = ((x, width) for x, width in uses if not x.varies and x.op != "constant")
         self._tabulated = list(dict.fromkeys(tabulated))  # each with the bits in which it is used
 
         self._setup = self._array(DOUBLE, len(recurrence.setup.outputs))
@@ -93,6 +93,7 @@ class SteppingEmitter(Emitter):
     def _stepped(
         self, step: ir.Value, state: Sequence[ir.Value], noise: Callable[[ir.Value], ir.Value]
     ) -> list[ir.Value]:
+        """Returns the state after one step. Its leaves are the state, and then the noise."""
         values: dict[Node, ir.Value] = {}
 
         def vector(node: Node, bits: int) -> ir.Value:
@@ -107,9 +108,10 @@ class SteppingEmitter(Emitter):
         for node in self._per_sample:
             if node.inputs:
                 values[node] = self.widths.apply(node, [vector(x, node.bits) for x in node.inputs])
-            elif (column := int(node.value) - len(state)) < 0:
+            elif node.value < len(state):
                 values[node] = state[int(node.value)]
             else:
+                column = int(node.value) - len(state)
                 values[node] = noise(self.offset(step, self._recurrence.columns, column))
         return [self.vectors.convert(vector(x, self.vectors.bits)) for x in self._next_state]
 

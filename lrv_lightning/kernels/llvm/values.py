@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from llvmlite import ir
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, Node
+from lrv_lightning.graph.nodes import Node
 from lrv_lightning.graph.passes.guards import guards
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
@@ -24,6 +24,8 @@ _Use = tuple[Node, int]  # a value, and the bits in which it is wanted
 
 
 class Values:
+    """This class computes each node once, and finds its value again in a register or in memory."""
+
     def __init__(self, frame: Scaffold, work: Work, vectors: Vectors, bits: int) -> None:
         self._frame, self._vectors, builder = frame, vectors, frame.builder
         self._scalars = {size: Arithmetic(builder, size) for size in (32, 64)}
@@ -43,7 +45,7 @@ class Values:
         crossings = self._crossings(work, bits) if self._is_staged else []
         for node, width in crossings:
             self._slots[node][width] = size
-            size += width // 8 * (vectors[width].lanes if node.depends & ON_SAMPLE else 1)
+            size += width // 8 * (vectors[width].lanes if node.varies else 1)
         self._memory = builder.alloca(ir.IntType(8), max(size, 1))
         self._memory.align = _ALIGNMENT
         self._memory.type = ir.PointerType()
@@ -61,7 +63,7 @@ class Values:
                 yield from map(self._compute, nodes)
 
     def _compute(self, node: Node) -> Node:
-        if node.depends & ON_SAMPLE:
+        if node.varies:
             value = self._vectors.apply(node, [self.vector(x, node.bits) for x in node.inputs])
         elif node.inputs:
             inputs = (self.scalar(x, node.bits) for x in node.inputs)
@@ -84,7 +86,7 @@ class Values:
         if self._is_staged:
             return
         for node, bits in self._shared:
-            if not node.depends & ON_SAMPLE:
+            if not node.varies:
                 self.vector(node, bits)
 
     def scalar(self, node: Node, bits: int) -> ir.Value:
@@ -97,7 +99,7 @@ class Values:
             return self._vectors[bits].constant(node.value)
         if node.op == "sample" and node not in self._made:  # loaded late, to spare registers
             self._made[node] = self._leaves(node)
-        if node.depends & ON_SAMPLE:
+        if node.varies:
             return self._made.get(node) or self._load(node, bits)
         if (node, bits) not in self._spread:
             scalar = self._scalars[bits].convert(self.scalar(node, bits))
@@ -114,12 +116,12 @@ class Values:
         uses = [(x, y.bits) for y in stages for x in y.inputs if stages.get(x) != stages[y]]
         uses += [(stage.guard, 64) for stage in every if stage.guard]
         uses += [(x, 64) for x in work.factors] + [(x, bits) for x in work.summands]
-        uses += [(x, bits) for x in work.slopes if not x.depends & ON_SAMPLE]
+        uses += [(x, bits) for x in work.slopes if not x.varies]
         kept = dict.fromkeys(use for use in uses if use[0] in stages)
-        return sorted(kept, key=lambda use: not use[0].depends & ON_SAMPLE)
+        return sorted(kept, key=lambda use: not use[0].varies)
 
     def _arithmetic(self, node: Node, bits: int) -> Arithmetic:
-        return self._vectors[bits] if node.depends & ON_SAMPLE else self._scalars[bits]
+        return self._vectors[bits] if node.varies else self._scalars[bits]
 
     def _load(self, node: Node, bits: int) -> ir.Value:
         address = self._address(self._slots[node][bits])

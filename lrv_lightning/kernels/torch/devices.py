@@ -24,6 +24,8 @@ def on_device(device: torch.device, function: Callable[..., Result]) -> Callable
 
 
 class _Gathering(TorchFunctionMode):
+    """In this mode, an operation on tensors of several devices moves them all to one."""
+
     def __init__(self, device: torch.device) -> None:
         super().__init__()
         self._device = device

@@ -48,7 +48,7 @@ def interpreter(trace: Trace) -> Integrand:
 
 
 class Evaluator:
-    """It gives the values of any node, of a graph that may still grow, on fixed contracts.
+    """An evaluator gives the values of any node of a growing graph, on fixed contracts.
 
     `params` is (batch, parameters), and `samples` (batch, coordinates).
     """

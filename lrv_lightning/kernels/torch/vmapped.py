@@ -24,7 +24,7 @@ _OPERATIONS_PER_COORDINATE = 16  # whose results a derivative keeps
 
 
 class TorchKernel(Kernel):
-    """It computes in the dtype of the samples.
+    """This kernel computes in the dtype of the samples.
 
     With `compiled`, chunks go through `torch.compile`.
     """
@@ -131,7 +131,7 @@ def _threaded(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Compiled:
-    """It is `torch.compile`, and steps back to eager for good if that fails."""
+    """This function runs under `torch.compile`, and goes back to eager for good if that fails."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._eager = function

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lrv_lightning.graph.nodes import ON_SAMPLE, topological_order
+from lrv_lightning.graph.nodes import topological_order
 from lrv_lightning.graph.passes.factors import in_base_two, split_factor
 from lrv_lightning.graph.passes.precision import loosened
 from lrv_lightning.graph.tracing.tracer import trace
@@ -14,9 +14,7 @@ def traced(function):
 
 
 def work(outputs):
-    return sorted(
-        node.op for node in topological_order(outputs) if node.depends & ON_SAMPLE and node.inputs
-    )
+    return sorted(node.op for node in topological_order(outputs) if node.varies and node.inputs)
 
 
 def test_the_contracts_factors_leave_the_mean():
