@@ -18,10 +18,10 @@ from lrv_lightning.paths.path import Path
 
 # Closes miss a continuous extreme by this many deviations of a day (Broadie, Glasserman and Kou).
 _OVERSHOOT = 0.5826
-# The start itself is no close, so an extreme near it is missed by up to this many more deviations.
-# Both numbers are fitted to simulated daily closes, with the first one up to a day away.
-_FIRST_CLOSE, _FADING = 1.4, 5
-_ONE_CLOSE = 1.3  # days: a step that is shorter has no close within it
+# An extreme near the start is missed by another amount, since the start itself is no close. These
+# numbers are fitted to simulated closes, whose chance of a hit the bridge then gives to about 0.01.
+_FIRST_CLOSE, _LESS_OVERSHOOT, _FADING = 2.3, 0.85, 1.1
+_LEAST_VOL = 1e-6
 _SIGNS = {"low": -1, "high": 1}
 _FURTHER = {"low": torch.minimum, "high": torch.maximum}
 
@@ -54,7 +54,7 @@ class Scheme:
         begins = torch.cat([ends.new_zeros(1), ends[:-1]])
         steps = ends.new_tensor(self.grid.steps)
         if self.grid.is_daily:
-            steps = ((ends - begins) / DAY - NO_CLOSE).ceil().clamp(min=1).minimum(steps)
+            steps = _closes_within(ends - begins).minimum(steps)
         if self.grid.is_daily or self.grid.most_passed:
             may_pass = torch.arange(len(ends), device=ends.device) < self._most_skipped
             steps = torch.where(may_pass & (ends <= 0), 0, steps)
@@ -74,10 +74,13 @@ class Scheme:
             reached = model.log_return(p, after, end)
             if self.grid.is_bridged:
                 bridge = self._bridge(p, side, before, after, begin, dt, w[model.factors :])
-                bridge = self._unless_passed(leg, bridge, -_SIGNS[side] * torch.ones_like(bridge))
+                no_close = -_SIGNS[side] * torch.ones_like(bridge)  # any close goes further
+                bridge = self._unless_passed(leg, bridge, no_close)
                 reached = _FURTHER[side](reached, first_order_output(bridge))
+                if self._has_inner_closes:  # in a short leg, the first steps have no length
+                    reached = torch.where((end > leg[1]) | (index + 1 >= leg[0]), reached, no_close)
             elif model.is_exact:  # beyond the box, steps are longer than a day
-                missed = _OVERSHOOT * (root(dt.clamp(min=DAY)) - math.sqrt(DAY))
+                missed = _OVERSHOOT * (root(_between_closes(leg)) - math.sqrt(DAY))
                 reached = reached + _SIGNS[side] * missed * model.volatility(p, after, end)
             parts.append(torch.where(index > 0, _FURTHER[side](earlier, reached), reached))
         return torch.cat(parts)
@@ -106,6 +109,11 @@ class Scheme:
         return torch.where(leg[2] > 0, value, otherwise)
 
     @property
+    def _has_inner_closes(self) -> bool:
+        """The end of each bridged step counts as a close, so within a leg it must lie on one."""
+        return self.grid.is_bridged and max(self.grid.steps) > 1
+
+    @property
     def _most_skipped(self) -> int:
         return len(self.grid.steps) if self.grid.is_daily else self.grid.most_passed
 
@@ -126,10 +134,15 @@ class Scheme:
     def _knot(self, leg: Tensor, index: Tensor) -> Tensor:
         """Returns the time after so many steps. Closes are counted back from the date."""
         count, begin, end = leg
-        if not self.grid.is_daily:
-            return self.model.knot(begin, end, index / count.clamp(min=1))
-        gap = ((end - begin) / (count + NO_CLOSE)).clamp(min=DAY)
-        return torch.where(index > 0, end - (count - index).relu() * gap, begin)
+        if self.grid.is_daily:
+            close = end - (count - index).relu() * _between_closes(leg)
+            return torch.where(index > 0, close, begin)
+        knot = self.model.knot(begin, end, index / count.clamp(min=1))
+        if not self._has_inner_closes:
+            return knot
+        days_back = ((end - knot) / DAY).round()
+        is_a_close = (index > 0) & (days_back < _closes_within(end - begin))
+        return torch.where(is_a_close, end - days_back * DAY, begin)
 
     def _bridge(
         self,
@@ -141,21 +154,35 @@ class Scheme:
         dt: Tensor,
         w: Tensor,
     ) -> Tensor:
-        """Draws a step's extreme close, as the extreme of a Brownian bridge less the overshoot."""
+        """Draws the extreme of a step's closes before its last, from one normal for each asset.
+
+        If there is one such close, it is a point of a Brownian bridge. If there are many, it is the
+        bridge's extreme less the overshoot. In between it is a blend of the two.
+        """
         model, sign = self.model, _SIGNS[side]
         if model.is_exact:
             before, after, w = (first_order_input(x) for x in (before, after, w))
-        first = model.log_return(p, before, time)
-        last = model.log_return(p, after, time + dt)
-        vol = model.volatility(p, (before + after) / 2, time + dt / 2)
+        w = correlate(p, w) if model.assets > 1 else w
+        start = model.log_return(p, before, time)
+        change = model.log_return(p, after, time + dt) - start
+        vol = model.volatility(p, (before + after) / 2, time + dt / 2).abs() + _LEAST_VOL
+
+        earlier_closes = _closes_within(dt) - 1
+        after_the_first = earlier_closes * DAY
+        to_the_first = dt - after_the_first
+        rest = after_the_first / dt.clamp(min=DAY)  # the share of the step
+        first_close = (1 - rest) * change + root(rest * to_the_first) * vol * w
+
         # Wilson and Hilferty's cube of a normal stands for the exponential `-log(uniform)`.
-        cube = (8 / 9 + sign / 3 * (correlate(p, w) if model.assets > 1 else w)).relu() ** 3
-        reach = root((last - first) ** 2 + 2 * dt * vol**2 * cube)
-        depth = (reach + sign * (last - first)) / 2  # of the continuous extreme, beyond the start
-        daily = root(DAY * vol**2)
-        too_short = (_ONE_CLOSE - dt / DAY).relu() / 4
-        near_start = _FIRST_CLOSE * daily * (daily / (daily + _FADING * depth.relu())) ** 2
-        return first + sign * (depth - _OVERSHOOT * daily - near_start - too_short)
+        cube = (8 / 9 + sign / 3 * w).relu() ** 3
+        depth = (root(change**2 + 2 * dt * vol**2 * cube) + sign * change) / 2  # beyond the start
+        daily, wait = math.sqrt(DAY) * vol, root(to_the_first) * vol
+        nearness = wait / (wait + _FADING * depth.relu())
+        near_start = nearness**2 * (_FIRST_CLOSE * wait * nearness - _LESS_OVERSHOOT * daily)
+        of_many = sign * (depth - _OVERSHOOT * daily - near_start)
+
+        share = 1 / earlier_closes.clamp(min=1) ** 2
+        return start + share * first_close + (1 - share) * of_many
 
     def _parts(self, states: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         assets, sides = self.model.assets, self.grid.extremes
@@ -163,3 +190,14 @@ class Scheme:
             [states.shape[-1] - assets * len(sides), *[assets] * len(sides)], -1
         )
         return own, dict(zip(sides, extremes, strict=True))
+
+
+def _closes_within(years: Tensor) -> Tensor:
+    """Returns how many closes lie in so many years up to a date, with that of the date itself."""
+    return (years / DAY - NO_CLOSE).ceil().clamp(min=1)
+
+
+def _between_closes(leg: Tensor) -> Tensor:
+    """Returns the years between the steps of a daily grid: a day, unless the leg has too few."""
+    count, begin, end = leg
+    return ((end - begin) / (count + NO_CLOSE)).clamp(min=DAY)

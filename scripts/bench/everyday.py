@@ -1,7 +1,9 @@
 """What surrounds the kernels: a CSV, one contract, cached Greeks, and a run outside its loop."""
 
+import compileall
 import io
 import os
+import shutil
 import subprocess
 import tarfile
 import tempfile
@@ -77,18 +79,29 @@ def _cached_greeks(scratch: Path) -> Iterator[tuple[str, str]]:
 
 
 def _outside_the_loop(scratch: Path) -> Iterator[tuple[str, str]]:
-    """The earlier release is timed too, where git has it."""
-    now = run("worst_of_put")
-    outside = now.seconds - now.pricer.metrics.train_seconds
-    yield (
-        "The time of `make run` outside the training loop",
-        f"{outside:.1f} of {now.seconds:.1f} s",
-    )
+    """The earlier release takes turns with this one, where git has it."""
+    sources = [Path.cwd()]
     archive = subprocess.run(["git", "archive", _LAST_RELEASE], capture_output=True)
-    if archive.returncode:
-        return
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(scratch / "source", filter="data")
-    seconds, _ = command("device=cpu", f"hydra.run.dir={scratch / 'run'}", cwd=scratch / "source")
-    before = seconds - read_metrics(scratch / "run").train_seconds
-    yield f"The same against commit {_LAST_RELEASE}", f"{outside / before:.2f} of {before:.1f} s"
+    if not archive.returncode:
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(scratch / "source", filter="data")
+        sources.append(scratch / "source")
+    for source in sources:  # as pip does, so that neither compiles its Python in each run
+        compileall.compile_dir(source / "lrv_lightning", quiet=1)
+
+    turns = [[_timed_run(source, scratch / "run") for source in sources] for _ in range(_TURNS)]
+    now, *earlier = (np.median(times, axis=0) for times in zip(*turns, strict=True))
+    whole, outside = now
+    yield "The time of `make run` outside the training loop", f"{outside:.1f} of {whole:.1f} s"
+    for _, before in earlier:
+        yield (
+            f"The same against commit {_LAST_RELEASE}",
+            f"{outside / before:.2f} of {before:.1f} s",
+        )
+
+
+def _timed_run(source: Path, folder: Path) -> tuple[float, float]:
+    """Returns the seconds of a whole run, and those outside its loop."""
+    shutil.rmtree(folder, ignore_errors=True)
+    seconds, _ = command("device=cpu", f"hydra.run.dir={folder}", cwd=source)
+    return seconds, seconds - read_metrics(folder).train_seconds

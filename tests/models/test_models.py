@@ -1,5 +1,8 @@
 """What every model promises: martingales, an order of convergence, and the right limit."""
 
+import itertools
+import math
+
 import numpy as np
 import pytest
 import QuantLib as ql
@@ -213,19 +216,42 @@ def test_daily_closes_agree_with_numpy_and_the_bridge_comes_near():
     assert mean(problem, params)[0] == pytest.approx(expected, rel=0.02)
 
 
-@pytest.mark.parametrize("spot", [79, 80, 81])
-def test_the_bridge_knows_that_todays_spot_is_no_close(spot):
-    class Survives(DownAndIn):
-        def value(self, p, path):
-            return (path.low[-1] >= p.barrier).float()
+class StaysWithin(DownAndIn):
+    """It pays 1 if no close passes the barrier: from above, or for a negative strike below."""
 
-    numbers = {"spot": spot, "rate": 0.02, "dividend": 0, "vol": 0.2, "maturity": 19.75 / 252}
-    problem = Survives()
-    (found,), _ = mean(problem, row(problem, numbers | {"strike": 100, "barrier": 80}))
-    steps = np.array([0.75] + [1] * 19) / 252
-    moves = 0.2 * np.sqrt(steps) * np.random.default_rng(0).standard_normal((200_000, 20))
-    survivals = (spot * np.exp(moves.cumsum(1).min(1)) >= 80).mean()
-    assert found == pytest.approx(survivals, abs=0.015)
+    box = DownAndIn.box | {"strike": (-1, 1)}
+
+    def dates(self, p):
+        return p.maturity[None]
+
+    def value(self, p, path):
+        stays = torch.where(p.strike > 0, path.low[-1] >= p.barrier, path.high[-1] <= p.barrier)
+        return stays.float()
+
+
+# Under local vol with no smile the law is that of Black and Scholes, but a leg has several steps.
+@pytest.mark.parametrize(
+    ("model", "steps", "flat"),
+    [(BlackScholes(), None, {}), (LocalVol(), 5, {"long_vol": 0.2, "skew": 0, "eta": 0})],
+    ids=["one step", "five steps"],
+)
+def test_the_chance_of_a_hit_is_that_of_the_closes_that_are_left(model, steps, flat):
+    problem = StaysWithin(model=model, time_steps=steps)
+    rng, params, expected = np.random.default_rng(0), [], []
+    for days in (0.5, 1.2, 1.3, 2.2, 2.3, 3.2, 5.3, 19.75, 21.2):
+        closes = math.ceil(days - 0.25)  # they are counted back from the date
+        gaps = np.array([days - closes + 1] + [1] * (closes - 1)) / 252
+        returns = (0.2 * np.sqrt(gaps) * rng.standard_normal((400_000, closes))).cumsum(1)
+        for spot, side in itertools.product((79, 80, 80.5, 81, 83), (1, -1)):
+            market = {"spot": spot, "rate": 0.02, "dividend": 0, "vol": 0.2} | flat
+            params.append(
+                row(problem, market | {"maturity": days / 252, "strike": side, "barrier": 80})
+            )
+            expected.append(((side * returns).min(1) >= side * math.log(80 / spot)).mean())
+    priced, _ = mean(problem.looped(), torch.cat(params))
+    fine, _ = mean(problem.finer(), torch.cat(params))
+    assert priced == pytest.approx(expected, abs=0.015)
+    assert fine == pytest.approx(expected, abs=0.005)
 
 
 @pytest.mark.parametrize("model", [BlackScholes(2), LocalVol(), Sabr()], ids=repr)
