@@ -51,20 +51,24 @@ class WorstOfPut(Product):
         carry = (p.rate[:, None] - p.dividend - p.vol**2 / 2) * maturity
         mean = torch.log(p.spot / p.strike[:, None]) + carry
 
-        price = p.strike * torch.exp(-p.rate * p.maturity) * (1 - _all_negative(-mean, covariance))
+        # Each event is that a normal vector is negative throughout.
+        means, covariances = [-mean], [covariance]
         for asset, unit in enumerate(identity):
             contrast = unit - identity * (1 - unit)
-            shifted = (mean + covariance[:, asset]) @ contrast.T
-            delivered = _all_negative(shifted, contrast @ covariance @ contrast.T)
-            price -= (p.spot * torch.exp(-p.dividend * maturity))[:, asset] * delivered
-        return price
+            means.append((mean + covariance[:, asset]) @ contrast.T)
+            covariances.append(contrast @ covariance @ contrast.T)
+        chances = _all_negative(torch.stack(means, 1), torch.stack(covariances, 1))
+        expires, is_delivered = chances[:, 0], chances[:, 1:]
+
+        received = p.strike * torch.exp(-p.rate * p.maturity) * (1 - expires)
+        return received - (p.spot * torch.exp(-p.dividend * maturity) * is_delivered).sum(1)
 
 
 def _all_negative(mean: Tensor, covariance: Tensor) -> Tensor:
-    """Returns `P(X < 0)` for a normal vector of up to three coordinates."""
+    """Returns `P(X < 0)` for normal vectors (..., n) of up to three coordinates."""
     missing = 3 - mean.shape[-1]
     deviation = covariance.diagonal(dim1=-2, dim2=-1).clamp(min=_JITTER).sqrt()
-    correlation = covariance / (deviation[:, :, None] * deviation[:, None])
+    correlation = covariance / (deviation[..., :, None] * deviation[..., None, :])
     pad = torch.nn.functional.pad
     upper = pad(-mean / deviation, (0, missing), value=torch.inf)
     return trivariate_cdf(upper, pad(correlation, (0, missing) * 2))

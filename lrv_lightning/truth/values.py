@@ -24,7 +24,7 @@ _SPARE = 1.1  # times the replicates that a goal seems to need
 _FAR_FROM_GOAL = 2  # so that it would take four times the replicates
 _AGREES = 2  # times the noise of two estimators, which their distance may be
 _TRIAL_CONTRACTS = 32
-_CONTRACTS_AT_ONCE = 1024  # for a formula, whose quadrature then stays in the cache
+_CONTRACTS_AT_ONCE = 640  # for a formula, whose quadrature then stays in the cache
 
 
 class Truth:
@@ -120,7 +120,7 @@ def simulation_design(
 ) -> Design:
     if not fits_sobol(estimator):
         return Design()
-    trial = estimator.like(M=min(estimator.M, 4096))
+    trial = estimator.resized(min(estimator.M, 4096))
     return steadiest_design(trial, antithetic, params[:_TRIAL_CONTRACTS], *key)
 
 
