@@ -45,7 +45,7 @@ def canvas(
         axes.tick_params(which="both", color="#b8bec9", labelcolor=INK, labelsize=9)
         axes.grid(color="#e9ecf1", linewidth=0.8)
         axes.set_axisbelow(True)
-        axes.ticklabel_format(axis="y", scilimits=(-2, 4))  # so that the labels fit the margin
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4))  # so that the labels fit the margin
     return figure, grid
 
 
@@ -85,7 +85,7 @@ def error_map(run: Evidence) -> Figure:
         axes.bar(edges[:-1], errors, 0.88 * np.diff(edges), align="edge", color=LEARNED, alpha=0.85)
         axes.axhline(run.header.metrics.errors.l2, color=INK, linewidth=0.8, linestyle="--")
         axes.set_xlabel(name, parse_math=False)
-        axes.xaxis.set_major_locator(MaxNLocator(3))
+        axes.xaxis.set_major_locator(MaxNLocator(3, steps=(1, 2, 5, 10)))
         axes.grid(False, axis="x")
     grid[0].set_ylabel("L2 error")
     return figure
