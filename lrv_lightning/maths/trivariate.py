@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lrv_lightning.maths.functions import normal_cdf, quadrature, root
 
-# Either rule is right to about 1e-10. Most matrices have a determinant that allows the quicker.
+# Either rule is right to a few 1e-9. Most matrices have a determinant that allows the quicker.
 _NODES_IF_REGULAR, _NODES_IF_NEARLY_SINGULAR = 20, 48
 _LEAST_REGULAR_DETERMINANT = 0.03
 

@@ -8,6 +8,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+import numpy.random  # now, since a child that was forked during its lazy import would hang
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
