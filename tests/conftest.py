@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import lrv_lightning
 from lrv_lightning.cli import main
-from lrv_lightning.kernels.llvm import cache
+from lrv_lightning.kernels import cache
 from lrv_lightning.models import LocalVol
 from lrv_lightning.problems import BermudanOption, Note
 from lrv_lightning.reports import run_page

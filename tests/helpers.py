@@ -38,7 +38,7 @@ BASKET = {
 
 
 def generator(*key):
-    return seeds.generator("cpu", "tests", *key)
+    return seeds.generator("tests", *key)
 
 
 def draw(product, count):

@@ -56,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--dates", choices=("day-first", "month-first"), help="how to read 03/04/2027")
     add("--encoding", help="of a text file, such as cp1251")
     add("--sheet", help="of a workbook")
+    add("--device", default="cpu", help="cpu, cuda, cuda:1, or auto for a GPU if one works")
     add_own_classes(parser)
     return parser
 
@@ -77,7 +78,7 @@ def main(arguments: list[str]) -> int:
         writing.check_destination(output)
     problem, proposal = own_classes(options)
     with phases_shown(), phase("Loading the pricer"):
-        engine = loading.load_engine(options.run, problem, proposal)
+        engine = loading.load_engine(options.run, problem, proposal, options.device)
     product, stated = engine.product, _book_options(options)
     namer = contracts.namer(product, stated.columns)
     with (

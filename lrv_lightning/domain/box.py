@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -165,16 +166,19 @@ class Domain:
     def _compiled_membership_kernel(self) -> Kernel:
         return self._kernel(self.is_member)
 
-    def compile(self, test: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    def compile(
+        self, test: Callable[[Tensor], Tensor], backend: Backend | None = None
+    ) -> Callable[[Tensor], Tensor]:
         """Compiles a test of one contract for a batch, as an integrand that ignores its sample."""
-        return self._kernel(test).bind(_no_sample())
+        return self._kernel(test, backend).bind(_no_sample())
 
     def membership_of_one(self) -> OneContract | None:
         """Returns `contains` for one contract of plain numbers, if it compiles."""
         return self._compiled_membership_kernel.bind_for_one(_no_sample())
 
-    def _kernel(self, test: Callable[[Tensor], Tensor]) -> Kernel:
-        backend, sample = Backend(dtype=torch.float64), _no_sample()[0]
+    def _kernel(self, test: Callable[[Tensor], Tensor], backend: Backend | None = None) -> Kernel:
+        backend = replace(backend or Backend(), name="auto", dtype=torch.float64)
+        sample = _no_sample()[0]
         return backend.kernel(lambda p, _: test(p).reshape(-1).double(), self.centre, sample)
 
 

@@ -50,7 +50,7 @@ class Draws:
     def __call__(
         self, count: int, generator: torch.Generator, edges: int = 0, hard: int = 0
     ) -> Tensor:
-        """Returns (count, parameters) in float64. `edges` come first, and then `hard` ones."""
+        """Returns (count, parameters) in float64, on the host. `edges` come first, then `hard`."""
         parts, missing = [], count
         while missing > 0:
             candidates = min(int(1.2 * missing / self._yield) + 8, 1 << 17)
@@ -66,7 +66,7 @@ class Draws:
     def hardest(self, params: Tensor, generator: torch.Generator) -> Tensor:
         """Moves contracts to where the product says that its price is sharpest, within the box."""
         domain = self._domain
-        low, high = (x.to(params.device) for x in self._bounds)
+        low, high = self._bounds
         assert domain.hardest
         uniforms = params.new_empty(len(params), _UNIFORMS).uniform_(generator=generator)
         changes = on_device(params.device, domain.hardest)(domain.view(params.clone()), uniforms)
@@ -74,7 +74,7 @@ class Draws:
 
     def rounded(self, params: Tensor, generator: torch.Generator) -> Tensor:
         """Moves contracts to round numbers, such as 4/12 or 105, where the box has one near."""
-        low, high = (x.to(params.device) for x in self._bounds)
+        low, high = self._bounds
         choice = params.new_empty(params.shape).uniform_(generator=generator) * len(_PARTS_OF_ONE)
         parts = params.new_tensor(_PARTS_OF_ONE)[choice.long()]
         moved = ((params * parts).round() / parts).clamp(low, high)
@@ -87,7 +87,7 @@ class Draws:
 
         That reaches faces and corners of every order, which uniform draws never come near.
         """
-        low, high = (x.to(params.device) for x in self._bounds)
+        low, high = self._bounds
         unit = params.new_empty(len(params), 1 + len(low)).uniform_(generator=generator)
         nearer = torch.where(params - low < high - params, low, high)
         choices = [i for i, kind in self._domain.discrete.items() if isinstance(kind, OneOf)]
@@ -102,7 +102,7 @@ class Draws:
         return params[self._domain.satisfies(params).all(1)]
 
     def _box(self, count: int, generator: torch.Generator) -> Tensor:
-        low, high = (x.to(generator.device) for x in self._bounds)
+        low, high = self._bounds
         unit = low.new_empty(count, len(low)).uniform_(generator=generator)
         params = low + (high - low) * unit
         for i, kind in self._domain.discrete.items():
@@ -110,7 +110,7 @@ class Draws:
         return params
 
     def _valid_matrices(self, count: int, generator: torch.Generator) -> Tensor:
-        low, high = (x.to(generator.device) for x in self._bounds)
+        low, high = self._bounds
         params = self._box(count, generator)
         params[:, self._rho] = draw_correlations(count, self._assets, generator)
         return params[((params >= low) & (params <= high)).all(1)]
@@ -125,3 +125,12 @@ class Draws:
             rho = params[:, self._rho]
             params[:, self._rho] = torch.where(valid, rho, middle + _PULL * (rho - middle))
         return params
+
+
+def replace_unusable(rows: Tensor, is_usable: Tensor) -> Tensor:
+    """Puts the last row, whose contract is inside the box, for each first one that is not usable.
+
+    Dropping those would change the batch's size, which the host would have to wait for.
+    """
+    first, rest = rows.tensor_split([len(is_usable)])
+    return torch.cat([first.where(is_usable.view(-1, *[1] * (rows.ndim - 1)), rows[-1:]), rest])

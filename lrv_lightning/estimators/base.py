@@ -1,6 +1,6 @@
 """An estimator: a sum of sample means, as a function of the contract and of its samples."""
 
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor
 
@@ -9,8 +9,12 @@ from lrv_lightning.component import Component
 from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators.compiled import Compiled
 from lrv_lightning.estimators.terms import Layout, Term
+from lrv_lightning.graph.nodes import Trace
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.products.base import Product
+
+if TYPE_CHECKING:
+    from lrv_lightning.estimators.cloud_kernels import CloudKernels
 
 
 class Estimator(Component):
@@ -34,6 +38,7 @@ class Estimator(Component):
     meaning_of_m: ClassVar[str] = "sample points"
     estimates_price: ClassVar[bool] = False  # so that the product's formula can judge it
     discretisation: str | None = None  # that it adds to the product's own, in words
+    cloud_kernels: "CloudKernels | None" = None  # if its samples are clouds
 
     def __init__(self, product: Product, M: int, backend: Backend) -> None:
         self.product, self.M, self.backend = product, M, backend
@@ -61,6 +66,32 @@ class Estimator(Component):
     @classmethod
     def suits(cls, product: Product) -> bool:
         return True
+
+    @property
+    def price_cost(self) -> float:
+        """A price takes this arithmetic, in evaluations of the plain payoff."""
+        return self.layout.evaluations
+
+    @property
+    def variant(self) -> str:
+        """A trial of proposals knows it by this name."""
+        return self.title
+
+    def on_points(self) -> "Estimator":
+        """Returns the estimator whose samples are plain points, where this one's are clouds."""
+        return self
+
+    def named_parts(self, samples: Tensor) -> dict[str, Tensor]:
+        """Returns the sample tensor in the parts that a pricer's file holds."""
+        return {"samples": samples}
+
+    def graphs(self) -> list[Trace]:
+        """Returns a fresh graph of each term's work on one sample. Raises `Untraceable`."""
+        domain, centre = self.product.domain, self.product.domain.centre
+        return [
+            self.backend.graph(term.on_vectors(domain), centre, centre.new_zeros(term.coordinates))
+            for term in self.layout.terms
+        ]
 
     def like(self, **changes: Any) -> Self:
         shared: dict[str, Any] = {"product": self.product, "M": self.M, "backend": self.backend}

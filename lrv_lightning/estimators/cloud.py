@@ -12,8 +12,6 @@ from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.estimators.base import Estimator, refuse_level
 from lrv_lightning.estimators.cloud_kernels import (
     MOMENTS,
-    PIECES,
-    PIECES_WIDTH,
     RULES,
     CloudKernels,
 )
@@ -23,11 +21,10 @@ from lrv_lightning.estimators.mean import Mean
 from lrv_lightning.estimators.stretched import Stretched
 from lrv_lightning.estimators.terms import Encoding, Term
 from lrv_lightning.estimators.weighted import Weighted
+from lrv_lightning.graph.nodes import Trace
 from lrv_lightning.kernels import Backend, Kernel
+from lrv_lightning.kernels.devices import constant_like
 from lrv_lightning.products.base import Product
-
-LEAST_WIDTH = 0.02
-_MOMENTS_WIDTH = 0.35  # at the start, for up to 256 clouds
 
 
 class Cloud(Estimator):
@@ -39,6 +36,7 @@ class Cloud(Estimator):
     option = "cloud"
     meaning_of_m = "clouds"
     estimates_price = True
+    cloud_kernels: CloudKernels
 
     def __init__(
         self,
@@ -57,20 +55,11 @@ class Cloud(Estimator):
         size = math.prod(product.noise_shape)
         self.points = (Weighted if weighted else Mean)(product.unsmoothed(), M, backend)
         self.rule = choose("proposal.rule", rule or MOMENTS, {x: x for x in RULES})
-        self.averages = CloudKernels(self.points, self.rule, checked_count(directions, size), basis)
-        self.basis = self.averages.basis
-        self.directions = "all" if directions == "all" else len(self.basis)
-
-    @property
-    def first_width(self) -> float:
-        """The first width is narrower where points lie closer, and 1 where that is exact."""
-        if self.averages.is_exact:
-            return 1.0
-        is_one_dimensional = math.prod(self.product.noise_shape) == 1
-        closeness = min(256 / self.M, 1) ** 0.2 / (2 if is_one_dimensional else 1)
-        return max(
-            (PIECES_WIDTH if self.rule == PIECES else _MOMENTS_WIDTH) * closeness, LEAST_WIDTH
+        self.cloud_kernels = CloudKernels(
+            self.points, self.rule, checked_count(directions, size), basis
         )
+        self.basis = self.cloud_kernels.basis
+        self.directions = "all" if directions == "all" else len(self.basis)
 
     @classmethod
     def suits(cls, product: Product) -> bool:
@@ -83,22 +72,42 @@ class Cloud(Estimator):
         def limit(p: Parameters, sample: Tensor) -> Tensor:
             return term.integrand(p, sample[:-1].reshape(term.shape))
 
-        evaluations = 2 ** max(round(math.log2(self.averages.cost)), 0)
-        encoding = _Spreading(term, self.basis, self.first_width)
+        evaluations = 2 ** max(round(math.log2(self.cloud_kernels.cost)), 0)
+        encoding = _Spreading(term, self.basis, self.cloud_kernels.first_width(self.M))
         return [Term(limit, (term.coordinates + 1,), self.M, evaluations, encoding)]
 
     @cached_property
     def kernels(self) -> list[Kernel]:
-        return [self.averages.values]
+        return [self.cloud_kernels.values]
 
     @cached_property
     def compiled(self) -> Compiled:
         return Compiled(self.layout, self.kernels, self.combine if self.weighted else None)
 
+    @property
+    def price_cost(self) -> float:
+        return self.M * self.cloud_kernels.cost
+
+    @property
+    def variant(self) -> str:
+        return self.rule
+
+    def on_points(self) -> Estimator:
+        return self.points
+
+    def named_parts(self, samples: Tensor) -> dict[str, Tensor]:
+        extras = 2 if self.weighted else 1  # any log weight, and then the width
+        points = samples[:, :-extras].reshape(-1, *self.product.noise_shape)
+        weights = {"log_weights": samples[:, -2].clone()} if self.weighted else {}
+        return {"samples": points.clone(), **weights, "widths": samples[:, -1].clone()}
+
+    def graphs(self) -> list[Trace]:
+        return [self.cloud_kernels.graph()]
+
     def like(self, **changes: Any) -> Self:
         other = super().like(**changes)
         if changes.keys() <= {"M"}:  # a long path's graphs take seconds to make
-            other.averages = self.averages
+            other.cloud_kernels = self.cloud_kernels
         return other
 
     def combine(self, means: Tensor) -> Tensor:
@@ -113,7 +122,7 @@ class Cloud(Estimator):
     def training_target(self, M: int, level: int | None) -> Estimator:
         """Exact pieces have far less noise than the points that their arithmetic would buy."""
         refuse_level(self, level)
-        if not self.averages.is_exact or self.weighted or self.product.has_finer:
+        if not self.cloud_kernels.is_exact or self.weighted or self.product.has_finer:
             return self.target(M, level)
         return self.like(M=max(M * self.M // self.layout.evaluations, 2))
 
@@ -127,7 +136,7 @@ class _Spreading(Encoding):
 
     def from_normals(self, normals: Tensor) -> Tensor:
         samples = self._points.from_normals(normals)
-        basis = normals.new_tensor(self._basis)
+        basis = constant_like(self._basis, normals)
         points, rest = samples.tensor_split([basis.shape[1]], -1)
         basis = torch.nn.functional.normalize(basis, dim=1) if self._width == 1 else basis
         points = points - (1 - math.sqrt(1 - self._width**2)) * (points @ basis.T) @ basis

@@ -25,7 +25,8 @@ from lrv_lightning.products.base import Product
 from lrv_lightning.sampling import seeds
 
 MOMENTS, PIECES = RULES = ("moments", "pieces")
-PIECES_WIDTH = 0.6  # at the start, where something has fallen back on moments
+_FIRST_WIDTHS = {MOMENTS: 0.35, PIECES: 0.6}  # for up to 256 clouds, unless the pieces are exact
+LEAST_WIDTH = 0.02
 _TRIAL_CONTRACTS = 1024  # that show which slopes keep one sign
 _MOST_OPERATIONS = 60_000  # before the pass, times the directions
 _FUNCTION_COST = 10  # in additions
@@ -92,6 +93,14 @@ class CloudKernels:
         """Clouds of width 1 leave no bias at all."""
         return self._rule == PIECES and self._integrated.is_exact
 
+    def first_width(self, M: int) -> float:
+        """The first width is narrower where points lie closer, and 1 where that is exact."""
+        if self.is_exact:
+            return 1.0
+        is_one_dimensional = math.prod(self._product.noise_shape) == 1
+        closeness = min(256 / M, 1) ** 0.2 / (2 if is_one_dimensional else 1)
+        return max(_FIRST_WIDTHS[self._rule] * closeness, LEAST_WIDTH)
+
     def graph(self) -> Trace:
         """Returns a fresh graph of one cloud's work."""
         self._check_size(len(self.basis))
@@ -114,11 +123,11 @@ class CloudKernels:
 
     @cached_property
     def _integrated(self) -> Integrated:
-        generator = seeds.generator("cpu", "signs")
+        generator = seeds.generator("signs")
         params = Draws(self._product.domain)(_TRIAL_CONTRACTS, generator, _TRIAL_CONTRACTS // 2)
         shape = _TRIAL_CONTRACTS, len(self._plain.sample) + 1
         samples = params.new_empty(shape).normal_(generator=generator)
-        samples[:, -1] = PIECES_WIDTH
+        samples[:, -1] = _FIRST_WIDTHS[PIECES]
         length = math.hypot(*self.basis[0])  # a stored basis is rounded
         return integrated(
             self._plain, [x / length for x in self.basis[0]], Evaluator(params, samples)

@@ -22,6 +22,10 @@ class Compiled:
     def backend_name(self) -> str:
         return "+".join(sorted({kernel.backend for kernel in self.kernels}))
 
+    def start_compiling(self, jacobian: bool = False) -> None:
+        for kernel in self.kernels:
+            kernel.start_compiling(jacobian)
+
     def __call__(self, params: Tensor, samples: Tensor) -> Tensor:
         """Returns values (batch, k), differentiable in both arguments."""
         return self._values([kernel(params, block) for kernel, block in self._pairs(samples)])

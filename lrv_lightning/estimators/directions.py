@@ -60,7 +60,7 @@ def find_basis(trace: Trace, product: Product, count: int | None) -> Basis:
     small = _SMALL_NOISE_WITH_JUMPS if margins else _SMALL_NOISE
     if count == size or (count is None and size <= small):
         return torch.eye(size, device="cpu").tolist()
-    params = Draws(product.domain)(_CONTRACTS, seeds.generator("cpu", "directions"))
+    params = Draws(product.domain)(_CONTRACTS, seeds.generator("directions"))
     payoff = _mean_gradients(trace, trace.outputs[:1], params, _POINTS, size)
     normals = _mean_gradients(trace, margins, params[:_JUMP_CONTRACTS], _JUMP_POINTS, size)
     # The jumps settle the first direction too, where the payoff is flat on average.
@@ -84,7 +84,7 @@ def _mean_gradients(
     """
     if not outputs:
         return params.new_zeros(0, len(params), size)
-    generator = seeds.generator("cpu", "directions", count)
+    generator = seeds.generator("directions", count)
     design = Design("sobol", finish="matched")
     backend = Backend(dtype=torch.float64)
     points = PointSet(design, count, (size,), backend, generator)(generator)

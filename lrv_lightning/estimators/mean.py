@@ -41,9 +41,7 @@ class Mean(Estimator):
 
     def graph(self) -> Trace:
         """Returns a fresh graph of one sample's work. Raises `Untraceable`."""
-        (term,), domain = self.layout.terms, self.product.domain
-        examples = domain.centre, domain.centre.new_zeros(term.coordinates)
-        return self.backend.graph(term.on_vectors(domain), *examples)
+        return self.graphs()[0]
 
     def target(self, M: int, level: int | None) -> Estimator:
         refuse_level(self, level)

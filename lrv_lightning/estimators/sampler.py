@@ -15,7 +15,7 @@ class Sampler:
 
     def __init__(self, estimator: Estimator, design: Design, *key: int | str) -> None:
         self.estimator, self.design = estimator, design
-        self.generator = seeds.generator(estimator.backend.device, *key)
+        self.generator = seeds.generator(*key)
         self._sets = [
             PointSet(design, term.count, term.noise_shape, estimator.backend, self.generator)
             for term in estimator.layout.terms
@@ -31,9 +31,15 @@ class Sampler:
 
     def separate(self, params: Tensor, generator: torch.Generator | None = None) -> Tensor:
         """Returns values (batch, k) on a fresh set for each contract."""
-        estimator, values = self.estimator, list[list[float]]()
-        for part in params.split(max(_NUMBERS_AT_ONCE // estimator.layout.numbers, 1)):
+        estimator, values = self.estimator, None
+        at_once = max(_NUMBERS_AT_ONCE // estimator.layout.numbers, 1)
+        for start in range(0, len(params), at_once):
+            part = params[start : start + at_once]
             normals = [points.many(len(part), generator or self.generator) for points in self._sets]
+            found = estimator.compiled.each(part, estimator.layout.from_normals(normals))
             # Small tensors kept between the large ones would fragment the heap by gigabytes.
-            values += estimator.compiled.each(part, estimator.layout.from_normals(normals)).tolist()
-        return params.new_tensor(values)
+            if values is None:
+                values = found.new_empty(len(params), found.shape[1])
+            values[start : start + at_once] = found
+        assert values is not None
+        return values

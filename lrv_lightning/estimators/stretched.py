@@ -9,6 +9,7 @@ from torch import Tensor
 from lrv_lightning.estimators.terms import Encoding, Term
 from lrv_lightning.estimators.weighted import Weighted
 from lrv_lightning.kernels import Backend
+from lrv_lightning.kernels.devices import constant_like
 from lrv_lightning.products.base import Product
 
 _STRETCH = 1.15  # more gains nothing on a call, and costs a bounded payoff
@@ -36,7 +37,7 @@ class _Stretching(Encoding):
         self.noise_shape, self._direction = noise_shape, direction
 
     def from_normals(self, normals: Tensor) -> Tensor:
-        unit = torch.nn.functional.normalize(normals.new_tensor(self._direction), dim=0)
+        unit = torch.nn.functional.normalize(constant_like(self._direction, normals), dim=0)
         along = (normals @ unit)[..., None]
         points = torch.addcmul(normals, along, unit, value=_STRETCH - 1)
         return torch.cat([points, along.square() * ((1 - _STRETCH**2) / 2)], -1)

@@ -6,7 +6,7 @@ from statistics import fmean
 
 import torch
 
-from lrv_lightning.estimators import Cloud, Estimator, Mean, Multilevel
+from lrv_lightning.estimators import Estimator, Mean, Multilevel
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, fits_sobol, trial_error
 from lrv_lightning.metrics import Errors
@@ -37,9 +37,9 @@ class BestUntrained:
 def rivals(estimator: Estimator) -> list[Estimator]:
     """Returns what an expert could run, untrained, at the same cost. Plain points come first."""
     product, layout = estimator.product, estimator.layout
-    if isinstance(estimator, Mean | Cloud) and type(estimator) is not Mean:
+    if isinstance(estimator.on_points(), Mean) and type(estimator) is not Mean:
         plain = rivals(Mean(product.looped(), layout.evaluations, estimator.backend))
-        return plain if isinstance(estimator, Cloud) else [*plain, estimator]
+        return plain if estimator.cloud_kernels else [*plain, estimator]
     sharper = (0, product.smoothing / 3) if product.smoothing else ()
     found = [*(estimator.like(product=product.with_smoothing(x)) for x in sharper), estimator]
     if product.has_finer and type(estimator) is Mean:  # also fine paths, with as many steps in all

@@ -25,9 +25,7 @@ class Examiner:
     trains_on_formula: bool  # only then may the formula have a say in which points are kept
 
     def contracts(self, count: int, purpose: str, on_edges: bool = False) -> Tensor:
-        generator = seeds.generator(
-            self.estimator.backend.device, self.seed, f"{purpose} contracts"
-        )
+        generator = seeds.generator(self.seed, f"{purpose} contracts")
         hard = count if purpose.startswith(HARD) else 0
         return self.draws(count, generator, count if on_edges else 0, hard)
 

@@ -24,7 +24,7 @@ def train_network(
     level = first.targets.mean(0)
     spread = first.targets.std(0, correction=0).clamp(min=1e-12)
     sizes = [len(domain.names), *[shape.width] * shape.layers, len(level)]
-    generator = seeds.generator(device, stream.seed, "network")
+    generator = seeds.generator(stream.seed, "network")
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(sizes):
         linear = nn.utils.skip_init(nn.Linear, inputs, outputs, device=device)

@@ -53,6 +53,12 @@ class Scaling:
     is_money: Tensor  # (features,): 1 for those that are taken over the contract's scale
     reads_values: bool  # the last feature is the value on that date
 
+    def to(self, device: torch.device) -> "Scaling":
+        mean, deviation, is_money = (
+            x.to(device) for x in (self.mean, self.deviation, self.is_money)
+        )
+        return Scaling(mean, deviation, is_money, self.reads_values)
+
     def __call__(self, values: Tensor, state: Tensor, scale: Tensor) -> Tensor:
         """Returns (..., dates - 1, features, paths). `state` is (..., dates, n, paths)."""
         known = torch.cat([state, values[..., None, :]], -2) if self.reads_values else state

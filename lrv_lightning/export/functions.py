@@ -7,7 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from lrv_lightning.estimators import Cloud, Estimator
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.cloud_kernels import CloudKernels
 from lrv_lightning.export.routines import procedures
 from lrv_lightning.graph.nodes import Trace
 from lrv_lightning.graph.passes.derivatives import jacobian, tangents
@@ -51,8 +52,8 @@ class Functions:
         self.sizes: dict[str, int] = {}  # how many numbers each function gives
         count = len(estimator.layout.terms)
         self.terms = [f"_{i + 1}" if count > 1 else "" for i in range(count)]
-        self.is_cloud = isinstance(estimator, Cloud)
-        graphs = self._graphs()
+        self.is_cloud = estimator.cloud_kernels is not None
+        graphs = estimator.graphs()
         self.has_own_combine = estimator.compiled.combine is not None
         for term, block in zip(self.terms, estimator.layout.split(samples), strict=True):
             self.writer.add_table(f"points{term}", block)
@@ -67,8 +68,8 @@ class Functions:
             self._of_contract(
                 "validity", "Whether it makes sense, in the box or not.", self._is_valid
             )
-        if isinstance(estimator, Cloud):
-            self._add_derivatives(estimator, method)
+        if estimator.cloud_kernels:
+            self._add_derivatives(estimator.cloud_kernels, method)
         elif "exact" in self.called:
             self._add_slopes(graphs)
         for name in (name for name in _PROBES if name in self.called):
@@ -83,17 +84,6 @@ class Functions:
     def _is_valid(self, contract: Tensor) -> Tensor:
         domain = self._product.domain
         return domain.allows(contract).all() & domain.meets_constraints(contract)
-
-    def _graphs(self) -> list[Trace]:
-        estimator, domain = self._estimator, self._product.domain
-        if isinstance(estimator, Cloud):
-            return [estimator.averages.graph()]
-        return [
-            estimator.backend.graph(
-                term.on_vectors(domain), domain.centre, torch.zeros(term.coordinates)
-            )
-            for term in estimator.layout.terms
-        ]
 
     def _add_screening(self, scales: bool) -> None:
         product, domain = self._product, self._product.domain
@@ -120,14 +110,14 @@ class Functions:
         self.means = len(graphs[0].outputs)
         self._pure("combine", "From the means to the prices.", self._combined, self.means)
 
-    def _add_derivatives(self, clouds: Cloud, method: Method) -> None:
+    def _add_derivatives(self, clouds: CloudKernels, method: Method) -> None:
         twice = [method.columns[x] for x in method.exact_curvatures]
         if "exact" in self.called:
             comment = "The slope in each parameter, and any exact gammas."
-            self._add_weighed("exact", comment, clouds.averages.derivative_graph(twice))
+            self._add_weighed("exact", comment, clouds.derivative_graph(twice))
         if "deltas" in self.called:
             comment = "The slope in each parameter that gets a gamma."
-            self._add_weighed("deltas", comment, clouds.averages.delta_graph())
+            self._add_weighed("deltas", comment, clouds.delta_graph())
 
     def _add_weighed(self, name: str, comment: str, graph: Trace) -> None:
         self._mean(f"{name}_means", comment, graph, "points")

@@ -1,6 +1,7 @@
 """A small network of the contract, whose outputs an integrand may read as further parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,10 @@ class Network:
     def tensors(self) -> dict[str, Tensor]:
         return {name: x for name, x in vars(self).items() if isinstance(x, Tensor)}
 
+    def to(self, device: torch.device) -> "Network":
+        weights: dict[str, Any] = {name: x.to(device) for name, x in self.tensors.items()}
+        return replace(self, **weights)
+
     def __call__(self, params: Tensor) -> Tensor:
         """Maps (..., parameters) to (..., size), in the type of the weights."""
         weights = {name: x.to(params.device) for name, x in self.tensors.items()}
@@ -45,5 +50,7 @@ def relative_to_money(params: Tensor, money: tuple[int, ...]) -> Tensor:
     """Returns contracts (..., parameters), with the columns `money` over the first of them."""
     if not money:
         return params
-    is_money = params.new_tensor([i in money for i in range(params.shape[-1])]) != 0
-    return torch.where(is_money, params / params[..., money[0], None], params)
+    relative = params.clone()
+    for column in money:
+        relative[..., column] = params[..., column] / params[..., money[0]]
+    return relative

@@ -6,7 +6,7 @@ from collections import defaultdict
 from torch import Tensor
 
 from lrv_lightning.domain.parameters import VOLATILITY
-from lrv_lightning.estimators import Cloud, Estimator
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.cloud_kernels import PIECES
 from lrv_lightning.greeks.contracts import WeightedContracts
 from lrv_lightning.greeks.derivatives import Greeks, exactness_of
@@ -29,7 +29,7 @@ def usual_bumps(estimator: Estimator) -> dict[str, float]:
     moments, the exact gamma of a jump goes wrong in rare contracts, which validation may lack.
     Under an exercise rule, so do delta and vega.
     """
-    if not isinstance(estimator, Cloud):
+    if not estimator.cloud_kernels:
         return {}
     product, domain = estimator.product, estimator.product.domain
     gammas = [f"d2_{name}" for name in product.gamma_names]
@@ -37,9 +37,9 @@ def usual_bumps(estimator: Estimator) -> dict[str, float]:
         vols = [domain.names[i] for i in domain.continuous if domain.meanings[i] == VOLATILITY]
         slopes = [f"d_{name}" for name in (*product.gamma_names, *vols)]
         return dict.fromkeys(slopes, _SHARE_FOR_MOMENTS) | dict.fromkeys(gammas, _SHARE_FOR_A_RULE)
-    if estimator.rule == PIECES:
+    if estimator.variant == PIECES:
         return dict.fromkeys(gammas, _SHARE_FOR_PIECES)
-    jumps = exactness_of(estimator.points) == "none"
+    jumps = exactness_of(estimator.on_points()) == "none"
     return dict.fromkeys(gammas, _SHARE_FOR_MOMENTS) if jumps and not has_formula(estimator) else {}
 
 

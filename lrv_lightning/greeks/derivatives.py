@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lrv_lightning.caching import cached_property
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators import Cloud, Estimator
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.compiled import Function
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import Exactness, Method, greek_names
@@ -27,7 +27,7 @@ Exact = Callable[[Method], dict[str, Function]]
 
 
 def exactness_of(estimator: Estimator) -> Exactness:
-    if isinstance(estimator, Cloud):
+    if estimator.cloud_kernels:
         return "all"
     return "none" if any(kernel.may_jump for kernel in estimator.compiled.kernels) else "slopes"
 
@@ -105,13 +105,12 @@ class Greeks:
 
 def _exact(estimator: Estimator, samples: Tensor, method: Method) -> dict[str, Function]:
     """Returns the kernels of exact derivatives. Each kernel is compiled when it is first called."""
-    if not isinstance(estimator, Cloud):
+    if not (clouds := estimator.cloud_kernels):
         return {"exact": lambda x: estimator.compiled.sensitivities(x, samples).flatten(1)}
-    averages = estimator.averages
     twice = [method.columns[x] for x in method.exact_curvatures]
     return {
-        "exact": lambda x: estimator.combine(averages.derivatives(twice).bind(samples)(x)),
-        "deltas": lambda x: estimator.combine(averages.deltas.bind(samples)(x)),
+        "exact": lambda x: estimator.combine(clouds.derivatives(twice).bind(samples)(x)),
+        "deltas": lambda x: estimator.combine(clouds.deltas.bind(samples)(x)),
     }
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrv_lightning.estimators import Cloud, Estimator, Mean
+from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.greeks.choice import chosen_bumps, usual_bumps
 from lrv_lightning.greeks.contracts import where_errors_lie
@@ -118,7 +118,7 @@ class _Oracle:
             return
         self.validation_size = _VALIDATION_CONTRACTS
         self.test_size = self.checked_size = _TEST_CONTRACTS
-        if isinstance(estimator, Cloud):
+        if estimator.cloud_kernels:
             estimator = Mean(product, estimator.M, estimator.backend)
         size = target_size(estimator, _LEAST_RATIO)
         true = estimator.target(min(size, _DEAR_POINTS) if product.has_dear_paths else size, level)

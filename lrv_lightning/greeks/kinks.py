@@ -101,8 +101,8 @@ class Kinks:
         }
         make, count = makers[name]
         graph = make(self._graph)
-        backend = replace(self._backend, dtype=getattr(torch, f"float{graph.graph.bits}"))
-        generator = seeds.generator(backend.device, "kinks")
+        backend = replace(self._backend.on_cpu, dtype=getattr(torch, f"float{graph.graph.bits}"))
+        generator = seeds.generator("kinks")
         design = Design("sobol", finish="matched")
         return graph, PointSet(design, count, (len(graph.sample),), backend, generator)(generator)
 

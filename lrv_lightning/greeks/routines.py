@@ -60,10 +60,11 @@ class BatchRunner(Runner):
 
     def call(self, name: str, *arguments: Tensor, when: Tensor | None = None) -> Tensor:
         count = len(arguments[0])
-        if count and (when is None or when.all()):
+        rows = None if when is None else when[:, 0].nonzero()[:, 0]
+        if count and (rows is None or len(rows) == count):
             return self._run(name, arguments)
         result = arguments[0].new_zeros(count, self.outputs[name])
-        if when is not None and len(rows := when[:, 0].nonzero()[:, 0]):
+        if rows is not None and len(rows):
             result[rows] = self._run(name, [x[rows] for x in arguments])
         return result
 
@@ -74,7 +75,8 @@ class BatchRunner(Runner):
         result = items.new_zeros(count, n, self.outputs[name])
         is_needed = torch.ones_like(items[..., 0], dtype=torch.bool) if when is None else when
         at_once = max(_NUMBERS_AT_ONCE // max(sum(x.shape[1] for x in shared), 1), 1)
-        for pairs in is_needed.nonzero().split(at_once) if is_needed.any() else ():
+        needed = is_needed.nonzero()
+        for pairs in needed.split(at_once) if len(needed) else ():
             rows, places = pairs.T
             arguments = [*(x[rows] for x in shared), *items[rows, places].split(1, 1)]
             result[rows, places] = self._run(name, arguments)

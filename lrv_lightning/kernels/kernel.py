@@ -28,13 +28,19 @@ class Linearization:
 
 
 class Kernel(ABC):
-    """`params` is (batch, parameters) and `samples` (samples, coordinates). Means are float64."""
+    """`params` is (batch, parameters) and `samples` (samples, coordinates). Means are float64.
+
+    Arguments may lie on any device. Results lie with the `params`, and a pullback with the samples.
+    """
 
     backend: str
     outputs: int
     may_jump: bool  # False when the integrand is known to be continuous
     effort: float = 1  # of one coordinate, beside that of a plain path; set where it is far more
     payoff_columns: Collection[int] = ()  # the parameters that `bind_for_bumps` bumps cheaply
+
+    def start_compiling(self, jacobian: bool = False) -> None:  # noqa: B027
+        """Starts on the code of its values, and of any `jacobian`. A GPU's compiles meanwhile."""
 
     @abstractmethod
     def bind(self, samples: Tensor) -> Callable[[Tensor], Tensor]:

@@ -40,6 +40,10 @@ class TracedRecurrence:
         return len(self.step.outputs)
 
     @property
+    def step_operations(self) -> int:
+        return sum(node.varies for node in topological_order(self.step.outputs))
+
+    @property
     def payoff_columns(self) -> list[int]:
         """These parameters enter `finish` alone, as a spot that only scales the path does."""
         read = set(topological_order([*self.setup.outputs, *self.step.outputs]))

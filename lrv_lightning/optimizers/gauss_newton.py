@@ -49,8 +49,9 @@ def linearized(
         linear = estimator.compiled.linearize(contracts, samples)
         residuals, jacobian = linear.values - aims, linear.jacobian
         if doubtful > 0:
-            broken = (~linear.is_finite(doubtful)).nonzero()[:, 0]
-            residuals[broken], jacobian[broken] = 0, 0
+            is_broken = ~linear.is_finite(doubtful)
+            residuals[:doubtful].masked_fill_(is_broken[:, None], 0)
+            jacobian[:doubtful].masked_fill_(is_broken[:, None, None], 0)
         doubtful -= len(contracts)
         yield Block(residuals.flatten(), jacobian.flatten(0, 1))
 

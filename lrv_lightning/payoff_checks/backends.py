@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Draws
-from lrv_lightning.estimators import Cloud, Estimator, Mean
+from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.graph.tracing.tracer import Integrand
 from lrv_lightning.kernels import Backend, Kernel
@@ -28,7 +28,7 @@ _ROUNDING, _CANCELLATION = 1e-4, 1e-2  # of the values' size
 def trusted_backend(estimator: Estimator, draws: Draws) -> Backend:
     """Returns the estimator's backend, or `torch` if a fused kernel differs from PyTorch."""
     backend = estimator.backend
-    if backend.name == "torch" or backend.device.type != "cpu":
+    if backend.name == "torch":
         return backend
     if where := mismatching_contract(estimator, draws):
         title = estimator.product.title
@@ -41,8 +41,8 @@ def mismatching_contract(estimator: Estimator, draws: Draws) -> str | None:
     backend, product = estimator.backend, estimator.product
     if not runs_users_code(estimator):
         return None
-    if isinstance(estimator, Cloud):  # whose own kernel gives other values, by design
-        return mismatching_contract(estimator.points, draws)
+    if estimator.cloud_kernels:  # whose own kernel gives other values, by design
+        return mismatching_contract(estimator.on_points(), draws)
     priced_and_true = [estimator]
     if product.smoothing:
         priced_and_true.append(estimator.like(product=product.unsmoothed()))
@@ -62,7 +62,7 @@ def mismatching_contract(estimator: Estimator, draws: Draws) -> str | None:
 
 def trial(draws: Draws, coordinates: int, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Returns contracts at round numbers, on the edges and inside, each with a few samples."""
-    generator = seeds.generator("cpu", "backend trial")
+    generator = seeds.generator("backend trial")
     count = min(max(_NUMBERS // coordinates, _FEWEST_CONTRACTS), _MOST_CONTRACTS)
     params = draws(count, generator, edges=count // 2)
     params[::2] = draws.rounded(params[::2], generator)

@@ -3,10 +3,8 @@
 import warnings
 from dataclasses import replace
 
-import torch
-
 from lrv_lightning.domain import Draws
-from lrv_lightning.estimators import Cloud, Mean
+from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.estimators.cloud_kernels import NoClouds
 from lrv_lightning.graph.nodes import Untraceable
@@ -35,7 +33,7 @@ def jumps(estimator: Mean, draws: Draws) -> bool:
     if not (flips := decisions(graph)):
         return False
     function = interpreter(replace(graph, outputs=[code(graph, flips), *graph.outputs]))
-    generator = seeds.generator("cpu", "jumps")
+    generator = seeds.generator("jumps")
     params = draws(_SEGMENTS, generator, edges=_SEGMENTS // 4)
     ends = params.new_empty(2, len(graph.sample), _SEGMENTS).normal_(0, 1.5, generator=generator)
     low, high = ends.mT
@@ -50,13 +48,11 @@ def jumps(estimator: Mean, draws: Draws) -> bool:
     return bool(((after - before).abs() > _JUMP * size).any())
 
 
-def require_faithful(cloud: Cloud, draws: Draws) -> None:
+def require_faithful(cloud: Estimator, draws: Draws) -> None:
     """Tiny clouds must give eager PyTorch's values, and real ones be finite where those are."""
     product, backend = cloud.product, cloud.backend
-    if not runs_users_code(cloud):
+    if not (cloud.cloud_kernels and runs_users_code(cloud)):
         return
-    if backend.device.type != "cpu":
-        cloud = cloud.like(backend=replace(backend, device=torch.device("cpu")))
     (term,) = cloud.layout.terms
     (kernel,) = cloud.compiled.kernels
     domain = product.domain
@@ -69,7 +65,7 @@ def require_faithful(cloud: Cloud, draws: Draws) -> None:
             product, f"tiny clouds miss its value at {domain.describe(params[row])}"
         )
     is_finite = kernel.each(params, samples).isfinite().all(1)
-    samples[..., -1] = cloud.first_width
+    samples[..., -1] = cloud.cloud_kernels.first_width(cloud.M)
     if len(broken := params[is_finite & ~kernel.each(params, samples).isfinite().all(1)]):
         raise NoClouds.because(
             product, f"its clouds have no finite mean at {domain.describe(broken[0])}"

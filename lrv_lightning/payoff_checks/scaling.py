@@ -47,7 +47,7 @@ def scaling_fault(estimator: Estimator, draws: Draws) -> str | None:
     product, backend = estimator.product, estimator.backend
     if not runs_users_code(estimator) or not (money := product.money_columns):
         return None
-    generator = seeds.generator(backend.device, "scaling trial")
+    generator = seeds.generator("scaling trial")
     coordinates = sum(term.coordinates for term in estimator.layout.terms)
     count = max(min(_CONTRACTS, _NUMBERS // (_SAMPLES * coordinates)), 16)
     params = draws(count, generator, edges=count // 2)

@@ -25,7 +25,10 @@ from lrv_lightning.screening.verdicts import verdicts
 
 
 class Engine:
-    """`values`, `greeks` and `opinion` take contracts (batch, parameters) that passed `screen`."""
+    """`values`, `greeks` and `opinion` take contracts (batch, parameters) that passed `screen`.
+
+    The first two give their results on the device of those contracts.
+    """
 
     def __init__(
         self,
@@ -34,7 +37,7 @@ class Engine:
         estimator_class: type[Estimator],
         backend: Backend,
     ) -> None:
-        self.saved, self.product, self.device = saved, product, backend.device
+        self.saved, self.product, self.backend = saved, product, backend
         self._arguments = saved, product, estimator_class, backend
         header = saved.header
         self.estimator = estimator_class(
@@ -55,7 +58,16 @@ class Engine:
 
     def gives_its_probes(self) -> bool:
         """Says whether it still gives the prices that were saved with its points."""
-        return self.saved.header.probes.are_given_by(self.values, self.device)
+        return self.saved.header.probes.are_given_by(self.values)
+
+    def holds_all(self, params: Tensor) -> bool:
+        """Says whether all contracts are `ok`. Only that flag leaves their GPU."""
+        found, as_typed, _ = self._judge_on_device(params.double()).unbind(1)
+        return not (found if self.holds_at_any_scale else as_typed).any()
+
+    @cached_property
+    def _judge_on_device(self) -> Callable[[Tensor], Tensor]:
+        return self.product.domain.compile(partial(verdicts, self.product), self.backend)
 
     def screen(self, params: np.ndarray, faults: Mapping[int, str]) -> Screening:
         return Screening(

@@ -9,7 +9,7 @@ import torch
 
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.estimators import ESTIMATORS, Estimator
-from lrv_lightning.kernels import Backend, find_device, threads
+from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.engine import Engine
@@ -36,7 +36,7 @@ def load(
         run: A run's folder, or its `pricer.safetensors`.
         problem: The class of a problem of your own.
         proposal: The class of an estimator of your own.
-        device: `"cpu"`, `"cuda"` or `"cuda:1"`.
+        device: `"cpu"`, `"cuda"`, `"cuda:1"`, or `"auto"` for a GPU if there is one that works.
         backend: `"fused"`, `"torch"`, or `"auto"` for the first wherever it can run.
         dtype: `torch.float64` prices in double precision, more slowly.
 
@@ -64,7 +64,7 @@ def load_engine(
     product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
     estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
     product = _product(product_class, header, path).with_exercise_rule(saved.rule)
-    where = Backend(backend, find_device(device), dtype or saved.samples.dtype)
+    where = Backend.named(backend, device, dtype or saved.samples.dtype)
     try:
         engine = Engine(saved, product, estimator_class, where)
     except TypeError:

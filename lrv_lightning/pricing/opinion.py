@@ -147,7 +147,7 @@ class SecondOpinion:
 
     @cached_property
     def _pilot(self) -> Tensor:
-        return self._draws(32, seeds.generator(self._estimator.backend.device, _KEY))
+        return self._draws(32, seeds.generator(_KEY))
 
 
 def _batches(params: Tensor) -> tuple[Tensor, ...]:

@@ -157,8 +157,7 @@ class Pricer:
             return self._prices(params, extrapolate, ignore)
 
     def _prices(self, params: Any, extrapolate: bool, ignore: Iterable[str]) -> Any:
-        given, screening = self._screen(params, ignore, extrapolate)
-        contracts = self._admit(given, screening, extrapolate)
+        given, contracts = self._admitted(params, ignore, extrapolate)
         engine = self._engine
         function = engine.greeks.differentiable if contracts.requires_grad else engine.values
         prices = function(contracts)
@@ -174,11 +173,10 @@ class Pricer:
         Each has the shape of the prices, and is NaN where it does not exist, as on a jump. The
         arguments are those of a call.
         """
-        given, screening = self._screen(params, ignore, extrapolate)
-        contracts = self._admit(given, screening, extrapolate).detach()
-        greeks = self._engine.greeks.by_name(contracts)
-        if any(values.isnan().any() for values in greeks.values()):
-            _require_finite(given, self._engine.values(contracts), "Greeks")
+        given, contracts = self._admitted(params, ignore, extrapolate)
+        greeks = self._engine.greeks.by_name(contracts.detach())
+        if torch.stack(list(greeks.values())).isnan().any():
+            _require_finite(given, self._engine.values(contracts.detach()), "Greeks")
         return {x: _like(given, per_typed_spot(x, y, given.fixings)) for x, y in greeks.items()}
 
     @threads.limited()
@@ -187,8 +185,10 @@ class Pricer:
 
         It takes any valid contract, in the box or not. With `greeks`, it has those too.
         """
-        given, screening = self._screen(params, ignore, extrapolate=True)
-        contracts = self._admit(given, screening, extrapolate=True, warn=False).detach()
+        given = self._read(params, ignore, extrapolate=True)
+        screening = self._screen(given)
+        self._admit(given, screening, extrapolate=True, warn=False)
+        contracts = torch.from_numpy(as_array(given.params))
         opinion = self._engine.opinion(contracts, contracts.new_tensor(screening.scales))
         check = Check(_like(given, opinion.values), _like(given, opinion.errors))
         if not greeks:
@@ -206,7 +206,8 @@ class Pricer:
     @threads.limited()
     def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:
         """Returns `ok`, `outside: ...` or `invalid: ...` for each contract, and prices none."""
-        given, screening = self._screen(params, ignore)
+        given = self._read(params, ignore)
+        screening = self._screen(given)
         statuses = [screening.status(row, "extrapolate=True") for row in range(len(given.params))]
         return np.array(statuses, object).reshape(given.shape).tolist()
 
@@ -221,10 +222,22 @@ class Pricer:
 
         return export(self._engine, folder, name)
 
-    def _screen(
-        self, params: Any, ignore: Iterable[str], extrapolate: bool = False
-    ) -> tuple[Contracts, Screening]:
-        """Reads and judges the contracts. It names each unused column and each alias once."""
+    def _admitted(
+        self, params: Any, ignore: Iterable[str], extrapolate: bool
+    ) -> tuple[Contracts, Tensor]:
+        """Reads and judges the contracts. Those on the pricer's GPU stay there if all are `ok`."""
+        given, backend = self._read(params, ignore, extrapolate), self._engine.backend
+        contracts = torch.as_tensor(given.params, dtype=torch.float64)
+        is_on_card = backend.is_on_gpu and contracts.device == backend.device
+        if given.faults or not (is_on_card and self._engine.holds_all(contracts)):
+            self._admit(given, self._screen(given), extrapolate)
+        return given, contracts if is_on_card else contracts.cpu()
+
+    def _screen(self, given: Contracts) -> Screening:
+        return self._engine.screen(as_array(given.params), given.faults)
+
+    def _read(self, params: Any, ignore: Iterable[str], extrapolate: bool = False) -> Contracts:
+        """Reads the contracts. It names each unused column and each alias once."""
         contracts = as_contracts(self._engine.product, params, ignore, extrapolate)
         if new := [header for header in contracts.unused if header not in self._named]:
             self._named.update(new)
@@ -234,12 +247,12 @@ class Pricer:
         if new := [alias for alias in contracts.aliases if alias not in self._named]:
             self._named.update(new)
             log.warning("Columns read by a usual alias: %s.", listing(new))
-        return contracts, self._engine.screen(as_array(contracts.params), contracts.faults)
+        return contracts
 
     def _admit(
         self, given: Contracts, screening: Screening, extrapolate: bool, warn: bool = True
-    ) -> Tensor:
-        """Returns the contracts as a tensor. It refuses those that get no price, and warns once."""
+    ) -> None:
+        """Refuses the contracts that get no price, and warns once of those outside the box."""
         if screening.verdicts.any():
             refused = np.flatnonzero(~screening.admitted(extrapolate))
             rows = refused if len(refused) else np.flatnonzero(screening.verdicts)
@@ -253,15 +266,14 @@ class Pricer:
                     f"the measured errors do not apply to {count}. Row {row} is {status}. "
                     "pricer.check(params) values them without the learned points."
                 )
-                warnings.warn(message, OutsideBoxWarning, stacklevel=4)
+                warnings.warn(message, OutsideBoxWarning, stacklevel=5)
                 self._has_warned = True
-        return torch.as_tensor(given.params, dtype=torch.float64, device=self._engine.device)
 
 
 def _require_finite(given: Contracts, prices: Tensor, wanted: str) -> None:
-    is_finite = np.isfinite(as_array(prices)).all(1)
+    is_finite = prices.isfinite().all(1)
     if not is_finite.all():
-        row = given.place(int(is_finite.argmin()))
+        row = given.place(int(is_finite.byte().argmin()))
         raise LrvError(f"no {wanted} for row {row}: the payoff overflows there. Check its units.")
 
 

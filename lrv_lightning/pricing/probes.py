@@ -13,7 +13,6 @@ from lrv_lightning.graph.nodes import Node, Untraceable, rewritten
 from lrv_lightning.graph.passes.precision import free
 from lrv_lightning.graph.tracing.tracer import Integrand, trace
 from lrv_lightning.kernels import Backend, Kernel
-from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.saved import damaged
 from lrv_lightning.sampling import seeds
@@ -47,7 +46,7 @@ def check_box(engine: Engine, path: object) -> None:
     if {len(probe) for probe in probes} != {len(domain.names)}:
         raise damaged(path, "its saved contracts do not fit its box")
     lowest, highest = np.min(probes, 0), np.max(probes, 0)
-    draws = engine.draws(_BOX_DRAWS, seeds.generator("cpu", "box check")).numpy()
+    draws = engine.draws(_BOX_DRAWS, seeds.generator("box check")).numpy()
     shares = ((draws >= lowest) & (draws <= highest)).mean(0)
     is_unlikely = len(probes) * (shares + 1 / _BOX_DRAWS) ** (len(probes) - 1) < _LEAST_CHANCE
     is_wrong = (lowest < domain.low) | (highest > domain.high) | is_unlikely
@@ -66,9 +65,7 @@ def _was_miscompiled(engine: Engine) -> bool:
         return True
     careless = engine.estimator.like(backend=_Careless(dtype=samples.dtype))
     try:
-        return engine.saved.header.probes.are_given_by(
-            careless.compiled.bind(samples), samples.device
-        )
+        return engine.saved.header.probes.are_given_by(careless.compiled.bind(samples))
     except Untraceable:  # it took some payoffs that it could not honour
         return metrics.backend == "fused"
 
@@ -88,7 +85,7 @@ def _changes_its_arguments(engine: Engine) -> bool:
 class _Careless(Backend):
     def kernel(self, integrand: Integrand, contract: Tensor, sample: Tensor) -> Kernel:
         traced = trace(integrand, contract.to(self.dtype), sample.to(self.dtype))
-        return FusedKernel(rewritten(traced, _carelessly), self.dtype)
+        return self.run(rewritten(traced, _carelessly))
 
 
 def _carelessly(node: Node, x: Node, *others: Node) -> Node:

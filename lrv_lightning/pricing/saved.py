@@ -18,7 +18,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators import Cloud, Estimator
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.exercise.rule import ExerciseRule
 from lrv_lightning.files import write_whole
 from lrv_lightning.metrics import Metrics, Record
@@ -52,10 +52,10 @@ class Probes(Record):
         """A price may lie so far from its saved value."""
         return _PROBE_ROUNDING * float(np.abs(self.values).max())
 
-    def are_given_by(self, price: Callable[[Tensor], Tensor], device: torch.device) -> bool:
+    def are_given_by(self, price: Callable[[Tensor], Tensor]) -> bool:
         """Says whether `price` gives the saved values for the saved contracts."""
-        params = torch.tensor(self.params, dtype=torch.float64, device=device)
-        now, then = price(params).cpu().numpy(), np.array(self.values)
+        params = torch.tensor(self.params, dtype=torch.float64, device="cpu")
+        now, then = price(params).numpy(), np.array(self.values)
         return now.shape == then.shape and bool(abs(now - then).max() <= self.tolerance)
 
 
@@ -94,13 +94,8 @@ class Saved:
 
     @classmethod
     def of(cls, header: Header, estimator: Estimator, learned: Tensor) -> "Saved":
-        rule = estimator.product.exercise_rule
-        if not isinstance(estimator, Cloud):
-            return cls(header, learned, rule=rule)
-        extras = 2 if estimator.weighted else 1  # any log weight, and then the width
-        points = learned[:, :-extras].reshape(-1, *estimator.product.noise_shape)
-        log_weights = learned[:, -2].clone() if estimator.weighted else None
-        return cls(header, points.clone(), log_weights, learned[:, -1].clone(), rule=rule)
+        parts: dict[str, Any] = estimator.named_parts(learned)
+        return cls(header, **parts, rule=estimator.product.exercise_rule)
 
     @property
     def learned(self) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lrv_lightning.estimators import Cloud, Estimator, Weighted
+from lrv_lightning.estimators import Estimator, Weighted
 from lrv_lightning.products import Product
 
 _PLAIN = {float, int, np.float64}
@@ -21,7 +21,7 @@ class SinglePricer:
 
     def __init__(self, estimator: Estimator, samples: Tensor) -> None:
         product, domain = estimator.product, estimator.product.domain
-        points = estimator.points if isinstance(estimator, Cloud) else estimator
+        points = estimator.on_points()
         self._is_weighted = type(points) is Weighted
         self._names = domain.names
         self._shapes = (len(domain.names),), (1, len(domain.names))

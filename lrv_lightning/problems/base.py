@@ -10,8 +10,9 @@ from lightning import LightningDataModule
 from torch import Tensor
 
 from lrv_lightning.domain import Draws
+from lrv_lightning.domain.draws import replace_unusable
 from lrv_lightning.errors import LrvError
-from lrv_lightning.kernels import threads
+from lrv_lightning.kernels import send, threads
 from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.problems.targets import Targets
 from lrv_lightning.products import Product
@@ -26,15 +27,13 @@ class Batch(NamedTuple):
     targets: Tensor  # (batch, k)
     edges: int = 0  # how many contracts, the first ones, lie on the edges of the box
 
-    def keeping(self, usable: Tensor) -> "Batch":
-        """Returns the batch without those of its edge contracts that are not `usable`.
+    def with_usable_edges(self, is_usable: Tensor) -> "Batch":
+        """Returns the batch with its last contract in place of each edge that is not usable.
 
         A payoff may be NaN on a face, such as at maturity 0, and still be fine inside the box.
         """
-        if usable.all():
-            return self
-        rows = torch.cat([usable, usable.new_ones(len(self.params) - self.edges)])
-        return Batch(self.params[rows], self.targets[rows], int(usable.sum()))
+        params, targets = (replace_unusable(x, is_usable) for x in (self.params, self.targets))
+        return Batch(params, targets, self.edges)
 
 
 @dataclass(frozen=True)
@@ -55,11 +54,12 @@ class Stream:
     looks_ahead: bool = False  # other threads make the next batches meanwhile
 
     def batch(self, step: int) -> Batch:
-        generator = seeds.generator(self.device, self.seed, "batch", self.rank, step)
+        generator = seeds.generator(self.seed, "batch", self.rank, step)
         edges = int(self.edge_share * self.batch_size)
         params = self.draws(self.batch_size, generator, edges, hard=edges)
-        batch = Batch(params, self.targets(params, generator), edges)
-        return batch.keeping(batch.targets[:edges].isfinite().all(1)) if edges else batch
+        targets = self.targets(params, generator)
+        batch = Batch(send(params, self.device), targets, edges)
+        return batch.with_usable_edges(targets[:edges].isfinite().all(1)) if edges else batch
 
     def __iter__(self) -> Iterator[Batch]:
         return (threads.ahead if self.looks_ahead else map)(self.batch, self.steps)

@@ -6,6 +6,9 @@ from dataclasses import dataclass, field, replace
 _FEWEST_STEPS_UNDER_A_RULE, _STEPS_UNDER_A_RULE, _TESTS_UNDER_A_RULE = 100, 600, 384
 _FEW_PARAMETERS, _STEPS_FOR_EACH_MORE = 8, 100
 _MANY_NUMBERS = 1 << 16  # in the samples, beyond which steps are fewer in proportion
+# On a GPU: factors of the batch, the targets' samples and the test, and the divisor of the steps.
+_GPU_BATCH, _GPU_TARGETS, _GPU_TESTS, _GPU_SAVING = 4, 4, 4, 2
+_GPU_BLOCK = 512  # contracts in one solve of Gauss-Newton, whose cost there is mostly its latency
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,26 @@ class Recipe:
     finer_targets: bool = True  # for mlmc; else they share its finest level
     test_size: int = 1024  # of a simulated reference
     rule_steps: int = 2000  # of the exercise rule, if there is one
+
+    def on_a_gpu(self) -> "Recipe":
+        """Returns one with fewer and larger steps. There, launches cost more than sums."""
+        own_steps, batch_size = self.steps, _GPU_BATCH * self.batch_size
+
+        def steps(M: int) -> int:
+            return (own_steps(M) if callable(own_steps) else own_steps) // _GPU_SAVING
+
+        return replace(
+            self,
+            steps=steps,
+            batch_size=batch_size,
+            tuning={
+                **self.tuning,
+                "gauss_newton": {**self.tuning.get("gauss_newton", {}), "block": _GPU_BLOCK},
+            },
+            target_ratio=_GPU_TARGETS * self.target_ratio,
+            least_target=_GPU_TARGETS * self.least_target,
+            test_size=_GPU_TESTS * self.test_size,
+        )
 
     def under_a_rule(self, numbers: int, parameters: int) -> "Recipe":
         """Returns a shorter one, since an exercise rule makes every path several times as dear.

@@ -9,11 +9,12 @@ from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.estimators.trials import steadiest_design
+from lrv_lightning.kernels import send
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Reference
 from lrv_lightning.truth.values import by_formula
 
-# (batch, parameters) and the step's generator -> (batch, k)
+# Contracts (batch, parameters) on the host, and the step's generator -> (batch, k) on the device
 Targets = Callable[[Tensor, torch.Generator], Tensor]
 
 
@@ -32,11 +33,13 @@ def make_targets(estimator: Estimator, reference: Reference, pilot: Tensor, seed
 
     Sobol targets take the design that proves steadiest on the `pilot` contracts.
     """
+    device = estimator.backend.device
     if reference.name == "exact":
-        return lambda params, _: by_formula(estimator.product, params)
+        return lambda params, _: send(by_formula(estimator.product, params), device)
     target = target_estimator(estimator, reference)
     design = Design(finish="antithetic" if reference.antithetic else "plain")
     if reference.name == "qmc":
         design = steadiest_design(target, reference.antithetic, pilot, seed, "target trial")
     sampler = Sampler(target, design, seed, "targets")
-    return sampler.shared if reference.shared else sampler.separate
+    simulate = sampler.shared if reference.shared else sampler.separate
+    return lambda params, generator: simulate(send(params, device), generator)

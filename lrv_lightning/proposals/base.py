@@ -64,7 +64,7 @@ class Proposal(LightningModule):
             loss = squares / len(batch.params)
         else:
             if doubtful:
-                batch = batch.keeping(self._has_finite_slopes(batch.params[:doubtful]))
+                batch = batch.with_usable_edges(self._has_finite_slopes(batch.params[:doubtful]))
             loss = self.estimator.cost(self(batch.params), batch.targets).mean()
             self.samples.grad = None
             self.manual_backward(loss)

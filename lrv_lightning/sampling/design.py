@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.kernels import Backend
+from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.moments import cell_means, whiten
 from lrv_lightning.sampling.rotations import ROTATIONS
 from lrv_lightning.sampling.sobol import SobolSet
@@ -78,9 +79,8 @@ class PointSet:
         """Returns independent sets: (sets, count, coordinates)."""
         if self._sobol is not None:
             return torch.stack([self(generator) for _ in range(sets)])
-        device, dtype = self._backend.device, self._backend.dtype
-        points = torch.randn(sets, *self._size, generator=generator, device=device)
-        return self._mirror(points.to(dtype))
+        points = seeds.normals((sets, *self._size), generator, self._backend.device, torch.float32)
+        return self._mirror(points.to(self._backend.dtype))
 
     def _mirror(self, points: Tensor) -> Tensor:
         return torch.cat([points, -points], -2)[..., : self._count, :] if self._mirrored else points

@@ -24,6 +24,6 @@ def whiten(points: Tensor) -> Tensor:
     """
     with threads.single():
         wide = points.double()
-        factor = torch.linalg.cholesky(wide.T @ wide / len(points))
+        factor, _ = torch.linalg.cholesky_ex(wide.T @ wide / len(points))  # a check would wait
         white = torch.linalg.solve_triangular(factor.T, wide, upper=True, left=False)
     return white.to(points.dtype)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from lrv_lightning.errors import LrvError
+from lrv_lightning.kernels import send
 
 MOST_DIMENSIONS = SobolEngine.MAXDIM
 _BITS = SobolEngine.MAXBIT
@@ -49,7 +50,7 @@ class SobolSet:
         """
         digits = self._digits
         if generator is not None:
-            digits = digits ^ _integers(digits.shape[1:], generator)
+            digits = digits ^ send(_integers(digits.shape[1:], generator), digits.device)
         # Middles of cells that the dtype holds exactly, so never 0 or 1.
         bits = _BITS if dtype == torch.float64 else 23
         cells = (digits >> (_BITS - bits)).to(dtype)
@@ -96,5 +97,4 @@ def _direction_numbers(dimensions: int) -> np.ndarray:
 
 
 def _integers(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-    device = generator.device
-    return torch.randint(2**_BITS, shape, generator=generator, device=device, dtype=torch.int32)
+    return torch.randint(2**_BITS, shape, generator=generator, device="cpu", dtype=torch.int32)

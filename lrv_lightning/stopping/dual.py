@@ -29,7 +29,7 @@ def exercise_gap(choices: Choices, params: Tensor, seed: int) -> ExerciseGap:
     assert rule is not None
     affordable = _NUMBERS // (dates * (choices.coordinates + rule.network.size))
     paths = min(max(affordable, _FEWEST_OUTER), _MOST_OUTER)
-    generator = seeds.generator(backend.device, seed, "dual")
+    generator = seeds.generator(seed, "dual")
     outer = params.new_empty(len(params), paths, choices.coordinates, dtype=backend.dtype)
     outer.normal_(generator=generator)
     allowed = choices.offered(params, outer).allowed
@@ -87,8 +87,8 @@ class _Inner:
         return gains
 
     def _mean(self, rows: Tensor, known: int, count: int) -> Tensor:
-        choices, backend = self._choices, self._choices.backend
-        later = choices.information.coordinates[known:].to(backend.device)
+        choices, backend = self._choices, self._choices.backend.on_cpu
+        later = choices.information.coordinates[known:]
         samples = rows.new_zeros(count, choices.coordinates, dtype=backend.dtype)
         if len(later):
             design = Design("sobol", "bridge", "antithetic")

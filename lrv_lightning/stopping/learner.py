@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from lrv_lightning.errors import LrvError
 from lrv_lightning.exercise.rule import ExerciseRule, Scaling, Shape, scale_of
 from lrv_lightning.graph.network import Network, relative_to_money
+from lrv_lightning.kernels.devices import CPU
 from lrv_lightning.sampling import seeds
 from lrv_lightning.stopping.choices import Offers
 from lrv_lightning.stopping.paths import Paths, PathStream
@@ -43,7 +44,7 @@ class RuleLearner(LightningModule):
         self._shape = Shape(features, min(max(2 * features, _FEWEST_HINGES), _MOST_HINGES))
         heads = 2 + pilot[0].shocks.shape[2]  # the rule, the mean gain, and a hedge in each normal
         outputs = self._shape.of_hinges + heads * self._shape.terms
-        generator = seeds.generator("cpu", stream.seed, "rule weights")
+        generator = seeds.generator(stream.seed, "rule weights")
 
         def weights(*shape: int, size: float) -> nn.Parameter:
             return nn.Parameter(size * torch.randn(shape, generator=generator, device="cpu"))
@@ -57,7 +58,7 @@ class RuleLearner(LightningModule):
         self.last = weights(outputs, _HIDDEN, size=0.01)
         self.last_bias = weights(outputs, size=0.7)
         self.last_bias.data[self._shape.of_hinges :] = 0
-        self.to(pilot[0].params.device)
+        self.to(self._centre.device)
         self._optimizer = torch.optim.Adam(self.parameters(), _RATE, betas=(0.9, 0.99))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -100,7 +101,7 @@ class RuleLearner(LightningModule):
         tensors["last_bias"] = tensors["last_bias"][:, :kept]
         tensors = {name: x.contiguous() for name, x in tensors.items()}
         return ExerciseRule(
-            Network(**tensors, money=self._money), self._scaling, self._shape.hinges
+            Network(**tensors, money=self._money), self._scaling.to(CPU), self._shape.hinges
         )
 
     def _rule_loss(self, score: Tensor, gain: Tensor, allowed: Tensor) -> Tensor:
@@ -149,21 +150,21 @@ class RuleLearner(LightningModule):
         self._unit = float((offers.values / scale[:, None, None]).std((0, 2)).max()) or 1.0
 
         reads_values = choices.sign > 0 and choices.information.state_fixes_values
-        is_money = self._money_features(stream, pilot[0].params, reads_values)
+        is_money = self._money_features(stream, pilot[0].params.cpu(), reads_values)
         ones = torch.ones(choices.dates - 1, len(is_money), dtype=torch.float64, device="cpu")
         raw = Scaling(0 * ones, ones, is_money, reads_values)(
             offers.values.double(), offers.state.double(), scale
         )
         mean, deviation = raw.mean((0, 3)).cpu(), raw.std((0, 3)).cpu()
         deviation = torch.where(_varies(mean, deviation), deviation, mean.abs().clamp(min=1))
-        self._scaling = Scaling(mean, deviation, is_money, reads_values)
+        self._scaling = Scaling(mean, deviation, is_money, reads_values).to(params.device)
 
     def _money_features(self, stream: PathStream, params: Tensor, reads_values: bool) -> Tensor:
         """Finds the features that scale with the contract. The others must not change with it."""
         choices, doubled = stream.choices, params.clone()
         doubled[:, list(self._money)] *= 2
         noise = params.new_empty(32, choices.coordinates, dtype=choices.backend.dtype)
-        noise.normal_(generator=seeds.generator(params.device, "money"))
+        noise.normal_(generator=seeds.generator("money"))
         before, after = (
             choices.offered(x, noise).state.movedim(2, 0).flatten(1) for x in (params, doubled)
         )

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Draws
-from lrv_lightning.kernels import threads
+from lrv_lightning.domain.draws import replace_unusable
+from lrv_lightning.kernels import send, threads
 from lrv_lightning.sampling import seeds
 from lrv_lightning.stopping.choices import Choices, Offers
 
@@ -36,36 +37,38 @@ class PathStream:
     steps: range
 
     def batch(self, step: int) -> Paths:
-        """Draws the contracts of a step and their paths, less any edge that has no value."""
+        """Draws the contracts of a step and their paths."""
         choices, backend = self.choices, self.choices.backend
-        generator = seeds.generator(backend.device, self.seed, "rule", step)
-        params = self.draws(CONTRACTS, generator, _EDGES)
+        generator = seeds.generator(self.seed, "rule", step)
+        params = send(self.draws(CONTRACTS, generator, _EDGES), backend.device)
         affordable = max(_MOST_NORMALS // (PATHS * choices.coordinates), 1)
         sets = min(1 << (affordable.bit_length() - 1), CONTRACTS)
-        noise = params.new_empty(sets, PATHS, choices.coordinates, dtype=backend.dtype)
-        noise.normal_(generator=generator)
+        shape = sets, PATHS, choices.coordinates
+        noise = seeds.normals(shape, generator, backend.device, backend.dtype)
         if sets == CONTRACTS:
             offers = choices.offered(params, noise)
         else:
             offers = Offers.joined(map(choices.offered, params.chunk(sets), noise))
         shocks = self._shocks(noise).repeat_interleave(CONTRACTS // sets, 0)
         # A payoff may have no value on a face of the box.
-        is_finite = (offers.values.sum((1, 2)) + offers.state.sum((1, 2, 3))).isfinite()
-        is_kept = is_finite | (torch.arange(CONTRACTS, device=params.device) >= _EDGES)
-        if is_kept.all():
-            return Paths(params, offers, shocks)
-        return Paths(params[is_kept], Offers(*(x[is_kept] for x in offers)), shocks[is_kept])
+        totals = offers.values[:_EDGES].sum((1, 2)) + offers.state[:_EDGES].sum((1, 2, 3))
+        params, shocks, *offered = (
+            replace_unusable(x, totals.isfinite()) for x in (params, shocks, *offers)
+        )
+        return Paths(params, Offers(*offered), shocks)
 
     def __iter__(self) -> Iterator[Paths]:
-        is_fused = self.choices.backend.fuses
-        return (threads.ahead if is_fused else map)(self.batch, self.steps)
+        backend = self.choices.backend
+        return (threads.ahead if backend.fuses and not backend.is_on_gpu else map)(
+            self.batch, self.steps
+        )
 
     def __len__(self) -> int:
         return len(self.steps)
 
     def _shocks(self, noise: Tensor) -> Tensor:
         information = self.choices.information
-        rows = noise[..., information.coordinates.to(noise.device)]
+        rows = noise[..., send(information.coordinates, noise.device)]
         sums = [
             rows[:, :, first:end].sum(2) / max(end - first, 1) ** 0.5
             for first, end in pairwise(information.known_rows)

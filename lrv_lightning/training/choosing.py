@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators import Cloud, Estimator, Mean
+from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.cloud_kernels import PIECES
 from lrv_lightning.estimators.trials import squared_error, trial_error
 from lrv_lightning.metrics import Trial
@@ -29,13 +29,6 @@ _MOST_POINTS, _MOST_STEPS, _SHARE_OF_STEPS = 128, 50, 0.1
 _CONTRACTS, _RATIO = 256, 32
 _FAR_AHEAD = 4  # in the error, which is more than a better design of Sobol points makes up
 _PLAIN_MUST_GAIN = 1.5  # since plain points give the worst Greeks of a jump
-
-
-def cost_of(estimator: Estimator) -> float:
-    """Returns the arithmetic of a price, in evaluations of the plain payoff."""
-    if isinstance(estimator, Cloud):
-        return estimator.M * estimator.averages.cost
-    return estimator.layout.evaluations
 
 
 def chosen(plan: Plan, progress: Progress) -> Plan:
@@ -59,7 +52,7 @@ def sobol_instead(
     plan: Plan, start: Start, trained: Tensor, test: Truth
 ) -> tuple[Plan, Start] | None:
     """Returns as many untrained Sobol points, if they beat the clouds both trained and not."""
-    if not isinstance(plan.estimator, Cloud):
+    if not plan.estimator.cloud_kernels:
         return None
     with phase("Comparing the clouds with Sobol points"):
         if _is_far_ahead(plan.estimator, trained, start, test):
@@ -73,10 +66,10 @@ def sobol_instead(
     return plain, sobol
 
 
-def _is_far_ahead(clouds: Cloud, trained: Tensor, start: Start, test: Truth) -> bool:
+def _is_far_ahead(clouds: Estimator, trained: Tensor, start: Start, test: Truth) -> bool:
     """Says whether the clouds lead by so much that no closer comparison is needed."""
     own = squared_error(clouds.compiled.bind(trained)(test.params), test.values)
-    sobol = trial_error(clouds.points, start.design, test.params, test.values, "lead")
+    sobol = trial_error(clouds.on_points(), start.design, test.params, test.values, "lead")
     return _FAR_AHEAD**2 * own < sobol
 
 
@@ -104,7 +97,7 @@ def _trials(plan: Plan, plans: dict[str, Plan], progress: Progress) -> list[Tria
             trained = train(small, start, None, scratch, Team())
             bind = small.estimator.compiled.bind
             values[choice] = [bind(x)(params) for x in (start.samples, trained)]
-            costs[choice], seconds[choice] = cost_of(small.estimator), time.perf_counter() - began
+            costs[choice], seconds[choice] = small.estimator.price_cost, time.perf_counter() - began
 
     def error(choice: str) -> float:
         return math.sqrt(min(squared_error(x, truth.values) for x in values[choice]))

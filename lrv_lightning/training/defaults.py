@@ -24,6 +24,8 @@ def with_defaults(settings: Settings, estimator: Estimator, recipe: Recipe) -> S
     if estimator.product.exercise_rule:
         free = int((~estimator.product.domain.is_fixed).sum())
         recipe = recipe.under_a_rule(estimator.layout.numbers, free)
+    if estimator.backend.is_on_gpu:
+        recipe = recipe.on_a_gpu()
     tests = _TESTS_BY_FORMULA if has_formula(estimator) else recipe.test_size
     filled = {
         **dict.fromkeys(("tolerance", "max_M", "max_seconds")),

@@ -1,7 +1,7 @@
 """From the start to trained points, on one process or several."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -67,7 +67,9 @@ def train(
     )
     if devices == 1 or team.size > 1:
         return _steps(plan, start, watched, progress, team)
-    _on_own_device(plan, replace(team, local_rank=devices - 1))  # refuses too few GPUs
+    if estimator.backend.is_on_gpu:
+        find_device(f"cuda:{estimator.backend.device.index + devices - 1}")  # refuses too few
+    settings = settings.model_copy(update={"device": str(estimator.backend.device)})
     work = partial(_spawned_rank, plan.problem, settings, plan.own_estimator, progress.state)
     with ranks.spawned(devices, work) as team:
         return _steps(plan, start, watched, progress, team)
@@ -75,19 +77,20 @@ def train(
 
 def follow(plan: Plan, progress: Progress, team: ranks.Team) -> None:
     """Trains as a rank other than the first, which neither watches nor writes."""
-    plan = _on_own_device(plan, team)
     _steps(plan, find_start(plan.examiner, plan.settings), None, progress, team)
 
 
 def stream(plan: Plan, start: Start, first_step: int = 0, rank: int = 0) -> Stream:
     """Returns the batches of a training.
 
-    A user's formula need not be safe on other threads, so it gets no batches made ahead.
+    A user's formula need not be safe on other threads, so it gets no batches made ahead. Nor
+    does a GPU, which the host is ahead of anyway.
     """
     settings, device = plan.settings, plan.estimator.backend.device
     assert settings.steps and settings.batch_size
     is_ours = plan.problem.is_built_in or settings.reference.name != "exact"
-    looks_ahead = is_ours and plan.estimator.compiled.backend_name == "fused"
+    is_fused = plan.estimator.compiled.backend_name == "fused"
+    looks_ahead = is_ours and is_fused and not plan.estimator.backend.is_on_gpu
     batches = settings.batch_size, settings.seed, range(first_step, settings.steps), device, rank
     return Stream(plan.draws, start.targets, *batches, settings.edge_share or 0, looks_ahead)
 
@@ -102,12 +105,9 @@ def _steps(
         if state.state_dict["samples"].shape != start.samples.shape:
             raise LrvError(f"{plan.problem.title} has changed since the checkpoint: start anew.")
         proposal.restore(state.global_step, state.state_dict["samples"], state.optimizer_states[0])
-    watches = [Watch(proposal, watched, state.history, progress.earlier_steps)] if watched else []
-    callbacks: list[Callback] = [
-        Guard(proposal),
-        *watches,
-        Keeper(proposal, state, progress.folder, signals),
-    ]
+    guard = Guard(proposal)
+    watches = [Watch(guard, watched, state.history, progress.earlier_steps)] if watched else []
+    callbacks: list[Callback] = [guard, *watches, Keeper(guard, state, progress.folder, signals)]
     signals.deferred = True
     try:
         if batches := stream(plan, start, state.global_step, team.rank):
@@ -128,13 +128,5 @@ def _spawned_rank(
 ) -> None:
     with Signals() as signals:
         signals.deferred = True
-        follow(make_plan(problem, settings, own), Progress(state, None, signals), team)
-
-
-def _on_own_device(plan: Plan, team: ranks.Team) -> Plan:
-    """The ranks of a node take consecutive GPUs, from the one that `device` names."""
-    backend = plan.estimator.backend
-    if backend.device.type == "cpu":
-        return plan
-    device = find_device(f"cuda:{backend.device.index + team.local_rank}")
-    return replace(plan, estimator=plan.estimator.like(backend=replace(backend, device=device)))
+        own_settings = settings.model_copy(update={"device": team.device_after(settings.device)})
+        follow(make_plan(problem, own_settings, own), Progress(state, None, signals), team)

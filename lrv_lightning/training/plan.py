@@ -11,7 +11,8 @@ from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Cloud, Estimator, Mean
 from lrv_lightning.estimators.cloud_kernels import MOMENTS, PIECES, NoClouds
 from lrv_lightning.evaluation.examiner import Examiner
-from lrv_lightning.kernels import Backend, find_device, threads
+from lrv_lightning.exercise.rule import ExerciseRule
+from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.payoff_checks.backends import trusted_backend
 from lrv_lightning.payoff_checks.clouds import jumps, require_faithful
 from lrv_lightning.payoff_checks.scaling import require_scaling
@@ -20,7 +21,7 @@ from lrv_lightning.progress import phase, phases_shown
 from lrv_lightning.proposals import PROPOSALS, Proposal
 from lrv_lightning.settings import ProposalChoice, Settings
 from lrv_lightning.stopping.choices import Choices, exercise_of
-from lrv_lightning.training import limits
+from lrv_lightning.training import limits, ranks
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.defaults import with_defaults
 from lrv_lightning.training.stepping import with_chosen_steps
@@ -61,7 +62,11 @@ class Plan:
 
     @property
     def choice(self) -> str:
-        return self.estimator.rule if isinstance(self.estimator, Cloud) else self.estimator.title
+        return self.estimator.variant
+
+    def under(self, rule: ExerciseRule) -> "Plan":
+        """Returns the plan for the payoff under its learned rule."""
+        return make_plan(self.problem.with_exercise_rule(rule), self.request, self.own_estimator)
 
     def resized(self, M: int, steps: int) -> "Plan":
         estimator = self.estimator.like(M=M)
@@ -171,8 +176,7 @@ def _plan(
     filled = with_defaults(settings, estimator, recipe)
     if (backend := trusted or trusted_backend(estimator, draws)) != estimator.backend:
         estimator = estimator.like(backend=backend)
-    if isinstance(estimator, Cloud):
-        require_faithful(estimator, draws)
+    require_faithful(estimator, draws)
     require_scaling(estimator, draws)
     return Plan(problem, estimator, proposal_class, filled, draws, settings)
 
@@ -202,4 +206,4 @@ def _estimator(
 
 def _backend(problem: Problem, settings: Settings) -> Backend:
     dtype = getattr(torch, settings.dtype) if settings.dtype else problem.dtype
-    return Backend(settings.backend, find_device(settings.device), dtype)
+    return Backend.named(settings.backend, ranks.own_device(settings.device), dtype)

@@ -6,21 +6,29 @@ Lightning's own launcher would run the command line again in each child, and wit
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, TypeVar
 
+import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities import rank_zero_only
+from torch import distributed
 
 from lrv_lightning.errors import LrvError, first_line
-from lrv_lightning.kernels import threads
+from lrv_lightning.kernels import find_device, threads
 from lrv_lightning.training.signals import Interrupted
+
+Value = TypeVar("Value")
+
+_LONGEST_WAIT = timedelta(days=1)  # for the first rank, which learns any exercise rule alone
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,49 @@ class Team:
     @property
     def size(self) -> int:
         return self.per_node * self.nodes
+
+    def device_after(self, first: str) -> str:
+        """The ranks of a node take consecutive GPUs, from the one that `first` names."""
+        if not self.local_rank or (device := find_device(first)).type == "cpu":
+            return first
+        return f"cuda:{device.index + self.local_rank}"
+
+    @contextmanager
+    def connected(self, device: torch.device) -> Iterator[None]:
+        """Meanwhile the ranks that torchrun started can `broadcast`. Lightning joins this group."""
+        if self.size == 1:
+            yield
+            return
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+        distributed.init_process_group(backend, timeout=_LONGEST_WAIT)
+        try:
+            yield
+        finally:
+            if distributed.is_initialized():
+                distributed.destroy_process_group()
+
+    def broadcast(self, value: Value) -> Value:
+        """Returns the first rank's `value` on every rank."""
+        values = [value]
+        if self.size > 1:
+            with self.explaining_a_lost_rank():
+                distributed.broadcast_object_list(values, device=torch.device("cpu"))
+        return values[0]
+
+    @contextmanager
+    def explaining_a_lost_rank(self) -> Iterator[None]:
+        """Words the error by which a rank learns that another has ended."""
+        try:
+            yield
+        except RuntimeError as error:
+            if self.size == 1 or not re.search("gloo|nccl", str(error), re.IGNORECASE):
+                raise
+            raise LrvError(
+                f"another process of this run has ended ({first_line(error)[-80:]}). "
+                "Continue from the last checkpoint with resume=."
+            ) from error
 
     def environment(self) -> Any:
         """Names the environment, or Lightning would take a Slurm job's tasks for its ranks."""
@@ -61,6 +112,11 @@ def torchrun_team() -> Team | None:
         int(os.environ[name]) for name in ("RANK", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "WORLD_SIZE")
     )
     return Team(rank, local_rank, per_node, size // per_node)
+
+
+def own_device(named: str) -> str:
+    """Returns the device of this process, where the run's settings have `named` one."""
+    return (torchrun_team() or Team()).device_after(named)
 
 
 class _OneMachine(LightningEnvironment):

@@ -1,20 +1,21 @@
 """The first stage of a run with early exercise, which learns the rule and then freezes it."""
 
 import logging
-import math
 import time
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
+from torch import Tensor
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.progress import phase, step_bar
 from lrv_lightning.stopping.learner import RuleLearner
 from lrv_lightning.stopping.paths import PathStream
 from lrv_lightning.training.loop import Progress
-from lrv_lightning.training.plan import Plan, make_plan
+from lrv_lightning.training.plan import Plan
 from lrv_lightning.training.ranks import Team
 from lrv_lightning.training.signals import Interrupted
 from lrv_lightning.training.trainer import run_trainer
@@ -25,7 +26,7 @@ _LOOKS = 50
 
 
 def with_rule(plan: Plan, progress: Progress) -> Plan:
-    """Returns the plan for the payoff under its rule. Every rank learns the very same one."""
+    """Learns any exercise rule, and returns the plan for the payoff under it."""
     if plan.awaited_rule is None:
         return plan
     steps = plan.request.rule_steps or plan.problem.recipe.rule_steps
@@ -37,8 +38,7 @@ def with_rule(plan: Plan, progress: Progress) -> Plan:
         _restore(learner, stored, plan.problem.title)
     if remaining := replace(stream, steps=range(learner.steps_done, steps)):
         _train(learner, remaining, plan, progress)
-    problem = plan.problem.with_exercise_rule(learner.frozen())
-    return make_plan(problem, plan.request, plan.own_estimator)
+    return plan.under(learner.frozen())
 
 
 def _restore(learner: RuleLearner, stored: dict[str, Any], title: str) -> None:
@@ -66,7 +66,7 @@ class _RuleKeeper(Callback):
         self._learner = learner
         self._settings = plan.settings.trainer
         self._progress = progress
-        self.display, self._recent = ExitStack(), list[dict[str, float]]()
+        self.display, self._recent = ExitStack(), list[dict[str, Tensor]]()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._progress.signals.install()  # in place of Lightning's handler, which saves nothing
@@ -78,25 +78,29 @@ class _RuleKeeper(Callback):
         self, trainer: Trainer, _: LightningModule, outputs: Any, *__: Any
     ) -> None:
         learner, number = self._learner, self._progress.signals.received
-        if not math.isfinite(outputs["loss"]):
-            raise LrvError(
-                f"the exercise rule's loss stopped being finite at step {learner.steps_done}: "
-                "check that the values and the state are finite on every path."
-            )
-        self._recent.append({f"rule/{name}": float(x) for name, x in outputs.items()})
+        self._recent.append(outputs)
         is_last = learner.steps_done == learner.steps
-        if is_last or learner.steps_done % max(learner.steps // _LOOKS, 1) == 0:
+        is_due = time.perf_counter() - self._last >= self._settings.checkpoint_seconds
+        saves = number or is_last or is_due
+        if saves or learner.steps_done % max(learner.steps // _LOOKS, 1) == 0:
             self._look(trainer)
         self._bar.update()
-        is_due = time.perf_counter() - self._last >= self._settings.checkpoint_seconds
-        if number or is_last or is_due:
+        if saves:
             self._save()
         if number:
             raise Interrupted(number)
 
     def _look(self, trainer: Trainer) -> None:
+        """Logs the steps since the last look. Only here does the host wait for a GPU."""
         recent, self._recent = self._recent, []
-        means = {name: math.fsum(x[name] for x in recent) / len(recent) for name in recent[0]}
+        series = {name: torch.stack([x[name] for x in recent]).double().cpu() for name in recent[0]}
+        if len(broken := (~series["loss"].isfinite()).nonzero()):
+            step = self._learner.steps_done - len(recent) + 1 + int(broken[0])
+            raise LrvError(
+                f"the exercise rule's loss stopped being finite at step {step}: "
+                "check that the values and the state are finite on every path."
+            )
+        means = {f"rule/{name}": float(x.mean()) for name, x in series.items()}
         self._bar.set_postfix_str(f"mean price {means['rule/price']:.4g}", refresh=False)
         for logger in trainer.loggers:
             logger.log_metrics(means, self._learner.steps_done)

@@ -24,14 +24,27 @@ def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
     progress_is_shown = plan.settings.trainer.progress and not team.rank
     with Signals() as signals, threads.limited(), phases_shown(progress_is_shown):
         progress = Progress(state, None if team.rank else folder, signals)
+        with team.connected(plan.estimator.backend.device):
+            plan = _settle(plan, progress, team)
+            with team.known_to_lightning():
+                if team.rank:
+                    follow(plan, progress, team)
+                    return None
+                return _lead(plan, progress, team)
+
+
+def _settle(plan: Plan, progress: Progress, team: ranks.Team) -> Plan:
+    """The first rank learns any exercise rule and chooses the proposal, and tells the others."""
+    state = progress.state
+    if not team.rank:
         with ranks.Team().known_to_lightning():
-            plan = with_rule(plan, progress)
-        plan = chosen(plan, progress)  # every rank makes the same choice
-        with team.known_to_lightning():
-            if team.rank:
-                follow(plan, progress, team)
-                return None
-            return _lead(plan, progress, team)
+            plan = chosen(with_rule(plan, progress), progress)
+    rule, state.proposal_trials = team.broadcast(
+        (plan.problem.exercise_rule, state.proposal_trials)
+    )
+    if not team.rank:
+        return plan
+    return chosen(plan.under(rule) if rule else plan, progress)
 
 
 def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:

@@ -4,7 +4,6 @@ import math
 import platform
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import replace
 from importlib import metadata
 
 import torch
@@ -95,13 +94,14 @@ def save(
     `metrics.json` is written last: it marks a finished run.
     """
     saved = storage.Saved.of(header, estimator, judgement.samples.cpu())
-    on_cpu = replace(estimator.backend, device=torch.device("cpu"))
-    pricer = Pricer(Engine(saved, estimator.product, type(estimator), on_cpu))
+    pricer = Pricer(Engine(saved, estimator.product, type(estimator), estimator.backend.on_cpu))
     if not (folder := progress.folder) or not (board := progress.board):
         return pricer
     layout, test = estimator.layout, judgement.test
     normals = math.prod(layout.noise_shapes[0])
-    before, after = (layout.split(x)[0][:, :normals] for x in (judgement.start, judgement.samples))
+    before, after = (
+        layout.split(x.cpu())[0][:, :normals] for x in (judgement.start, judgement.samples)
+    )
     kept = evidence.gather(
         header,
         history,

@@ -17,7 +17,6 @@ from lrv_lightning.evaluation.errors import measure_refining
 from lrv_lightning.metrics import Search, Trial
 from lrv_lightning.progress import phase
 from lrv_lightning.settings import ProposalChoice
-from lrv_lightning.training.choosing import cost_of
 from lrv_lightning.training.loop import Progress, train
 from lrv_lightning.training.plan import Plan, make_plan
 from lrv_lightning.training.ranks import Team
@@ -85,10 +84,10 @@ def _open_plans(plan: Plan) -> dict[str, Plan]:
     request, estimator = plan.request, plan.estimator
     plans = {estimator.title: plan}
     is_chosen = bool(plan.choices) or (
-        isinstance(estimator, Cloud) and not plan.problem.is_built_in
+        estimator.cloud_kernels is not None and not plan.problem.is_built_in
     )
     if request.proposal == ProposalChoice() and type(estimator) in (Mean, Cloud) and not is_chosen:
-        other = ProposalChoice(name=Mean.option if isinstance(estimator, Cloud) else Cloud.option)
+        other = ProposalChoice(name=Mean.option if estimator.cloud_kernels else Cloud.option)
         with suppress(NoClouds):
             plans[other.name] = make_plan(
                 plan.problem, request.model_copy(update={"proposal": other})
@@ -129,7 +128,7 @@ def _try(plan: Plan, validation: Truth, progress: Progress) -> dict[str, object]
     upper = math.sqrt(squares.mean() + _CAUTION * squares.std() / math.sqrt(len(squares)))
     log.info("Its L2 error on the validation contracts is %.2e.", errors.l2)
     return {
-        "cost": cost_of(estimator),
+        "cost": estimator.price_cost,
         "l2": errors.l2,
         "upper": upper,
         "seconds": time.perf_counter() - began,

@@ -37,6 +37,7 @@ class Start:
 def find_start(examiner: Examiner, settings: Settings, is_trial: bool = False) -> Start:
     """Finds it from the settings alone, so every rank and every resumed run finds the same."""
     estimator, seed = examiner.estimator, settings.seed
+    estimator.compiled.start_compiling(jacobian=True)
     pilot = examiner.contracts(_PILOT_CONTRACTS, "pilot")
     if settings.init.name == "random":
         samples = Sampler(estimator, Design(), seed, "start").samples()
@@ -44,16 +45,16 @@ def find_start(examiner: Examiner, settings: Settings, is_trial: bool = False) -
     else:
         truth = examiner.rough(_PILOT_CONTRACTS, _PILOT_RATIO, "pilot")
         samples, design = _best_sobol(estimator, pilot, truth.values, seed)
+    trial = pilot[:_TRIAL_CONTRACTS]
+    targets = make_targets(estimator, settings.reference, trial, seed)
     if not _has_gradient(estimator, pilot, samples) and not is_trial:
         log.warning(
             "The payoff of %s has no gradient in its samples, so training cannot move them. "
             "For a jump, use proposal=cloud, or write it as self.step(x) and set `smoothing`.",
             estimator.product.title,
         )
-    trial = pilot[:_TRIAL_CONTRACTS]
-    targets = make_targets(estimator, settings.reference, trial, seed)
-    aims = targets(trial, seeds.generator(estimator.backend.device, seed, "pilot targets"))
-    rate = optimizers.base_rate(settings.optimizer, estimator, samples, trial, aims)
+    aims = targets(trial, seeds.generator(seed, "pilot targets"))
+    rate = optimizers.base_rate(settings.optimizer, estimator, samples, trial, aims.cpu())
     return Start(samples, design, targets, rate)
 
 

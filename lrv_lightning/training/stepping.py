@@ -34,7 +34,7 @@ def with_chosen_steps(problem: Problem, M: int, backend: Backend) -> Problem:
     if problem.model.is_exact:
         return problem.with_time_steps(1)
     with phase("Choosing the number of steps"):
-        params = Draws(problem.domain)(_CONTRACTS, seeds.generator(backend.device, "steps"))
+        params = Draws(problem.domain)(_CONTRACTS, seeds.generator("steps"))
         fine = Mean(problem.true_product(), _POINTS, backend)
         truth = SimulatedTruth(fine, params, "steps", design=_DESIGN)
         noise = trial_error(fine.resized(M), _DESIGN, params, truth.values, "steps")

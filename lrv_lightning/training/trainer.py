@@ -11,7 +11,6 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.strategies import DDPStrategy
 
-from lrv_lightning.errors import LrvError, first_line
 from lrv_lightning.problems import Problem
 from lrv_lightning.training.ranks import Team
 
@@ -46,14 +45,8 @@ def run_trainer(
             use_distributed_sampler=False,
         )
         try:
-            trainer.fit(module, datamodule=problem)
-        except RuntimeError as error:
-            if team.size == 1 or "gloo" not in str(error).lower():
-                raise
-            raise LrvError(
-                f"another process of this run has ended ({first_line(error)[-80:]}). "
-                "Continue from the last checkpoint with resume=."
-            ) from error
+            with team.explaining_a_lost_rank():
+                trainer.fit(module, datamodule=problem)
         finally:
             if team.size > 1 and torch.distributed.is_initialized():
                 torch.distributed.destroy_process_group()

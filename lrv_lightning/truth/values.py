@@ -20,6 +20,7 @@ MARGIN = 4  # a reference should be this many times more accurate than what it j
 _MOST_NUMBERS = 1 << 23  # in one replicate
 _FEWEST_REPLICATES, _MOST_REPLICATES = 4, 128
 _MOST_WORK = 2e11  # contracts x numbers over all replicates
+_GPU_SPEED = 32  # so many times that work are affordable there
 _SPARE = 1.1  # times the replicates that a goal seems to need
 _FAR_FROM_GOAL = 2  # so that it would take four times the replicates
 _AGREES = 2  # times the noise of two estimators, which their distance may be
@@ -69,7 +70,8 @@ class SimulatedTruth(Truth):
             self._change_to(self._sharper)
             self._sharper = None
         effort = self._estimator.layout.numbers * self._estimator.kernels[0].effort
-        most = min(int(_MOST_WORK / (len(self.params) * effort)), _MOST_REPLICATES)
+        work = _MOST_WORK * (_GPU_SPEED if self._estimator.backend.is_on_gpu else 1)
+        most = min(int(work / (len(self.params) * effort)), _MOST_REPLICATES)
         # The count is fixed before each look at the spread, so that luck does not end the search.
         while (count := len(self._replicates)) < most and self.error > goal:
             missing = count * (_SPARE * (self.error / goal) ** 2 - 1) if goal else count

@@ -50,7 +50,7 @@ def domain_overrides(ranges: list[str]) -> list[str]:
 
 def _row(found: Run, engine: Callable, finest: int | None, rival: Callable, kind: str) -> list[str]:
     pricer, metrics = found.pricer, found.pricer.metrics
-    book = pricer._engine.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
+    book = pricer._engine.draws(_CONTRACTS, seeds.generator("bench")).numpy()
     contracts = [dict(zip(pricer.parameter_names, row, strict=True)) for row in book.tolist()]
 
     def prices(size: int | None) -> np.ndarray:

@@ -30,7 +30,7 @@ METHOD = (
 def columns(run: Run) -> list[str]:
     engine, metrics = run.pricer._engine, run.pricer.metrics
     error = denoised(metrics.errors.l2, metrics.reference.error)
-    book = engine.draws(_CONTRACTS, seeds.generator("cpu", "bench"))
+    book = engine.draws(_CONTRACTS, seeds.generator("bench"))
     small = Mean(engine.product.true_product(), SIZES[0], engine.estimator.backend)
     large = small.resized(SIZES[1])
     designs = sobol_designs(small.product.noise_shape[0], ("plain", "antithetic"))

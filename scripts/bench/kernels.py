@@ -61,7 +61,7 @@ def _works(name: str, batch: int) -> dict[tuple[str, str], Callable[[], object]]
     """By entrant and task. The entrants are checked to agree."""
     problem, params = PROBLEMS[name](), contracts(name, batch)
     estimator = Mean(problem, SAMPLES, Backend())
-    samples = torch.randn(estimator.layout.shape, generator=seeds.generator("cpu", "bench samples"))
+    samples = torch.randn(estimator.layout.shape, generator=seeds.generator("bench samples"))
     function, coefficients = getattr(handwritten, name)(problem.domain.view(params))
     by_coordinate = samples.flatten(1).T.contiguous()
     entrants = {

@@ -53,7 +53,7 @@ def report() -> str:
 def _nanoseconds_a_step() -> list[float]:
     problem = LogContract(LocalVol()).finer()
     steps, contract = problem.noise_shape[0], problem.domain.centre
-    samples = torch.randn(_SAMPLES, steps, 1, generator=seeds.generator("cpu", "bench"))
+    samples = torch.randn(_SAMPLES, steps, 1, generator=seeds.generator("bench"))
     values = Mean(problem, _SAMPLES, Backend()).compiled.bind(samples)
     ours = threads.single()(partial(values, contract.repeat(_CONTRACTS, 1)))
 

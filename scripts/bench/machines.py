@@ -92,7 +92,7 @@ def _compiling() -> Iterator[tuple[str, str]]:
         samples = Sampler(cloud, Design(), "bench").samples()
         for function in (cloud.compiled, cloud.compiled.linearize):
             function(params, samples)
-        cloud.averages.derivatives([0]).bind(samples)(params)
+        cloud.cloud_kernels.derivatives([0]).bind(samples)(params)
 
     short, long = (seconds(partial(compile_all, dates)) for dates in (26, 260))
     yield (

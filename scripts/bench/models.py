@@ -55,7 +55,7 @@ def report() -> str:
 def _vanilla(trade: str, model: str, formula) -> list[str]:
     found = run(f"{_TRADES}.{trade}", f"model={model}", "M=256")
     pricer = found.pricer
-    book = pricer._engine.draws(_CONTRACTS, seeds.generator("cpu", "bench")).numpy()
+    book = pricer._engine.draws(_CONTRACTS, seeds.generator("bench")).numpy()
     contracts = [dict(zip(pricer.parameter_names, row, strict=True)) for row in book.tolist()]
 
     def theirs() -> np.ndarray:

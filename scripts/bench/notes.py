@@ -52,7 +52,7 @@ def report() -> str:
 def _errors_of_greeks(engine: Engine) -> list[float]:
     """Returns the relative errors of delta, gamma and vega, away from the dates."""
     note, names = engine.product, greek_names(engine.product)
-    params = engine.draws(_CONTRACTS, seeds.generator("cpu", "bench"))
+    params = engine.draws(_CONTRACTS, seeds.generator("bench"))
     maturity = params[:, [note.domain.names.index("maturity")]]
     dates = maturity - params.new_tensor(note.sheet.years_before_the_end)
     params = params[~((dates > 0) & (dates < _WEEK)).any(1)]

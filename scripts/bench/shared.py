@@ -56,7 +56,7 @@ def problem_of(kind: str | type[Problem]) -> Problem:
 
 
 def contracts(kind: str | type[Problem], count: int) -> Tensor:
-    return Draws(problem_of(kind).domain)(count, seeds.generator("cpu", "bench"))
+    return Draws(problem_of(kind).domain)(count, seeds.generator("bench"))
 
 
 def seconds(work: Callable[[], object]) -> float:

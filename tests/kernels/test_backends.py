@@ -1,6 +1,7 @@
 """The fused backend against the torch one, which runs the same function in float64."""
 
 import math
+from functools import partial
 
 import llvmlite.binding as llvm
 import pytest
@@ -14,12 +15,13 @@ from lrv_lightning import LrvError
 from lrv_lightning.graph.passes.precision import loosened
 from lrv_lightning.graph.tracing.tracer import trace
 from lrv_lightning.kernels import Backend, threads
+from lrv_lightning.kernels.fused import FusedKernel
 from lrv_lightning.kernels.llvm.emitter import Emitter
-from lrv_lightning.kernels.llvm.fused import FusedKernel
 from lrv_lightning.kernels.llvm.gram import gram
+from lrv_lightning.kernels.llvm.loop import CpuLoop
 from lrv_lightning.kernels.llvm.processor import Processor, host
 from lrv_lightning.kernels.program import Program
-from lrv_lightning.kernels.torch.vmapped import TorchKernel
+from tests.gpu.host_card import CUDA_COMPILERS
 from tests.helpers import generator
 
 PARAMS = torch.rand(5, 3, dtype=torch.float64, generator=generator("params")) + 0.5
@@ -27,6 +29,15 @@ ORACLE = Backend("torch", dtype=torch.float64)
 X86 = "x86_64-unknown-linux-gnu"
 AVX2, SSE2 = Processor(X86, "haswell", "+avx,+avx2,+fma"), Processor(X86, "x86-64", "")
 RUNNABLE = [host(), *([SSE2] if host().is_x86 else []), *([AVX2] if host().has("avx2") else [])]
+on_every_target = pytest.mark.parametrize(
+    "compiler",
+    [*(pytest.param(partial(CpuLoop, processor=x), id=x.name) for x in RUNNABLE), *CUDA_COMPILERS],
+)
+
+
+@pytest.fixture(params=[CpuLoop, *CUDA_COMPILERS], scope="module")
+def compiler(request):
+    return request.param
 
 
 def normals(*shape):
@@ -37,9 +48,9 @@ def vector(function):
     return lambda p, w: function(p, w).reshape(-1).to(w.dtype)
 
 
-def fused(function, samples, processor=None, dtype=torch.float32):
+def fused(function, samples, compiler=CpuLoop, dtype=torch.float32):
     traced = loosened(trace(vector(function), PARAMS[0].to(dtype), samples[0].to(dtype)))
-    return FusedKernel(traced, dtype, processor)
+    return FusedKernel(traced, compiler)
 
 
 def assert_agree(kernel, function, samples, tolerance=2e-5):
@@ -98,19 +109,19 @@ FUNCTIONS = {
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_operators(name):
+def test_operators(name, compiler):
     samples = normals(37, 4)
-    assert_agree(fused(FUNCTIONS[name], samples), FUNCTIONS[name], samples)
+    assert_agree(fused(FUNCTIONS[name], samples, compiler), FUNCTIONS[name], samples)
 
 
 @pytest.mark.parametrize("count", [1, 15, 64, 65, 2049, 70_001])
-def test_any_number_of_samples(count):
+def test_any_number_of_samples(count, compiler):
     samples = normals(count, 4)
-    assert_agree(fused(basket, samples), basket, samples)
+    assert_agree(fused(basket, samples, compiler), basket, samples)
 
 
 @pytest.mark.slow
-def test_a_long_program_runs_in_stages():
+def test_a_long_program_runs_in_stages(compiler):
     def walk(p, w):
         path = (w * p[1] / 20).cumsum(0).exp() * p[0]
         return torch.stack(
@@ -118,13 +129,13 @@ def test_a_long_program_runs_in_stages():
         )
 
     samples = normals(21, 500)
-    assert_agree(fused(walk, samples), walk, samples)
+    assert_agree(fused(walk, samples, compiler), walk, samples)
 
 
-def test_float64_loops():
+def test_float64_loops(compiler):
     samples = normals(37, 4).double()
     function = FUNCTIONS["waves"]
-    assert_agree(fused(function, samples, dtype=torch.float64), function, samples, 1e-13)
+    assert_agree(fused(function, samples, compiler, torch.float64), function, samples, 1e-13)
 
 
 UNARY = [torch.neg, torch.abs, torch.sin, torch.sigmoid, torch.erfc, lambda x: (x / 4).exp()]
@@ -144,9 +155,9 @@ def grow(children):
 
 @settings(max_examples=40)
 @given(grow(st.recursive(st.sampled_from(LEAVES), grow, max_leaves=10)), st.integers(1, 150))
-def test_generated_integrands(function, count):
+def test_generated_integrands(compiler, function, count):
     samples = normals(count, 4)
-    assert_agree(fused(function, samples), function, samples)
+    assert_agree(fused(function, samples, compiler), function, samples)
 
 
 EXTREMES = [0, 1e-30, 1e-3, 0.7, 1, 3.3, 9, 80, 200, 1e5, 1e30, math.inf]
@@ -164,11 +175,11 @@ EDGES = {
 }
 
 
-@pytest.mark.parametrize("processor", RUNNABLE, ids=lambda processor: processor.name)
+@on_every_target
 @pytest.mark.parametrize("name", EDGES)
-def test_extreme_inputs(name, processor):
+def test_extreme_inputs(name, compiler):
     x = torch.tensor([*EXTREMES, *(-x for x in EXTREMES), math.nan])
-    kernel = fused(lambda p, w: EDGES[name](w), x[:, None], processor)
+    kernel = fused(lambda p, w: EDGES[name](w), x[:, None], compiler)
     found = kernel.each(PARAMS[:1].expand(len(x), -1), x[:, None, None])[:, 0]
     assert_close(found.float(), EDGES[name](x), rtol=1e-5, atol=1e-37, equal_nan=True)
 
@@ -176,17 +187,17 @@ def test_extreme_inputs(name, processor):
 @pytest.mark.parametrize(
     "function", [torch.exp, torch.log, torch.erf, torch.erfc, torch.sin, torch.cos]
 )
-def test_inline_functions_hold_float32_precision(function):
+def test_inline_functions_hold_float32_precision(function, compiler):
     x = torch.linspace(0.001 if function is torch.log else -3, 3, 20_001)
-    kernel = fused(lambda p, w: function(w), x[:, None])
+    kernel = fused(lambda p, w: function(w), x[:, None], compiler)
     found = kernel.each(PARAMS[:1].expand(len(x), -1), x[:, None, None])[:, 0]
     assert_close(found, function(x.double()), rtol=4e-7, atol=2e-7)
 
 
-@pytest.mark.parametrize("processor", RUNNABLE[1:], ids=lambda processor: processor.name)
-def test_narrower_processors(processor):
+@on_every_target
+def test_every_target(compiler):
     samples = normals(101, 4)
-    assert_agree(fused(basket, samples, processor), basket, samples)
+    assert_agree(fused(basket, samples, compiler), basket, samples)
 
 
 @pytest.mark.parametrize(
@@ -199,7 +210,7 @@ def test_narrower_processors(processor):
 )
 def test_code_uses_the_vectors_of_its_processor(processor, register):
     traced = loosened(trace(vector(basket), PARAMS[0].float(), normals(4)))
-    source = Emitter(Program(3, 4, traced.outputs), 32, 32, processor).source()
+    source = Emitter(Program(3, 4, traced.outputs, traced.outputs), 32, processor).source()
     assembly = processor.machine().emit_assembly(llvm.parse_assembly(source))
     products = [line for line in assembly.splitlines() if "fmadd" in line or "fmla" in line]
     assert products and all(register in line for line in products)
@@ -260,49 +271,17 @@ def test_a_very_wide_sample_is_not_compiled(caplog):
     assert kernel.backend == "torch" and "2,000 coordinates" in caplog.text
 
 
-@pytest.mark.filterwarnings("ignore:`torch.* is deprecated")  # within PyTorch's compiler
-@pytest.mark.slow
-def test_the_compiled_torch_path_agrees_or_says_why_not(monkeypatch, tmp_path, caplog):
-    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", str(tmp_path))  # none from another processor
-    samples = normals(33, 4)
-    assert_agree(TorchKernel(vector(basket), 1, compiled=True), basket, samples)
-    assert all("C++ compiler" in message for message in caplog.messages if "eagerly" in message)
-
-
-def test_the_tenth_kernel_is_still_compiled(monkeypatch, caplog):
-    graphs, compile_ = [], torch.compile
-
-    def counting(graph, _):
-        graphs.append(graph)
-        return graph
-
-    monkeypatch.setattr(
-        torch, "compile", lambda f, **options: compile_(f, backend=counting, **options)
-    )
-    for power in range(10):
-        kernel = TorchKernel(lambda p, w, n=power: p[:1] * w[: n + 1].sum(), 1, compiled=True)
-        kernel.bind(normals(5, 10 + power))(PARAMS)
-    assert len(graphs) == 10 and "eagerly" not in caplog.text
-
-
-def test_a_failed_compilation_steps_back_to_eager(monkeypatch, caplog):
-    monkeypatch.setattr(torch, "compile", lambda *_, **__: lambda *_: 1 / 0)
-    samples = normals(9, 4)
-    assert_agree(TorchKernel(vector(basket), 1, compiled=True), basket, samples)
-    assert "runs eagerly: division by zero" in caplog.text
-
-
-@pytest.mark.parametrize("processor", RUNNABLE, ids=lambda x: x.name)
-def test_a_payoff_of_hundreds_of_functions_agrees(processor):
+@on_every_target
+def test_a_payoff_of_hundreds_of_functions_agrees(compiler):
     def function(p, w):
         x = p[0] * w
         return (x.exp() + torch.erfc(x) + (1 + x * x).log()).mean()
 
     samples = normals(37, 40)
-    assert_agree(fused(function, samples, processor), function, samples)
+    assert_agree(fused(function, samples, compiler), function, samples)
 
 
-def test_a_short_payoff_agrees_whichever_arm_its_contract_takes():
+def test_a_short_payoff_agrees_whichever_arm_its_contract_takes(compiler):
     def function(p, w):
         total = p[1]
         for noise in w:
@@ -311,11 +290,11 @@ def test_a_short_payoff_agrees_whichever_arm_its_contract_takes():
 
     assert 0 < (PARAMS[:, 0] > 1).sum() < len(PARAMS)
     samples = normals(37, 20)
-    assert_agree(fused(function, samples), function, samples)
+    assert_agree(fused(function, samples, compiler), function, samples)
 
 
-@pytest.mark.parametrize("processor", RUNNABLE, ids=lambda x: x.name)
-def test_erf_is_exactly_one_far_out(processor):
+@on_every_target
+def test_erf_is_exactly_one_far_out(compiler):
     x = torch.tensor([-1e30, -6.5, -4.5, 4.5, 6.5, math.inf])
-    kernel = fused(lambda p, w: torch.erf(w), x[:, None], processor)
+    kernel = fused(lambda p, w: torch.erf(w), x[:, None], compiler)
     assert kernel.each(PARAMS[:1].expand(6, -1), x[:, None, None])[:, 0].equal(x.sign().double())

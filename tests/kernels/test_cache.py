@@ -5,8 +5,8 @@ import os
 import pytest
 import torch
 
-from lrv_lightning.kernels import Backend
-from lrv_lightning.kernels.llvm import cache, loop
+from lrv_lightning.kernels import Backend, cache
+from lrv_lightning.kernels.llvm import loop
 
 
 @pytest.fixture

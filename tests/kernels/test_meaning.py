@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from lrv_lightning import LrvError
 from lrv_lightning.kernels import Backend
+from tests.gpu.host_card import CUDA_COMPILERS, CompiledBy
 from tests.helpers import generator
 
 # spot, maturity, vol and level: box ends and round numbers
@@ -132,7 +133,9 @@ def kernel_of(payoff, size, backend="auto", dtype=torch.float32):
     def integrand(p, w):
         return payoff(p, w).reshape(-1).to(w.dtype)
 
-    return Backend(backend, dtype=dtype).kernel(integrand, CONTRACTS[-1], torch.zeros(size))
+    is_named = isinstance(backend, str)  # and else it is a compiler of CUDA source
+    where = Backend(backend, dtype=dtype) if is_named else CompiledBy(dtype=dtype, compiler=backend)
+    return where.kernel(integrand, CONTRACTS[-1], torch.zeros(size))
 
 
 def assert_means_what_eager_says(payoff, size, backend="auto", dtype=torch.float32, rtol=1e-5):
@@ -143,14 +146,14 @@ def assert_means_what_eager_says(payoff, size, backend="auto", dtype=torch.float
     return kernel
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch", *CUDA_COMPILERS])
 @pytest.mark.parametrize("seed", range(120))
-def test_generated_payoffs(seed):
+def test_generated_payoffs(seed, backend):
     payoff, size, code = generated(seed)
     print(code)
     dtype = torch.float64 if seed % 4 == 3 else torch.float32
-    kernel = assert_means_what_eager_says(payoff, size, dtype=dtype)
-    assert kernel.backend == "fused" or "alias" in code
-    assert_means_what_eager_says(payoff, size, "torch", dtype)
+    kernel = assert_means_what_eager_says(payoff, size, backend, dtype)
+    assert kernel.backend == "fused" or "alias" in code or backend == "torch"
 
 
 def into_a_constant(p, w):
@@ -184,9 +187,10 @@ FUSED = {
 }
 
 
+@pytest.mark.parametrize("backend", ["fused", *CUDA_COMPILERS])
 @pytest.mark.parametrize("name", FUSED)
-def test_what_the_fused_backend_honours(name):
-    assert_means_what_eager_says(FUSED[name], 61, "fused")
+def test_what_the_fused_backend_honours(name, backend):
+    assert assert_means_what_eager_says(FUSED[name], 61, backend).backend == "fused"
 
 
 class Rounded(torch.autograd.Function):
@@ -229,7 +233,7 @@ def slopes(kernel, samples):
     return pulled, kernel.sensitivities(contracts, samples)[0, 0].float()
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("backend", ["auto", "torch", *CUDA_COMPILERS])
 @pytest.mark.parametrize(
     "payoff",
     [
@@ -248,7 +252,7 @@ def test_derivatives_are_autograds(payoff, backend):
     assert_close((by_contract, by_sample[0]), expected)
 
 
-@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("backend", ["fused", "torch", *CUDA_COMPILERS])
 @pytest.mark.parametrize(
     "branch",
     [
@@ -268,7 +272,7 @@ def test_a_discarded_branch_has_no_slope(branch, backend):
     assert_close(slopes(kernel, samples), (by_sample, by_contract / len(samples)))
 
 
-@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("backend", ["fused", "torch", *CUDA_COMPILERS])
 def test_contracts_and_points_are_never_changed(backend):
     kernel = kernel_of(lambda p, w: w.mul_(0.5).sum() * p.add_(1)[0], 2, backend, torch.float64)
     contracts, samples = CONTRACTS.clone(), torch.ones(3, 2, dtype=torch.float64)

@@ -7,7 +7,7 @@ STEPS = 1500
 
 
 def order_of(output, coordinates):
-    return Work(Program(0, coordinates, [output])).per_sample
+    return Work(Program(0, coordinates, [output], means=[output])).per_sample
 
 
 def test_work_on_whole_tensors_is_put_just_before_its_use():

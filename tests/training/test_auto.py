@@ -10,7 +10,7 @@ import torch
 import lrv_lightning
 from lrv_lightning import progress
 from lrv_lightning.errors import AccuracyWarning
-from lrv_lightning.estimators import Cloud
+from lrv_lightning.estimators.cloud_kernels import CloudKernels
 from lrv_lightning.training import checkpoint, choosing
 from tests import payoffs
 from tests.helpers import fit
@@ -38,7 +38,7 @@ def test_the_trial_is_told_stored_and_not_made_again_on_resuming(cli, monkeypatc
 def test_clouds_that_end_worse_than_sobol_points_give_way_to_them(monkeypatch):
     """Here the trial is rigged to take moments, whose clouds are made far too wide."""
     monkeypatch.setattr(choosing, "_score", lambda trial: trial.proposal != "moments")
-    monkeypatch.setattr(Cloud, "first_width", 0.99)
+    monkeypatch.setattr(CloudKernels, "first_width", lambda *_: 0.99)
     with pytest.warns(AccuracyWarning, match="Sobol points, so those are kept"):
         pricer = fit(payoffs.CashOrNothing(), 1024, steps=1)
     assert pricer.metrics.kept_sobol and pricer.metrics.proposal == "mc" and pricer.widths is None

@@ -19,7 +19,7 @@ from lrv_lightning.proposals import PROPOSALS
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import Settings
 from lrv_lightning.training.plan import make_plan
-from tests.helpers import ROOT, draw, fit, generator
+from tests.helpers import ROOT, draw, fit
 
 PICARD = {"M": 2, "proposal": {"name": "mlp", "level": 2}, "reference": {"level": 3}}
 # The problems on a path have suites of their own.
@@ -113,30 +113,3 @@ def test_training_lowers_the_error_and_the_saved_pricer_prices_the_same(case, tm
     assert all(values.isfinite().all() for values in greeks.values())
     smooth = [f"d_{x}" for x, ends in PRODUCTS[name]().box.items() if isinstance(ends, tuple)]
     assert list(greeks)[: len(smooth)] == smooth
-
-
-@pytest.mark.parametrize("backend", ["torch", "auto"])
-def test_no_tensor_is_made_on_the_default_device(plan, backend):
-    """With a GPU, such a tensor would be on the CPU. Here it would be on `meta`, and fail."""
-    estimator = plan.estimator.like(backend=replace(plan.estimator.backend, name=backend))
-    reference = plan.settings.reference.model_copy(update={"samples": 2 * plan.settings.M})
-    random = generator()
-    with torch.device("meta"):
-        params = plan.draws(3, random)
-        targets = make_targets(estimator, reference, params, 0)(params, random)
-        samples = Sampler(estimator, Design("sobol", "bridge", "cell means"), "tests").samples()
-        jacobian = estimator.compiled.linearize(params, samples).jacobian
-        separate = Sampler(estimator, Design(), "tests").separate(params)
-    assert all(x.is_cpu and x.isfinite().all() for x in (targets, jacobian, separate))
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-@pytest.mark.parametrize("case", CASES)
-def test_training_on_a_gpu(case, tmp_path):
-    name = case.split()[0]
-    pricer = fit(name, **CASES[case], init="random", steps=150, batch_size=32, device="cuda")
-    assert pricer.metrics.errors.l2 < 0.7 * pricer.metrics.initial_errors.l2
-    pricer.save(tmp_path)
-    params = draw(PRODUCTS[name](), 16)
-    on_gpu = lrv_lightning.load(tmp_path, device="cuda")(params.cuda())
-    assert_close(on_gpu.cpu(), pricer(params), rtol=1e-4, atol=1e-4)

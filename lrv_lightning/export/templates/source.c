@@ -38,10 +38,14 @@
 
 #ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline))
+#define STAGE static __attribute__((noinline)) /* a long function takes minutes to build */
 #define ALIGNED __attribute__((aligned(64)))
+#define RESTRICT __restrict__
 #else
 #define INLINE static inline
+#define STAGE static
 #define ALIGNED
+#define RESTRICT
 #endif
 
 #ifdef __GLIBC__ /* A root that may set errno would stop the vectoriser. */

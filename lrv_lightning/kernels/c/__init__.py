@@ -1,1 +1,1 @@
-"""Portable source, for export."""
+"""The one writer of C, for the export and for CUDA."""

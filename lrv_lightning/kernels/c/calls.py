@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from lrv_lightning.graph.nodes import Node, topological_order
-from lrv_lightning.kernels.c.spelling import Statements
+from lrv_lightning.kernels.c.spelling import Dialect, Statements, converted
 
 
 @dataclass(frozen=True)
@@ -31,25 +31,23 @@ class Procedure:
     outputs: Sequence[Node]
 
 
-def body(procedure: Procedure, helpers: dict[str, None]) -> list[str]:
+def body(procedure: Procedure, dialect: Dialect) -> list[str]:
     """Returns the lines of `void name(const double *p, double *out)`."""
     places = [f"p[{i}]" for i in range(procedure.arguments)]
     for number, call in enumerate(procedure.calls, 1):
         places += [f"{call.name}_{number}[{i}]" for i in range(len(call.items) * call.outputs)]
     results = [*(x for call in procedure.calls for x in call.nodes), *procedure.outputs]
-    steps = Statements(
-        topological_order(results),
-        results,
-        lambda x: places[int(x.value)],
-        helpers,
-        is_deferred=True,
-    )
+
+    def leaf(node: Node, bits: int) -> str:
+        return converted(places[int(node.value)], 64, bits)
+
+    steps = Statements(topological_order(results), results, leaf, dialect)
     for number, call in enumerate(procedure.calls, 1):
         steps.extend(topological_order(call.nodes))
-        steps.per_contract += _lines(call, f"{call.name}_{number}", steps)
+        steps.lines += _lines(call, f"{call.name}_{number}", steps)
     steps.extend(topological_order(procedure.outputs))
     outputs = [f"out[{i}] = {steps.value(y, 64)};" for i, y in enumerate(procedure.outputs)]
-    return [*steps.per_contract, *outputs]
+    return [*steps.lines, *outputs]
 
 
 def _lines(call: Call, result: str, steps: Statements) -> Iterator[str]:

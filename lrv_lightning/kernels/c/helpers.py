@@ -1,10 +1,11 @@
 """The small functions that generated C calls. The polynomials are those of the fused kernels."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from string import Template
 
 from lrv_lightning.kernels import polynomials
-from lrv_lightning.kernels.c.spelling import TYPES, Statements
+from lrv_lightning.kernels.c.spelling import TYPES, Dialect, PolynomialStatements
 
 _WHOLE_EXPONENT = f"(int32_t)(bits_of32(x) - {polynomials.ROOT_HALF_BITS:#x}u) >> 23"
 
@@ -39,32 +40,31 @@ _CASTS = {
 }
 
 
-def definitions(names: Iterable[str]) -> list[str]:
-    """Returns the definitions of these helpers, each after those that it calls."""
+def definitions(dialect: Dialect) -> list[str]:
+    """Returns the definitions of the helpers that were called, each after those that it calls."""
     done: dict[str, str] = {}
 
     def define(name: str) -> None:
-        if name not in done:
-            text, needs = _definition(name)
+        if name not in done and name not in dialect.built_in:
+            text, needs = _definition(name, dialect)
             for other in needs:
                 define(other)
             done[name] = text
 
-    for name in sorted(names):
+    for name in sorted(dialect.helpers):
         define(name)
     return list(done.values())
 
 
-def _definition(name: str) -> tuple[str, Iterable[str]]:
+def _definition(name: str, dialect: Dialect) -> tuple[str, Iterable[str]]:
     if name.endswith("_32"):
-        nodes = polynomials.definition(name.removesuffix("_32"))
-        needs = dict[str, None]()
-        steps = Statements(nodes, nodes[-1:], lambda _: "x", needs, is_polynomial=True)
-        body = "".join(f"    {line}\n" for line in (*steps.per_contract, *steps.per_sample))
-        return (
-            f"INLINE float {name}(float x)\n{{\n{body}    return {steps.value(nodes[-1], 32)};\n}}",
-            needs,
+        function, own = (
+            name.removeprefix("quick_").removesuffix("_32"),
+            replace(dialect, helpers={}),
         )
+        lines = PolynomialStatements(function, own, name.startswith("quick_")).lines
+        body = "".join(f"    {line}\n" for line in lines)
+        return f"INLINE float {name}(float x)\n{{\n{body}}}", own.helpers
     kind, bits = name[:-2], int(name[-2:])
     words = {"T": TYPES[bits], "U": f"uint{bits}_t", "B": bits, "f": "f" if bits == 32 else ""}
     arguments, body, called = _TEXTS.get(kind, ("", "", ()))

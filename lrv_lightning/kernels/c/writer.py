@@ -1,5 +1,6 @@
 """From graphs to C functions of one contract: `static void name(const double *p, double *out)`."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -8,19 +9,13 @@ from torch import Tensor
 
 from lrv_lightning.graph.nodes import Node, network_of, topological_order
 from lrv_lightning.kernels.c import calls, helpers, network
-from lrv_lightning.kernels.c.spelling import TYPES, Statements, literal
+from lrv_lightning.kernels.c.blocks import Block, Table, Write, spell_block, spell_stages
+from lrv_lightning.kernels.c.spelling import TYPES, Dialect, converted, literal
 from lrv_lightning.kernels.program import TILES_PER_BLOCK, Program, Work
+from lrv_lightning.kernels.stages import staged
 
-_LANES, _NETWORK = 32, "rule_coefficients"
-_LONG = 1000  # lines, beyond which gcc's first scheduler takes a minute
-_UNSCHEDULED = """\
-#ifdef IS_GCC
-#pragma GCC optimize("no-schedule-insns")
-#endif
-{}
-#ifdef IS_GCC
-#pragma GCC optimize("schedule-insns")
-#endif"""
+_LANES, _LANES_OF_A_LONG_PROGRAM = 32, 16
+_NETWORK = "rule_coefficients"
 
 
 class Writer:
@@ -30,11 +25,11 @@ class Writer:
         self.functions: dict[str, str] = {}
         self._tables: dict[str, Tensor] = {}
         self._read: set[str] = set()
-        self._helpers: dict[str, None] = {}
+        self._dialect = Dialect()
 
     @property
     def helpers(self) -> list[str]:
-        return helpers.definitions(self._helpers)
+        return helpers.definitions(self._dialect)
 
     @property
     def tables(self) -> list[str]:
@@ -51,14 +46,13 @@ class Writer:
 
         `names` are those of its parameters, as constants of C.
         """
-        steps = Statements(
-            topological_order(outputs), outputs, partial(_parameter, names), self._helpers
-        )
-        results = [f"out[{i}] = {steps.value(y, 64)};" for i, y in enumerate(outputs)]
-        self._add(name, comment, [*self._given(outputs), *steps.per_contract, *results])
+        writes = [Write(f"out[{i}] = {{}};", y, 64) for i, y in enumerate(outputs)]
+        leaf = partial(_parameter, names)
+        lines = spell_block(topological_order(outputs), writes, leaf, self._dialect)
+        self._add(name, comment, [*self._given(outputs), *lines])
 
     def add_procedure(self, name: str, comment: str, procedure: calls.Procedure) -> None:
-        self._add(name, comment, calls.body(procedure, self._helpers))
+        self._add(name, comment, calls.body(procedure, self._dialect))
 
     def add_mean(
         self, name: str, comment: str, outputs: Sequence[Node], table: str, names: Sequence[str]
@@ -66,54 +60,12 @@ class Writer:
         """Adds a function for the mean of each output over the samples of `table`."""
         if not any(y.varies for y in outputs):
             return self.add_function(name, comment, outputs, names)
-        count, coordinates = self._tables[table].shape
-        bits = 8 * self._tables[table].itemsize
-        work = Work(Program(len(names), coordinates, outputs))
         self._read.add(table)
-
-        def leaf(node: Node) -> str:
-            if node.op == "sample":
-                return f"{table}[{node.value:.0f}][i]"
-            return f"(1.0 / {count})" if node.op == "share" else _parameter(names, node)
-
-        nodes = [*work.per_contract, *work.per_sample]
-        results = [*work.factors, *work.summands]
-        steps = Statements(nodes, results, leaf, self._helpers)
-        size = len(outputs)
-        lanes = min(count, _LANES)
-        terms = [steps.value(y, bits, True) for y in work.summands]
-        if count % lanes:  # the last tile is padded
-            self._helpers[f"choose{bits}"] = None
-            terms = [f"choose{bits}(i < {count}, {term}, 0)" for term in terms]
-        summands = [f"sums[{k}][lane] += {term};" for k, term in enumerate(terms)]
-        block = lanes * TILES_PER_BLOCK
-        means = [
-            f"out[{k}] = totals[{k}] * {steps.value(x, 64, as_operand=True)};"
-            for k, x in enumerate(work.factors)
-        ]
-        lines = [
-            "/* The work of the contract */",
-            *self._given(outputs),
-            *steps.per_contract,
-            "/* Each lane sums a block of samples, and blocks add up in double. */",
-            f"double totals[{size}] = {{0}};",
-            f"for (int first = 0; first < {count}; first += {block}) {{",
-            f"    {TYPES[bits]} sums[{size}][{lanes}] = {{{{0}}}};",
-            f"    const int end = first + {block} < {count} ? first + {block} : {count};",
-            f"    for (int tile = first; tile < end; tile += {lanes})",
-            f"        for (int lane = 0; lane < {lanes}; lane++) {{",
-            "            /* The work of one sample */",
-            "            const int i = tile + lane;",
-            *(f"            {line}" for line in (*steps.per_sample, *summands)),
-            "        }",
-            f"    for (int k = 0; k < {size}; k++)",
-            f"        for (int lane = 0; lane < {lanes}; lane++) totals[k] += sums[k][lane];",
-            "}",
-            *means,
-        ]
-        self._add(name, comment, lines)
-        if len(steps.per_sample) > _LONG:
-            self.functions[name] = _UNSCHEDULED.format(self.functions[name])
+        count, coordinates = self._tables[table].shape
+        program = Program(len(names), coordinates, outputs, means=outputs)
+        loop = _MeanLoop(name, program, table, count, names, self._dialect)
+        given = self._given(outputs)
+        self._add(name, comment, [*given, *loop.body(has_given=bool(given))], loop.definitions)
         return None
 
     def _given(self, outputs: Sequence[Node]) -> list[str]:
@@ -125,12 +77,119 @@ class Writer:
             self._add(_NETWORK, comment, network.body(found, numbers))
         return [f"double given[{found.size}];", f"{_NETWORK}(p, given);"]
 
-    def _add(self, name: str, comment: str, lines: Sequence[str]) -> None:
-        unused = [] if any("p[" in line for line in lines) else ["(void)p;"]
-        body = "".join(f"    {line}\n" for line in (*unused, *lines))
-        self.functions[name] = (
-            f"/* {comment} */\nstatic void {name}(const double *p, double *out)\n{{\n{body}}}"
-        )
+    def _add(
+        self, name: str, comment: str, lines: Sequence[str], before: Sequence[str] = ()
+    ) -> None:
+        function = _function(f"static void {name}(const double *p, double *out)", lines)
+        self.functions[name] = "\n\n".join([*before, f"/* {comment} */\n{function}"])
+
+
+class _MeanLoop:
+    """This is a loop over the `count` samples of `table`, with a function for each stage.
+
+    The functions share one struct, `work`. It holds the values of the contract that are needed
+    later, and those of each lane of a tile.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        program: Program,
+        table: str,
+        count: int,
+        names: Sequence[str],
+        dialect: Dialect,
+    ) -> None:
+        self._name, self._count, self._bits = name, count, program.bits
+        work = Work(program)
+        self._lanes = min(count, _LANES_OF_A_LONG_PROGRAM if work.is_long else _LANES)
+        self._of_contract = Table("work->contract{bits}[{place}]", shares_places=True)
+        self._of_lanes = Table("work->lanes{bits}[{place}][lane]", shares_places=True)
+        self._factors = [self._of_contract.read(x, 64) for x in work.factors]
+
+        def for_a_sample(node: Node, bits: int) -> str:
+            if node.op == "sample":
+                return converted(f"{table}[{node.value:.0f}][tile + lane]", program.bits, bits)
+            return self._of_contract.read(node, bits)
+
+        def for_the_contract(leaf: Node, bits: int) -> str:
+            if leaf.op == "share":
+                return converted(f"(1.0 / {count})", 64, bits)
+            return _parameter(names, leaf, bits)
+
+        term = "{}"
+        if count % self._lanes:  # the last tile is padded
+            dialect.helpers[f"choose{program.bits}"] = None
+            term = f"choose{program.bits}(tile + lane < {count}, {{}}, 0)"
+        sums = [
+            Write(f"work->sums[{k}][lane] += {term};", y, program.bits)
+            for k, y in enumerate(work.summands)
+        ]
+        stages = staged(work.per_sample, work.guards)
+        self._samples = spell_stages(stages, sums, for_a_sample, self._of_lanes, dialect)
+        stages = staged(work.per_contract, {})
+        self._contract = spell_stages(stages, [], for_the_contract, self._of_contract, dialect)
+
+    @property
+    def definitions(self) -> list[str]:
+        """The struct and the stages' functions come before the loop's own."""
+        name, lanes = self._name, self._lanes
+        fields = [f"{TYPES[self._bits]} sums[{len(self._factors)}][{lanes}];"]
+        for bits, kind in TYPES.items():
+            if size := self._of_lanes.sizes[bits]:
+                fields.append(f"{kind} lanes{bits}[{size}][{lanes}];")
+            if size := self._of_contract.sizes[bits]:
+                fields.append(f"{kind} contract{bits}[{size}];")
+        texts = [f"struct {name}_work {{\n{_indented(fields)}}};"]
+        kind = "INLINE" if len(self._samples) == len(self._contract) == 1 else "STAGE"
+        work = f"struct {name}_work *RESTRICT work"
+        for i, block in enumerate(self._contract, 1):
+            head = f"{kind} void {name}_contract_{i}({work}, const double *p, const double *given)"
+            texts.append(_function(head, block.lines))
+        for i, block in enumerate(self._samples, 1):
+            loop = [f"for (int lane = 0; lane < {lanes}; lane++) {{"]
+            loop += [*_indented(block.lines).splitlines(), "}"]
+            texts.append(_function(f"{kind} void {name}_samples_{i}({work}, int tile)", loop))
+        return texts
+
+    def body(self, has_given: bool) -> list[str]:
+        name, count, lanes, size = self._name, self._count, self._lanes, len(self._factors)
+        given, block = "given" if has_given else "NULL", lanes * TILES_PER_BLOCK
+
+        def call(number: int, stage: Block) -> str:
+            test = f"if ({stage.condition}) " if stage.condition else ""
+            return f"        {test}{name}_samples_{number}(work, tile);"
+
+        skips = any(stage.condition for stage in self._samples)
+        return [
+            f"struct {name}_work work[1] ALIGNED;",
+            f"double totals[{size}] = {{0}};",
+            *(["memset(work, 0, sizeof work); /* for the stages that are skipped */"] * skips),
+            *(f"{name}_contract_{i + 1}(work, p, {given});" for i in range(len(self._contract))),
+            "/* Each lane sums a block of samples, and blocks add up in double. */",
+            f"for (int first = 0; first < {count}; first += {block}) {{",
+            f"    const int end = first + {block} < {count} ? first + {block} : {count};",
+            "    memset(work->sums, 0, sizeof work->sums);",
+            f"    for (int tile = first; tile < end; tile += {lanes}) {{",
+            *(call(number, stage) for number, stage in enumerate(self._samples, 1)),
+            "    }",
+            f"    for (int k = 0; k < {size}; k++)",
+            f"        for (int lane = 0; lane < {lanes}; lane++) totals[k] += work->sums[k][lane];",
+            "}",
+            *(f"out[{k}] = totals[{k}] * {x};" for k, x in enumerate(self._factors)),
+        ]
+
+
+def _function(head: str, lines: Sequence[str]) -> str:
+    """Returns a function, which tells the compiler of each argument that it has no use for."""
+    body = _indented(lines)
+    arguments = re.findall(r"(\w+)[,)]", head)
+    unused = [f"(void){x};" for x in arguments if not re.search(rf"\b{x}\b", body)]
+    return f"{head}\n{{\n{_indented(unused)}{body}}}"
+
+
+def _indented(lines: Iterable[str]) -> str:
+    return "".join(f"    {line}\n" for line in lines)
 
 
 def numbers(values: Iterable[float], bits: int = 64, indent: int = 4) -> str:
@@ -141,10 +200,11 @@ def numbers(values: Iterable[float], bits: int = 64, indent: int = 4) -> str:
     )
 
 
-def _parameter(names: Sequence[str], node: Node) -> str:
-    if node.op == "given":
-        return f"given[{int(node.value)}]"
-    return f"p[{names[int(node.value)] if names else int(node.value)}]"
+def _parameter(names: Sequence[str], leaf: Node, bits: int) -> str:
+    place = int(leaf.value)
+    if leaf.op == "given":
+        return converted(f"given[{place}]", 64, bits)
+    return converted(f"p[{names[place] if names else place}]", 64, bits)
 
 
 def _table(name: str, samples: Tensor) -> str:

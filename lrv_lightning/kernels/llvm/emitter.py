@@ -10,7 +10,7 @@ from itertools import chain
 
 from llvmlite import ir
 
-from lrv_lightning.graph.nodes import Node, network_of, topological_order
+from lrv_lightning.graph.nodes import Node
 from lrv_lightning.kernels import polynomials
 from lrv_lightning.kernels.llvm.arithmetic import INT32, Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
@@ -41,17 +41,17 @@ class Emitter(Scaffold):
     A tile is as many samples as a vector has `lanes`.
     """
 
-    def __init__(self, program: Program, bits: int, lanes: int, processor: Processor) -> None:
+    def __init__(self, program: Program, lanes: int, processor: Processor) -> None:
         super().__init__(Job, processor)
         self.program = program
         self.lanes = lanes
         self._work = Work(program)
-        # A network's outputs follow each row's parameters.
-        self.network = network_of(topological_order([*program.means, *program.slopes]))
+        network = program.network
+        self._row_width = program.parameters + (network.size if network else 0)
         uses = sum(bool(polynomials.name_of(node)) for node in self._work.per_sample)
         self.widths = widths = Vectors(self.builder, lanes, processor, uses > _MOST_INLINED)
-        self.vectors, self.wide = widths[bits], widths[64]
-        self._values = Values(self, self._work, widths, bits)
+        self.vectors, self.wide = widths[program.bits], widths[64]
+        self._values = Values(self, self._work, widths, program.bits)
 
     def work(self, first: ir.Value, end: ir.Value) -> None:
         rows, tiles = (first, end), (INT64(0), self.job["tiles"])
@@ -88,10 +88,8 @@ class Emitter(Scaffold):
     def _given(self, row: ir.Value, leaf: Node) -> ir.Value:
         if leaf.op == "share":
             return self.builder.fdiv(DOUBLE(1), self.builder.sitofp(self.job["samples"], DOUBLE))
-        count = self.program.parameters
-        width = count + (self.network.size if self.network else 0)
-        position = int(leaf.value) + (count if leaf.op == "given" else 0)
-        return self.load("params", DOUBLE, self.offset(row, width, position))
+        column = self.program.column_of(leaf)
+        return self.load("params", DOUBLE, self.offset(row, self._row_width, column))
 
     def _coordinates(self, row: ir.Value, tile: ir.Value) -> Callable[[ir.Value], ir.Value]:
         """Returns what loads a tile's coordinate from its position."""

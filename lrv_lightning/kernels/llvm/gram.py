@@ -7,14 +7,14 @@ loop computes one triangle, and gives the same bits on any number of threads.
 from functools import cache
 from itertools import product
 
+import llvmlite
 import torch
 from llvmlite import ir
 from torch import Tensor
 
 from lrv_lightning.kernels import threads
+from lrv_lightning.kernels.cache import cached, key_of
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic
-from lrv_lightning.kernels.llvm.cache import cached
-from lrv_lightning.kernels.llvm.keys import key_of
 from lrv_lightning.kernels.llvm.processor import MachineCode, Processor, host, object_code
 from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold, job_type
 
@@ -52,7 +52,8 @@ def _compile(bits: int, processor: Processor) -> MachineCode:
     def compile() -> bytes:
         return object_code(_Emitter(bits, processor).source(), processor)
 
-    return MachineCode(cached(key_of([], "gram", bits, processor), compile), processor)
+    key = key_of("gram", bits, processor, llvmlite.__version__)
+    return MachineCode(cached(key, compile), processor)
 
 
 class _Emitter(Scaffold):

@@ -7,6 +7,7 @@ it. No sum is split between shares, so results do not depend on the number of th
 import ctypes
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 
 from llvmlite import ir
 
@@ -15,6 +16,7 @@ from lrv_lightning.kernels.llvm.processor import ENTRY, Processor
 
 INT64, POINTER = ir.IntType(64), ir.PointerType()
 _FLUSH_DENORMALS = 0x8040
+_ALIGNMENT = 64  # bytes of the widest vector
 
 
 def job_type(*fields: str) -> type[ctypes.Structure]:
@@ -33,6 +35,7 @@ class Scaffold:
         function = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER]), ENTRY)
         self.builder = builder = ir.IRBuilder(function.append_basic_block())
         self._counter = function.args[0]
+        self._allocations: list[ir.Value] = []
         self.job = {
             field[0]: builder.load(
                 builder.gep(self._counter, [INT64(i)], source_etype=INT64), typ=INT64
@@ -49,7 +52,8 @@ class Scaffold:
         units = self.job["units"]
         with self._denormals_flushed():
             claim, work, done = (builder.append_basic_block() for _ in range(3))
-            builder.branch(claim)
+            granted = (builder.icmp_unsigned("!=", x, POINTER(None)) for x in self._allocations)
+            builder.cbranch(reduce(builder.and_, granted, ir.IntType(1)(1)), claim, done)
             builder.position_at_end(claim)
             first = builder.atomic_rmw("add", self._counter, share, "monotonic")
             builder.cbranch(builder.icmp_signed("<", first, units), work, done)
@@ -57,8 +61,24 @@ class Scaffold:
             self.work(first, self.least(builder.add(first, share), units))
             builder.branch(claim)
             builder.position_at_end(done)
+        for memory in self._allocations:
+            call(builder, "free", ir.VoidType(), memory)
         builder.ret_void()
         return str(builder.module)
+
+    def allocate(self, size: int) -> ir.Value:
+        """Returns the address of so many bytes, which each thread has to itself during a call.
+
+        They lie on the heap, since a long contract's tables would overflow a thread's stack.
+        """
+        if not size:
+            return POINTER(None)
+        builder = self.builder
+        memory = call(builder, "malloc", POINTER, INT64(size + _ALIGNMENT))
+        memory.callee.return_value.add_attribute("noalias")
+        self._allocations.append(memory)
+        gap = builder.and_(builder.neg(builder.ptrtoint(memory, INT64)), INT64(_ALIGNMENT - 1))
+        return builder.gep(memory, [gap], source_etype=ir.IntType(8))
 
     @contextmanager
     def loop(

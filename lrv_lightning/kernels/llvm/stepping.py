@@ -16,7 +16,6 @@ from lrv_lightning.kernels.llvm.emitter import DOUBLE, Emitter
 from lrv_lightning.kernels.llvm.processor import Processor
 from lrv_lightning.kernels.llvm.scaffold import INT64
 from lrv_lightning.kernels.program import Program
-from lrv_lightning.kernels.recurrence import TracedRecurrence
 
 _BLOCK = 200  # scalar operations, since LLVM's time grows much faster than a block's length
 
@@ -24,15 +23,10 @@ _BLOCK = 200  # scalar operations, since LLVM's time grows much faster than a bl
 class SteppingEmitter(Emitter):
     """This emitter's `program` is that of the recurrence's `finish`."""
 
-    def __init__(
-        self,
-        recurrence: TracedRecurrence,
-        program: Program,
-        bits: int,
-        lanes: int,
-        processor: Processor,
-    ) -> None:
-        super().__init__(program, bits, lanes, processor)
+    def __init__(self, program: Program, lanes: int, processor: Processor) -> None:
+        super().__init__(program, lanes, processor)
+        recurrence, bits = program.recurrence, program.bits
+        assert recurrence
         self._recurrence = recurrence
         self._next_state = in_base_two(recurrence.step.outputs)
         self._per_sample = [x for x in topological_order(self._next_state) if x.varies]
@@ -41,9 +35,11 @@ class SteppingEmitter(Emitter):
         tabulated = ((x, width) for x, width in uses if not x.varies and x.op != "constant")
         self._tabulated = list(dict.fromkeys(tabulated))  # each with the bits in which it is used
 
-        self._setup = self._array(DOUBLE, len(recurrence.setup.outputs))
-        self._table = self._array(DOUBLE, recurrence.rows * len(self._tabulated))
-        self._states = self._array(self.vectors.type, len(recurrence.finish.sample))
+        self._setup = self._array(DOUBLE, 8, len(recurrence.setup.outputs))
+        self._table = self._array(DOUBLE, 8, recurrence.rows * len(self._tabulated))
+        self._states = self._array(
+            self.vectors.type, lanes * bits // 8, len(recurrence.finish.sample)
+        )
 
     def _contract(self, row: ir.Value, first_tile: ir.Value, end_tile: ir.Value) -> None:
         outputs = self._recurrence.setup.outputs
@@ -168,10 +164,9 @@ class SteppingEmitter(Emitter):
             return arithmetic.constant(node.value)
         return arithmetic.convert(known[node])
 
-    def _array(self, kind: ir.Type, size: int) -> Callable[[ir.Value], ir.Value]:
-        """Makes room on the stack, and returns what gives the address of an element."""
-        memory = self.builder.alloca(kind, max(size, 1))
-        memory.type = ir.PointerType()
+    def _array(self, kind: ir.Type, itemsize: int, size: int) -> Callable[[ir.Value], ir.Value]:
+        """Makes room for an array, and returns what gives the address of an element."""
+        memory = self.allocate(itemsize * size)
         return lambda position: self.builder.gep(memory, [position], source_etype=kind)
 
 

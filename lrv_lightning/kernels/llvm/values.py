@@ -9,15 +9,11 @@ from collections.abc import Callable, Iterator, Sequence
 from llvmlite import ir
 
 from lrv_lightning.graph.nodes import Node
-from lrv_lightning.graph.passes.guards import guards
 from lrv_lightning.kernels.llvm.arithmetic import Arithmetic, splat
 from lrv_lightning.kernels.llvm.functions import Vectors
 from lrv_lightning.kernels.llvm.scaffold import INT64, Scaffold
-from lrv_lightning.kernels.llvm.stages import Stage, staged
 from lrv_lightning.kernels.program import Work
-
-_FEWEST_SKIPPED = 60  # nodes, which repay a branch and their trips through memory
-_ALIGNMENT = 64
+from lrv_lightning.kernels.stages import Stage, staged
 
 Leaves = Callable[[Node], ir.Value]
 _Use = tuple[Node, int]  # a value, and the bits in which it is wanted
@@ -33,22 +29,19 @@ class Values:
         self._spread: dict[_Use, ir.Value] = {}
         self._shared = [(x, y.bits) for y in work.per_sample for x in y.inputs]
         self._shared += [(x, bits) for x in (*work.summands, *work.slopes)]
-        skipped = guards([*work.summands, *work.slopes], _FEWEST_SKIPPED)
-        self._is_staged = work.is_long or bool(skipped)
+        self._is_staged = work.is_long or bool(work.guards)
         self.of_the_contract = [Stage(work.per_contract)]
         self.of_a_sample = [Stage(work.per_sample)]
         if self._is_staged:
             self.of_the_contract = staged(work.per_contract, {})
-            self.of_a_sample = staged(work.per_sample, skipped)
+            self.of_a_sample = staged(work.per_sample, work.guards)
         self._slots: dict[Node, dict[int, int]] = defaultdict(dict)  # offsets, by node and bits
         size = 0
         crossings = self._crossings(work, bits) if self._is_staged else []
         for node, width in crossings:
             self._slots[node][width] = size
             size += width // 8 * (vectors[width].lanes if node.varies else 1)
-        self._memory = builder.alloca(ir.IntType(8), max(size, 1))
-        self._memory.align = _ALIGNMENT
-        self._memory.type = ir.PointerType()
+        self._memory = frame.allocate(size)
 
     def emit(self, stages: Sequence[Stage], leaves: Leaves) -> Iterator[Node]:
         """Computes their nodes in turn: first `of_the_contract`, and then `of_a_sample`."""

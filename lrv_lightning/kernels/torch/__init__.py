@@ -1,1 +1,1 @@
-"""PyTorch itself as the back end: for GPUs, for what cannot be compiled, and as the oracle."""
+"""PyTorch itself as the back end: for what cannot be compiled, and as the oracle."""

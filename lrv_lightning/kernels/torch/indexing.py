@@ -40,8 +40,6 @@ def _is_computed_position(part: object) -> bool:
     """A constant one must give a view, as it does in PyTorch."""
     if not isinstance(part, Tensor) or part.ndim or part.dtype not in (torch.int32, torch.int64):
         return False
-    if torch.compiler.is_compiling():
-        return True
     try:
         part.item()  # only a constant has a value to give
     except (RuntimeError, Untraceable):

@@ -9,7 +9,7 @@ from lrv_lightning.graph.nodes import Graph
 from lrv_lightning.graph.passes.guards import guards
 from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.llvm import values
-from lrv_lightning.kernels.llvm.stages import staged
+from lrv_lightning.kernels.stages import staged
 
 
 def test_a_node_is_guarded_only_if_every_use_is():

@@ -1,6 +1,6 @@
 """A long program as a row of short stages, some of which a contract may skip.
 
-LLVM's time grows much faster than the length of a block, so each stage is a block of its own.
+A compiler's time grows much faster than the length of a block, so each stage is one of its own.
 """
 
 from collections.abc import Mapping, Sequence

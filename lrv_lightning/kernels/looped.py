@@ -2,43 +2,44 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
 
 from lrv_lightning.caching import cached_property
-from lrv_lightning.graph.nodes import topological_order
+from lrv_lightning.kernels.fused import FusedKernel
 from lrv_lightning.kernels.kernel import PLAIN_OPERATIONS, Kernel, Linearization
-from lrv_lightning.kernels.llvm.fused import FusedKernel
-from lrv_lightning.kernels.llvm.loop import Loop
-from lrv_lightning.kernels.llvm.stepping import SteppingEmitter
+from lrv_lightning.kernels.loop import Compiler, Loop
 from lrv_lightning.kernels.program import Program
 from lrv_lightning.kernels.recurrence import TracedRecurrence
 
-_SMALL_STATE = 2  # four vectors of so many numbers still fit in the registers
 _FEWEST_SHARING = 3  # contracts on one path, which repay storing its states
 _STATES_AT_ONCE = 1 << 24  # numbers
+_CACHED_NUMBERS, _FEWEST_SAMPLES = 1 << 17, 256  # that all contracts walk before the next ones
 
 
 class LoopedKernel(FusedKernel):
     """`unrolled` makes the kernel of the same integrand, if a derivative is ever asked for."""
 
     def __init__(
-        self, recurrence: TracedRecurrence, dtype: torch.dtype, unrolled: Callable[[], Kernel]
+        self, recurrence: TracedRecurrence, compiler: Compiler, unrolled: Callable[[], Kernel]
     ) -> None:
-        super().__init__(recurrence.finish, dtype)
+        super().__init__(recurrence.finish, compiler)
         self._recurrence, self._make_unrolled = recurrence, unrolled
         self.may_jump = True  # so that its Greeks are bumps, which need values alone
-        # A step waits for the one before, so several vectors run side by side.
-        vectors = 4 if recurrence.state_size <= _SMALL_STATE else 2
-        self._lanes = vectors * self._processor.vector_bytes // dtype.itemsize
-        self._operations = sum(x.varies for x in topological_order(recurrence.step.outputs))
-        self.effort = max(self._operations / (PLAIN_OPERATIONS * recurrence.columns), 1)
+        self.effort = max(recurrence.step_operations / (PLAIN_OPERATIONS * recurrence.columns), 1)
         self.payoff_columns = recurrence.payoff_columns
 
+    def start_compiling(self, jacobian: bool = False) -> None:
+        super().start_compiling()
+        if jacobian:
+            self._unrolled.start_compiling(jacobian)
+
     def bind_for_bumps(self, samples: Tensor) -> Callable[[Tensor], Tensor]:
-        """Walks the paths once for all contracts that differ only in `payoff_columns`."""
+        """Walks the paths once for all contracts that differ only in `payoff_columns`.
+
+        A GPU walks them all sooner than the host could sort them.
+        """
         plain = self.bind(samples)
         of_paths = [i for i in range(len(self._trace.parameters)) if i not in self.payoff_columns]
         at_once = max(_STATES_AT_ONCE // (len(samples) * len(self._trace.sample)), 2)
@@ -59,7 +60,7 @@ class LoopedKernel(FusedKernel):
                     result[rows] = self._payoff.bind(states.T)(params[rows])
             return result
 
-        return means if of_paths and self.payoff_columns else plain
+        return means if of_paths and self.payoff_columns and samples.is_cpu else plain
 
     def linearize(self, params: Tensor, samples: Tensor) -> Linearization:
         return self._unrolled.linearize(params, samples)
@@ -72,30 +73,24 @@ class LoopedKernel(FusedKernel):
 
     def _states(self, params: Tensor, samples: Tensor) -> Tensor:
         """Returns those after each leg, as (batch, numbers, samples)."""
-        parts = samples.split(self._samples_in_cache(samples))
+        parts = samples.split(max(_CACHED_NUMBERS // samples.shape[1], _FEWEST_SAMPLES))
         return torch.cat([self._walk.outputs_of(params, part) for part in parts], 2)
 
     @cached_property
     def _walk(self) -> "LoopedKernel":
         states = replace(self._trace, outputs=self._trace.sample)
         recurrence = replace(self._recurrence, finish=states)
-        return LoopedKernel(recurrence, self._dtype, self._make_unrolled)
+        return LoopedKernel(recurrence, self._compiler, self._make_unrolled)
 
     @cached_property
     def _payoff(self) -> FusedKernel:
-        return FusedKernel(self._trace, self._dtype)
+        return FusedKernel(self._trace, self._compiler)
 
     @cached_property
     def _unrolled(self) -> Kernel:
         return self._make_unrolled()
 
-    def _compiled(self, program: Program) -> Loop:
+    def _compile(self, program: Program) -> Loop:
         recurrence = self._recurrence
-        setup, step = recurrence.setup, recurrence.step
-        program = replace(program, coordinates=recurrence.rows * recurrence.columns)
-        key = self._key(
-            program, setup.outputs, step.outputs, step.parameters, step.sample, self._trace.sample
-        )
-        emitter = partial(SteppingEmitter, recurrence, program, *self._target)
-        steps = recurrence.rows * self._operations
-        return Loop(program, key, emitter, self._processor, self._lanes, steps)
+        coordinates = recurrence.rows * recurrence.columns
+        return self._compiler(replace(program, coordinates=coordinates, recurrence=recurrence))

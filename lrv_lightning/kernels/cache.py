@@ -4,12 +4,20 @@ Machine code runs with the user's rights, so it is read only from where no one e
 """
 
 import hashlib
+import logging
 import os
 import stat
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+import numpy as np
+
+from lrv_lightning.version import __version__
+
+log = logging.getLogger(__name__)
 
 VARIABLE = "LRV_LIGHTNING_CACHE"  # `off`, or another folder
 _MOST_BYTES = 256 << 20
@@ -17,6 +25,23 @@ _SUFFIX, _SEAL_BYTES = ".kernel", 32
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _TRIMS_IN_A_FILLING = 32
 _written: dict[Path, int] = {}  # the bytes that this process has added since it trimmed a folder
+
+
+def _source_digest() -> str:
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for path in sorted(x for name in ("graph", "kernels") for x in (package / name).rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+# A checkout changes under one version number, so the compiler's own source counts too. It is read
+# as it is imported: an upgrade may replace the files while this process goes on compiling.
+_COMPILER = __version__, np.__version__, _source_digest()
+
+
+def key_of(*causes: object) -> str:
+    """Returns the key of code that follows from our compiler and from these plain values."""
+    return hashlib.sha256(repr((_COMPILER, causes)).encode()).hexdigest()
 
 
 def cached(key: str, compile: Callable[[], bytes]) -> bytes:
@@ -38,13 +63,30 @@ def _folder() -> Path | None:
     chosen = os.environ.get(VARIABLE, "")
     if chosen.casefold() in ("off", "0", "false", "no") or not hasattr(os, "geteuid"):
         return None
-    with suppress(OSError, RuntimeError):  # there may be no home
-        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        folder = (Path(chosen) if chosen else home / "lrv_lightning").resolve()
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        if _is_private(folder.stat()) and all(map(_is_safe_parent, folder.parents)):
+    try:
+        folder = (
+            Path(chosen).expanduser() if chosen else _cache_home() / "lrv_lightning"
+        ).resolve()
+        for missing in reversed([x for x in (folder, *folder.parents) if not x.exists()]):
+            missing.mkdir(0o700, exist_ok=True)
+        unsafe = [x for x in folder.parents if not _is_safe_parent(x)]
+        if _is_private(folder.stat()) and not unsafe:
             return folder
+        _say_once(f"others can write to {unsafe[0] if unsafe else folder}")
+    except (OSError, RuntimeError) as error:  # there may be no home
+        _say_once(str(error).rstrip("."))
     return None
+
+
+def _cache_home() -> Path:
+    """The XDG specification says to ignore a relative path."""
+    named = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    return named if named.is_absolute() else Path.home() / ".cache"
+
+
+@cache
+def _say_once(cause: str) -> None:
+    log.warning("Compiled code is not kept: %s. Set %s to another folder, or off.", cause, VARIABLE)
 
 
 def _is_private(status: os.stat_result) -> bool:
