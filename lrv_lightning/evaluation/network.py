@@ -27,14 +27,15 @@ def train_network(
     generator = seeds.generator(stream.seed, "network")
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(sizes):
-        linear = nn.utils.skip_init(nn.Linear, inputs, outputs, device=device)
+        linear = nn.utils.skip_init(nn.Linear, inputs, outputs, device="cpu")
         nn.init.xavier_uniform_(linear.weight, generator=generator)
         nn.init.zeros_(linear.bias)
         layers += [linear, nn.GELU()]
-    network = nn.Sequential(*layers[:-1])
+    network = nn.Sequential(*layers[:-1]).to(device)
 
     def predict(params: Tensor) -> Tensor:
-        return level + spread * network((2 * (params - centre) / width).float())
+        inputs = 2 * (params.to(device) - centre) / width
+        return (level + spread * network(inputs.float())).to(params.device)
 
     steps = shape.steps or stream.steps.stop
     optimizer = torch.optim.Adam(network.parameters())

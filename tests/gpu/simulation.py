@@ -13,6 +13,7 @@ import torch
 from lightning.pytorch.accelerators import CUDAAccelerator
 from torch import Tensor
 from torch._C import _functorch
+from torch.nn.utils import clip_grad
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import DeviceContext, _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -187,13 +188,18 @@ def simulated_gpu():
     functions = Functions(operators)
     operators.card = HostCard(GPU, functions.require_on_gpu)
     run_backward = torch.autograd._engine_run_backward
+    group = clip_grad._group_tensors_by_device_and_dtype
 
     def backward(*args, **kwargs):
         with functions:
             return run_backward(*args, **kwargs)
 
+    def grouped(*args):  # PyTorch's own reads the true device
+        return {(GPU, dtype): x for (_, dtype), x in group(*args).items()}
+
     with pytest.MonkeyPatch.context() as patch, ExitStack() as modes:
         patch.setattr(card, "card_of", lambda _: operators.card)
+        patch.setattr(clip_grad, "_group_tensors_by_device_and_dtype", grouped)
         patch.setattr(torch, "Generator", Generator)
         patch.setattr(torch.autograd, "_engine_run_backward", backward)
         patch.setattr(DeviceContext, "__enter__", lambda x: setattr(functions, "default", x.device))

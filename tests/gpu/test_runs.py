@@ -44,7 +44,7 @@ SLOW_KINDS = {
     "eager": ("worst_of_put", TINY | {"backend": "torch"}),
     "eager clouds": ("european_option", TINY | {"backend": "torch", "optimizer": "adam"}),
     "a fine grid": (Vanilla(Heston()), TINY | {"proposal": "mc"}),
-    "a tolerance": ("european_call", {"tolerance": 0.01, "max_M": 64}),
+    "a tolerance": ("european_call", {"tolerance": 0.2, "max_M": 64}),
     "a network": ("european_call", TINY | {"baselines": ["network"], "network": {"steps": 5}}),
     "a note": (
         Note(dates=[0.25, 0.5], model=LocalVol(2), **NOTE_TERMS),
@@ -127,7 +127,7 @@ def test_contracts_on_the_card_stay_there(simulated):
     pricer = lrv_lightning.load(run, device="cuda")
     params = draw(pricer._engine.product, 50).float().cuda()
     columns = dict(zip(pricer.parameter_names, params.T, strict=True))
-    for contracts in (params,):
+    for contracts in (params, columns):
         pricer(contracts), pricer.greeks(contracts)  # each kernel is compared with the CPU's
         simulated.downloaded = 0
         found, greeks = pricer(contracts), pricer.greeks(contracts)

@@ -38,14 +38,26 @@
 
 #ifdef __GNUC__
 #define INLINE static inline __attribute__((always_inline))
-#define STAGE static __attribute__((noinline)) /* a long function takes minutes to build */
 #define ALIGNED __attribute__((aligned(64)))
 #define RESTRICT __restrict__
 #else
 #define INLINE static inline
-#define STAGE static
 #define ALIGNED
 #define RESTRICT
+#endif
+
+/* A long formula is cut into stages. Joined again, or fully optimised, they take minutes to build. */
+#if defined(IS_GCC)
+#define STAGE static __attribute__((noinline, optimize("O1", "tree-loop-vectorize", "no-ivopts", \
+    "no-schedule-insns", "fp-contract=off", "no-trapping-math", "no-thread-jumps", "no-tree-sink")))
+#define SIDE_BY_SIDE _Pragma("GCC ivdep") _Pragma("GCC unroll 1")
+#elif defined(__clang__)
+#pragma clang diagnostic ignored "-Wpass-failed"
+#define STAGE static __attribute__((noinline))
+#define SIDE_BY_SIDE _Pragma("clang loop vectorize(assume_safety) interleave(disable) unroll(disable)")
+#else
+#define STAGE static
+#define SIDE_BY_SIDE
 #endif
 
 #ifdef __GLIBC__ /* A root that may set errno would stop the vectoriser. */
