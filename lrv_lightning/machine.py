@@ -43,7 +43,7 @@ def _room_under_ulimit() -> Iterator[int]:
 
 def _limits(controller: str, *files: str) -> Iterator[list[int]]:
     """Returns the numbers in `files`, for each group around this process that sets such a limit."""
-    for group in _groups():
+    for group in _groups(controller):
         folder = _CGROUPS.joinpath(controller, *group.parts[1:])
         with suppress(OSError, ValueError):  # a group without the limit has no file, or says "max"
             numbers = [int(word) for name in files for word in (folder / name).read_text().split()]
@@ -51,9 +51,14 @@ def _limits(controller: str, *files: str) -> Iterator[list[int]]:
                 yield numbers
 
 
-def _groups() -> set[Path]:
-    """Returns the control groups of this process, and all that hold them."""
-    names = ["/"]
-    with suppress(OSError):
-        names += [line.split(":", 2)[-1] for line in (_PROCESS / "cgroup").read_text().splitlines()]
-    return {group for path in map(Path, names) for group in (path, *path.parents)}
+def _groups(controller: str) -> set[Path]:
+    """Returns the group of this process under a controller, and all that hold it.
+
+    Version 2 has one group for all controllers, whose line names none.
+    """
+    paths = [Path("/")]
+    with suppress(OSError, ValueError):
+        for line in (_PROCESS / "cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            paths += [Path(path)] if controller in controllers.split(",") else []
+    return {group for path in paths for group in (path, *path.parents)}

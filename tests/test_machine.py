@@ -10,7 +10,9 @@ def cgroups(tmp_path, monkeypatch):
     """Puts the process in the group a/b, with these files."""
 
     def mount(files):
-        for name, text in (files | {"cgroup": "4:memory:/a/b\n0::/a/b\n"}).items():
+        for name, text in (
+            files | {"cgroup": "4:memory:/a/b\n2:cpu,cpuacct:/a\n1:name=systemd:/c\n0::/a/b\n"}
+        ).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(text)
         monkeypatch.setattr(machine, "_CGROUPS", tmp_path)
@@ -45,6 +47,7 @@ def test_threads_follow_a_containers_quota(cgroups, files, cores, monkeypatch):
         {"memory.max": "5000\n"},
         {"memory.max": "max", "a/memory.max": "5000", "a/b/memory.max": "max"},
         {"memory/memory.limit_in_bytes": "5000"},
+        {"memory/a/b/memory.limit_in_bytes": "5000", "memory/c/memory.limit_in_bytes": "1000"},
         {
             "memory/memory.limit_in_bytes": str(2**63 - 4096),
             "memory/a/memory.limit_in_bytes": "5000",

@@ -1,1 +1,1 @@
-"""Books of contracts as people save them: CSV, TSV, xlsx and Parquet, in and out."""
+"""From any table, in a file or in Python, to contracts: one reader for all of them."""

@@ -1,4 +1,4 @@
-"""A chunk of a table of contracts, with the way it was saved."""
+"""A chunk of any table, as named columns, with the way it was saved."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lrv_lightning.columns.headers import canonical
+from lrv_lightning.books.headers import canonical
 from lrv_lightning.errors import LrvError
 
 MOST_COLUMNS = 16_384
@@ -38,10 +38,11 @@ class Book:
     columns: list[Any]  # Arrow arrays
     lines: np.ndarray  # each row's number in its file
     dialect: Dialect | None = None  # of a text file
-    # The original cells of a workbook's column that mixes types. Its array has them as text.
+    # The original cells of a column that mixes types. Its array has them as text.
     mixed: dict[int, list[Any]] = field(default_factory=dict)
     # Columns of text that have been read as numbers, for the formats that have types.
     numbers: dict[int, np.ndarray] = field(default_factory=dict)
+    in_percent: dict[int, np.ndarray] = field(default_factory=dict)  # cells with a sheet's format
     counts_from_1904: bool = False  # a workbook's day numbers do, and not from 1900
     faults: dict[int, str] = field(default_factory=dict)  # rows that cannot be trusted, and why
 
@@ -55,6 +56,7 @@ class Book:
             columns=[column[rows] for column in self.columns],
             lines=self.lines[rows],
             mixed={position: cells[rows] for position, cells in self.mixed.items()},
+            in_percent={position: flags[rows] for position, flags in self.in_percent.items()},
             faults={},
         )
 

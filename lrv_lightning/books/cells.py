@@ -1,6 +1,7 @@
 """Cells of any Arrow type as text and as Python values, with no help from pandas."""
 
 import datetime
+from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 
 # What Arrow raises for a type that it cannot convert, or a value that Python cannot hold.
 _UNFIT = (pa.ArrowException, ValueError, OverflowError, KeyError)
+_TYPED = {bool, datetime.date, datetime.datetime, datetime.time, datetime.timedelta}
 _FIRST_YEAR, _DIGITS = 1900, 15  # of a spreadsheet
 
 
@@ -44,10 +46,16 @@ def as_values(column: Any) -> list[Any]:
 
 
 def plain(column: Any) -> Any:
-    """Returns the same values without a dictionary or a view."""
+    """Returns the same values without a dictionary, a view or a run-end encoding."""
     kind = column.type
+    if isinstance(column, pa.ChunkedArray) and _is_encoded(kind):
+        return pa.chunked_array([plain(x) for x in column.chunks or [pa.nulls(0)]])
     if pa.types.is_dictionary(kind):
-        return plain(column.cast(kind.value_type))
+        return plain(column.dictionary).take(column.indices)
+    if pa.types.is_run_end_encoded(kind):
+        return plain(pc.run_end_decode(column))
+    if pa.types.is_binary_view(kind):
+        return column.cast(pa.binary())
     return column.cast(pa.string()) if pa.types.is_string_view(kind) else column
 
 
@@ -55,27 +63,30 @@ def distinct(column: Any, rows: np.ndarray | None = None) -> tuple[list[str], np
     """Returns the distinct cells of some `rows`, trimmed, and each row's place among them."""
     if not len(column if rows is None else rows):
         return [], np.zeros(0, int)
-    column = plain(column if rows is None else column.take(rows))
+    column = plain(column) if rows is None else plain(column).take(rows)
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if pa.types.is_float16(column.type):
+        column = column.cast(pa.float64())
     if not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
         column = pc.utf8_trim_whitespace(as_text(column))
     coded = column.dictionary_encode(null_encoding="encode")
     return [_spelt(cell) for cell in coded.dictionary.to_pylist()], np.asarray(coded.indices, int)
 
 
-def text_bytes(column: Any) -> bytes:
-    """Returns the bytes of all cells of text, one after another."""
-    chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-    parts = []
-    for chunk in filter(len, chunks):
-        _, offsets, content = chunk.buffers()
-        ends = np.frombuffer(
-            offsets, np.int64 if pa.types.is_large_string(chunk.type) else np.int32
-        )
-        parts.append(
-            memoryview(content or b"")[ends[chunk.offset] : ends[chunk.offset + len(chunk)]]
-        )
-    return b"".join(parts)
+def from_cells(cells: Sequence[Any]) -> tuple[Any, bool]:
+    """Returns Python's values as an array, and whether their types mix, which makes it text."""
+    kinds = set(map(type, cells)) - {type(None)}
+    if kinds <= {str}:
+        return pa.chunked_array([pa.array(cells, pa.string())]), False
+    if kinds <= {int, float} or (len(kinds) == 1 and kinds <= _TYPED):
+        with suppress(*_UNFIT):
+            return pa.chunked_array([pa.array(cells)]), False
+    texts = [None if cell is None else str(cell) for cell in cells]
+    return pa.chunked_array([pa.array(texts, pa.string())]), True
+
+
+def _is_encoded(kind: Any) -> bool:
+    return bool(pa.types.is_dictionary(kind) or pa.types.is_run_end_encoded(kind))
 
 
 def _spelt(cell: str | float | None) -> str:

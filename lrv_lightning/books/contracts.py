@@ -11,14 +11,16 @@ import torch
 from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book, Namer, Source, is_text
 from lrv_lightning.books.date_columns import Timestamps
-from lrv_lightning.books.fields import Readings
-from lrv_lightning.books.numbers import currencies
+from lrv_lightning.books.fields import Field, Readings
+from lrv_lightning.books.fixings import faults_of
+from lrv_lightning.books.headers import canonical, is_alias
 from lrv_lightning.books.survey import Survey
 from lrv_lightning.books.totals import Totals
-from lrv_lightning.columns.fixings import faults_of
-from lrv_lightning.columns.headers import canonical, is_alias
-from lrv_lightning.columns.unused import reasons
+from lrv_lightning.books.unused import OwnTerms
+from lrv_lightning.books.words import words_of
+from lrv_lightning.errors import listing
 from lrv_lightning.kernels import threads
+from lrv_lightning.numerals import currencies
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
 
@@ -33,6 +35,7 @@ class Chunk:
     params: np.ndarray
     faults: dict[int, str]  # for each row that cannot be priced, its first fault
     fixings: dict[str, np.ndarray]  # by spot, if the book gives them
+    leap_years: np.ndarray | None  # for each row, a mask of those before its end
 
 
 def namer(product: Product, columns: Mapping[str, str]) -> Namer:
@@ -43,7 +46,7 @@ def namer(product: Product, columns: Mapping[str, str]) -> Namer:
     def parameter_named(key: str) -> str | None:
         if key in known or not any(map(str.isalpha, key)):  # a number is no alias
             return known.get(key)
-        return next((name for name in names if is_alias(key, name)), None)
+        return next((name for name in names if is_alias(product, key, name)), None)
 
     return parameter_named
 
@@ -82,14 +85,17 @@ class Reader:
         params = completed(product, torch.from_numpy(params)).numpy()
         found = [
             book.faults,
-            self._totals(book, read, totals),
+            self._totals(book, read, totals) if survey.options.may_have_totals else {},
+            *(self._doubted(book, field) for field in survey.fields.values()),
             valuation.faults(book, today) if valuation and today is not None else {},
             faults_of(fixings),
             *(self._other_date(name, read[name], today) for name in survey.known_dates),
             *(_unread(product, params, name, values) for name, values in read.items()),
             _misplaced_money(product, book, survey.assignment.positions),
-            *(self._changed(book, position, params, today) for position in survey.rules),
         ]
+        if survey.unused:
+            own = OwnTerms(product, params)
+            found += [self._changed(book, position, own, today) for position in survey.unused]
         book = replace(
             book,
             dialect=book.dialect and replace(book.dialect, decimal=survey.marks.usual),
@@ -97,7 +103,30 @@ class Reader:
                 x.position: read[name].numbers for name, x in survey.fields.items() if x.is_numeric
             },
         )
-        return Chunk(book, params, reduce(lambda first, later: later | first, found), fixings)
+        faults = reduce(lambda first, later: later | first, found)
+        leap_years = read["maturity"].leap_years if "maturity" in read else None
+        return Chunk(book, params, faults, fixings, leap_years)
+
+    def _doubted(self, book: Book, field: Field) -> dict[int, str]:
+        """Finds the rows in a foreign code, and all rows of a column in percent or in days.
+
+        The command has refused such a book. A cell that is plainly outside needs no doubt.
+        """
+        survey = self._survey
+        if field.code and not field.code.stated and (foreign := field.code.foreign_cells):
+            texts, index = cells.distinct(book.columns[field.position])
+            is_foreign = np.array([words_of(text) in foreign for text in texts])[index]
+            reason = f"{field.name} is coded as {listing(foreign, 6)}: map its cells to their names"
+            return dict.fromkeys(np.flatnonzero(is_foreign).tolist(), reason)
+        units = field.survey
+        is_doubted = units.is_in_other_unit and units.has_plausible_cells and not field.unit
+        if not (is_doubted and survey.options.doubts_units):
+            return {}
+        reason = (
+            f"{units.evidence(survey.assignment.labels[field.position])}: divide it by "
+            f"{units.unit.divisor}, or pass an array if it is meant as it stands"
+        )
+        return dict.fromkeys(range(len(book)), reason)
 
     def _other_date(self, name: str, read: Readings, today: Timestamps | None) -> dict[int, str]:
         """Finds the rows whose column contradicts a date of the term sheet."""
@@ -125,16 +154,23 @@ class Reader:
         return faults
 
     def _changed(
-        self, book: Book, position: int, params: np.ndarray, today: Timestamps | None
+        self, book: Book, position: int, own: OwnTerms, today: Timestamps | None
     ) -> dict[int, str]:
         """Finds the rows whose contracts an unused column changes."""
         survey, years = self._survey, None
         texts, index = cells.distinct(book.columns[position])
         if today is not None and (dates := survey.spare_dates.get(position)):
-            years = dates.read(book).years_since(today)
-        objections = survey.rules[position].objections(texts, index, params, years)
+            ends = dates.read(book)
+            counts_anniversaries = self._product.has_anniversaries
+            years = (
+                ends.anniversaries_since(today)[0]
+                if counts_anniversaries
+                else ends.years_since(today)
+            )
+        objections = survey.unused[position].objections(texts, index, own, years)
         label = survey.assignment.labels[position]
-        return reasons(label, texts, index, objections, survey.column_options.ignoring(label))
+        remedy = f"to price without that column, use {survey.column_options.ignoring(label)}"
+        return {row: f"column {label!r} {x}; {remedy}" for row, x in objections.items()}
 
 
 def _unread(product: Product, params: np.ndarray, name: str, read: Readings) -> dict[int, str]:

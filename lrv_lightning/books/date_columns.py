@@ -1,5 +1,6 @@
 """Columns of dates, and the years between two of them: actual time over 365 days."""
 
+import calendar
 import datetime
 import math
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from lrv_lightning.books.book import Book
 from lrv_lightning.dates import DAY, DAY_FIRST, MONTH_FIRST, Moment
 from lrv_lightning.errors import LrvError
 
-_DAYS_A_YEAR = 365
+_DAYS_A_YEAR, _MOST_ANNIVERSARIES = 365, 60
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,34 @@ class Timestamps:
         seconds = self.seconds - start.seconds - np.nan_to_num(self.offsets - start.offsets)
         return (self.days - start.days + np.nan_to_num(seconds) / DAY) / _DAYS_A_YEAR
 
+    def anniversaries_since(self, start: "Timestamps") -> tuple[np.ndarray, np.ndarray]:
+        """Returns the years as whole ones of the calendar, counted back, and a share of one more.
+
+        It also returns masks, whose bit `j` says that year `j + 1` before the end has 366 days.
+        """
+        years, masks = self.years_since(start), np.zeros(len(self.days), np.int64)
+        for end in np.unique(self.days[years >= 0]).tolist():
+            rows = (self.days == end) & (years >= 0)
+            days_back = _days_back_to_anniversaries(datetime.date.fromordinal(int(end)))
+            counted = np.interp(years[rows], days_back / _DAYS_A_YEAR, np.arange(len(days_back)))
+            mask = (np.diff(days_back) > _DAYS_A_YEAR) @ 2 ** np.arange(_MOST_ANNIVERSARIES)
+            years[rows], masks[rows] = counted, mask % 2 ** np.ceil(counted).astype(np.int64)
+        return years, masks
+
     def spelt(self, row: int) -> str:
         day = datetime.datetime.fromordinal(int(self.days[row]))
         seconds = self.seconds[row]
         if math.isnan(seconds):
             return str(day.date())
         return str(day + datetime.timedelta(seconds=round(seconds)))
+
+
+def _days_back_to_anniversaries(end: datetime.date) -> np.ndarray:
+    """That of 29 February is the 28th, in a year that has none."""
+    years = range(end.year, end.year - _MOST_ANNIVERSARIES - 1, -1)
+    days = (min(end.day, calendar.monthrange(max(year, 1), end.month)[1]) for year in years)
+    earlier = (datetime.date(max(x, 1), end.month, day) for x, day in zip(years, days, strict=True))
+    return np.array([(end - date).days for date in earlier])
 
 
 class DateColumn:

@@ -1,182 +1,229 @@
 """Reading delimited text: finding its header and dialect, and keeping every cell as typed."""
 
-import csv
+import codecs
 import io
+import logging
 import re
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import chain
-from typing import IO, NamedTuple
+from dataclasses import dataclass
+from functools import reduce
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from lrv_lightning.books import book, encodings
+from lrv_lightning.books import book
 from lrv_lightning.books.book import Book, Dialect, Namer, Source
-from lrv_lightning.books.lines import Lines, lengths, split
 from lrv_lightning.errors import LrvError
 from lrv_lightning.kernels import threads
 
+log = logging.getLogger(__name__)
+
 _DELIMITERS = ",;\t|"
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\r?\n?', re.IGNORECASE)
+_LINE_END = r"\r\n|\r|\n"
+_BLANK = " \t\r\n\xa0\x1a"
+_MOST_CHARACTERS = 16 * book.MOST_CELL_CHARACTERS  # of a row
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_CODE_PAGES = ("cp1252", "cp1251", "cp932", "gb18030")
+_SAMPLE_BYTES = 1 << 16
 
 
 def text_source(file: IO[bytes], namer: Namer, chosen: str | None) -> Source:
     """Returns what reads a text file from its start, in the `chosen` encoding or its own."""
-    encoding, has_bom = encodings.detect(file, chosen)
-    start = file.tell()
+    encoding = _known(chosen) if chosen else _detected(file)
 
     def chunks() -> Iterator[Book]:
-        file.seek(start)
+        file.seek(0)
         text = io.TextIOWrapper(file, encoding, newline="")
-        limit = csv.field_size_limit(book.MOST_CELL_CHARACTERS)
         try:
-            yield from _below_the_header(
-                Lines(text), namer, Dialect(encoding=encoding, has_bom=has_bom)
-            )
+            yield from _below_the_header(text, namer, encoding)
         except UnicodeError:
             raise LrvError(f"the book is not all in {encoding}: name its --encoding.") from None
         finally:
-            csv.field_size_limit(limit)
             if not file.closed:
                 text.detach()
 
     return chunks
 
 
-def _below_the_header(lines: Lines, namer: Namer, dialect: Dialect) -> Iterator[Book]:
-    top = lines.some(book.HEADER_WITHIN)
+def _known(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, UnicodeError):
+        raise LrvError(f"--encoding {name} is unknown: try utf-8, utf-16 or cp1252.") from None
+    return codecs.lookup(name).name
+
+
+def _detected(file: IO[bytes]) -> str:
+    """The sample is the first block that is not plain ASCII, since any encoding reads the rest."""
+    import chardet
+
+    blocks = iter(lambda: file.read(_SAMPLE_BYTES) + file.readline(_SAMPLE_BYTES), b"")
+    sample = next((x for x in blocks if not x.isascii() or b"\0" in x), b"")
+    found = chardet.detect(sample, include_encodings=_UNICODE + _CODE_PAGES)["encoding"]
+    if found is None:
+        raise LrvError("the book is not text, xlsx or Parquet: save it as one of these.")
+    if (encoding := codecs.lookup(found).name) in _CODE_PAGES:
+        log.info("The book is read as %s. If names look wrong, set --encoding.", encoding)
+    return encoding
+
+
+def _below_the_header(text: IO[str], namer: Namer, encoding: str) -> Iterator[Book]:
+    """Yields at least one chunk. It has more columns than the header where a row has more cells."""
+    top: list[str] = []
+    while len(top) < book.HEADER_WITHIN and sum(map(len, top)) < book.BYTES_AT_ONCE:
+        top.append(_line(text))
+    has_bom, top[0] = top[0].startswith("\ufeff"), top[0].removeprefix("\ufeff")
     if not "".join(top).strip():
         raise LrvError("the book is empty: it needs a header row, and a row for each contract.")
+    top = list(filter(None, top))
     sep_line = _SEP_LINE.fullmatch(top[0])
     header = _find_header(top, sep_line[1] if sep_line else _DELIMITERS, namer)
-    last = top[header.last_line]
+    last, below = top[header.end - 1], "".join(top[header.end :])
     newline = last[len(last.rstrip("\r\n")) :] or "\n"
-    dialect = replace(
-        dialect, delimiter=header.delimiter, newline=newline, has_sep_line=bool(sep_line)
-    )
-    lines.take_back(top[header.first_line :])
-    return _Collector(lines, dialect, header.first_line).chunks()
+    dialect = Dialect(header.delimiter, ".", encoding, has_bom, newline, bool(sep_line))
+    line_length = len(below) / max(len(top) - header.end, 1)
+    size = min(int(book.CELLS_AT_ONCE / len(header.cells) * line_length), book.BYTES_AT_ONCE)
+
+    first_line, is_empty, wanted = header.end + 1, True, max(size - len(below), 0)
+    while block := below + (more := text.read(wanted) + _line(text)):
+        rows = _parse(block, header.delimiter, len(header.cells))
+        below, wanted = rows.unfinished, max(size, len(rows.unfinished))
+        if below and (not more or len(below) > _MOST_CHARACTERS):
+            line = first_line + rows.lines
+            raise LrvError(f'line {line} opens a quote (") that never closes: close it.')
+        if len(chunk := _as_book(rows, header.cells, first_line, dialect)):
+            is_empty = False
+            yield chunk
+        first_line += rows.lines
+    if is_empty:
+        columns = [pa.chunked_array([], pa.string()) for _ in header.cells]
+        yield Book(header.cells, columns, np.zeros(0, int), dialect)
 
 
-class _Row(NamedTuple):
-    """A row may be the header. A quoted cell can carry it over several lines."""
+def _line(text: IO[str]) -> str:
+    if len(line := text.readline(_MOST_CHARACTERS)) == _MOST_CHARACTERS:
+        raise LrvError(f"the book has a line over the limit of {len(line):,} characters.")
+    return line
 
-    likeness: tuple[int, int]
+
+class _Header(NamedTuple):
+    """A row may be the header. A quoted cell can carry it over several lines, up to `end`."""
+
+    cells: list[str]
     delimiter: str
-    first_line: int
-    last_line: int
+    end: int
 
 
-def _find_header(top: list[str], delimiters: str, namer: Namer) -> _Row:
-    rows = []
-    for delimiter in delimiters:
-        first = 0
-        while first < len(top):
-            reader = csv.reader(top[first:], delimiter=delimiter)
-            try:
-                cells = next(reader)
-            except csv.Error:  # a cell is too long, which is said when the rows are read
-                cells = []
-            # A title may open a quote that it never closes.
-            count = reader.line_num if first + reader.line_num < len(top) or cells[1:] else 1
-            likeness = book.likeness([cell.strip(' "') for cell in cells], namer)
-            rows.append(_Row(likeness, delimiter, first, first + count - 1))
-            first += count
-    return max(rows, key=lambda row: (row.likeness, -row.first_line))
+def _find_header(top: list[str], delimiters: str, namer: Namer) -> _Header:
+    def rank(row: _Header) -> tuple[tuple[int, int], int]:
+        return book.likeness([cell.strip(' "') for cell in row.cells], namer), -row.end
+
+    present = [x for x in delimiters if any(x in line for line in top)] or delimiters[:1]
+    rows = [row for delimiter in present for row in _possible_headers(top, delimiter)]
+    header = max(rows, key=rank, default=_Header([""], delimiters[0], 1))
+    while len(header.cells) > 1 and not header.cells[-1].strip():
+        header.cells.pop()
+    return header
 
 
-class _Collector:
-    """The collector gathers the rows below a header into columns, a block of lines at a time."""
+def _possible_headers(top: list[str], delimiter: str) -> Iterator[_Header]:
+    """A title may open a quote that it never closes. The search then goes on below that line."""
+    first = 0
+    while first < len(top):
+        rows = _parse("".join(top[first:]), delimiter, 1)
+        table = zip(*(column.to_pylist() for column in rows.columns), strict=True)
+        starts, done = [*rows.starts.tolist(), rows.lines], rows.lines
+        for cells, start, end in zip(table, starts, starts[1:], strict=False):
+            if end - start > 1 and not any(cells[1:]):
+                done = start
+                break
+            yield _Header(list(cells), delimiter, first + end)
+        first += done + 1
 
-    def __init__(self, lines: Lines, dialect: Dialect, skipped: int) -> None:
-        self._lines, self._dialect, self._lines_read = lines, dialect, skipped
-        _, self._headers = next(self._rows([next(lines)]), (0, [""]))
-        book.check_width(len(self._headers))
-        while len(self._headers) > 1 and not self._headers[-1].strip():
-            self._headers.pop()
 
-    def chunks(self) -> Iterator[Book]:
-        """Yields at least one. It has more columns than the header where a row has more cells."""
-        count = max(book.CELLS_AT_ONCE // len(self._headers), 1)
-        is_empty = True
-        while block := self._lines.block(count):
-            chunk = self._regular(block.encode())
-            if chunk is None:
-                self._lines.take_back(split(block))
-                chunk = self._irregular(self._lines.some(count))
-            if len(chunk):
-                is_empty = False
-                yield chunk
-        if is_empty:
-            yield self._irregular([])
+@dataclass(frozen=True)
+class _Rows:
+    """Short rows are filled up with blanks."""
 
-    def _regular(self, block: bytes) -> Book | None:
-        """Reads the usual block, one full row a line, through Arrow. Any other gives None."""
-        line_lengths = lengths(block)
-        names = list(map(str, range(len(self._headers))))
-        has_open_quote = b'"' in block and block.count(b'"') % 2 == 1
-        if has_open_quote or line_lengths.max() > book.MOST_CELL_CHARACTERS:
-            return None
-        if not threads.can_start_one():  # Arrow would end the process
-            return None
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.py_buffer(block),
-                pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 30),
-                pyarrow.csv.ParseOptions(delimiter=self._dialect.delimiter),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            )
-        except ValueError:
-            return None
-        first, last = (pc.equal(pc.utf8_trim_whitespace(table[i]), "") for i in (0, -1))
-        may_have_a_blank_row = pc.any(pc.and_(first, last)).as_py()
-        ends_in_a_quote = pc.any(pc.match_substring_regex(table[-1][-1:], "[\r\n]")).as_py()
-        if len(table) != len(line_lengths) or may_have_a_blank_row or ends_in_a_quote:
-            return None
-        lines = self._lines_read + 1 + np.arange(len(table))
-        self._lines_read += len(table)
-        return Book(self._headers, table.columns, lines, self._dialect)
+    columns: list[Any]
+    starts: np.ndarray  # the line on which each row starts, from 0
+    lines: int  # of all these rows
+    unfinished: str  # the text after them, which ends within a quote
 
-    def _irregular(self, block: list[str]) -> Book:
-        rows = list(self._rows(block))
-        named = len(self._headers)
-        faults = {}
-        for i, (_, row) in enumerate(rows):
-            while len(row) > named and not row[-1].strip():
-                row.pop()
-            if len(row) > named:
-                faults[i] = f"the row has {len(row)} cells and the header {named}"
-        book.check_width(width := max([named, *(len(row) for _, row in rows)]))
-        columns = [
-            pa.chunked_array([[row[i] if i < len(row) else "" for _, row in rows]], pa.string())
-            for i in range(width)
-        ]
-        headers = self._headers + [""] * (width - named)
-        lines = np.array([n for n, _ in rows], int)
-        return Book(headers, columns, lines, self._dialect, faults=faults)
 
-    def _rows(self, block: list[str]) -> Iterator[tuple[int, list[str]]]:
-        """Yields the filled rows that start in `block`, each after its line's number."""
-        start, ended = self._lines_read, []
+def _parse(block: str, delimiter: str, usual_width: int) -> _Rows:
+    """Parses whole lines. A blank row is put after them: if it is lost, a quote is open."""
+    block += "" if block.endswith("\n") else "\n"
+    lines = block.count("\n") + (block.count("\r") - block.count("\r\n") if "\r" in block else 0)
+    columns = _table(block + "\n", delimiter, usual_width)
+    spans = np.ones(len(columns[0]), int)
+    if len(spans) != lines + 1:
+        spans += sum(np.asarray(pc.count_substring_regex(x, _LINE_END)) for x in columns)
+    *starts, last = (spans.cumsum() - spans).tolist()
+    unfinished = "".join(io.StringIO(block, newline="").readlines()[last:]) if last < lines else ""
+    return _Rows([x[:-1] for x in columns], np.array(starts, int), last, unfinished)
 
-        def lines() -> Iterator[str]:
-            yield from chain(block, self._lines)
-            ended.append(True)
 
-        reader = csv.reader(lines(), delimiter=self._dialect.delimiter)
-        while reader.line_num < len(block):
-            number = self._lines_read + 1
-            try:
-                row = next(reader)
-            except csv.Error:
-                raise book.cell_too_long(
-                    f"line {number}, unless a quote there is left open,"
-                ) from None
-            if ended:
-                raise LrvError(f'line {number} opens a quote (") that never closes: close it.')
-            self._lines_read = start + reader.line_num
-            if "".join(row).replace("\x1a", "").strip():
-                yield number, row
+def _table(text: str, delimiter: str, width: int) -> list[Any]:
+    """Returns the columns of all rows. Arrow takes one width at a time, and hands back the rest."""
+    book.check_width(width)
+    if not threads.can_start_one():  # Arrow would end the process
+        raise LrvError("the system grants no thread for reading the book: raise its limit.")
+    others = defaultdict[int, dict[int, str]](dict)  # by width and by position, their texts
+
+    def set_aside(row: Any) -> str:
+        others[row.actual_columns][row.number - 1] = row.text
+        return "skip"
+
+    names = list(map(str, range(width)))
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(text.encode()),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 30),
+        pyarrow.csv.ParseOptions(
+            delimiter=delimiter, ignore_empty_lines=False, invalid_row_handler=set_aside
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    if not others:
+        return list(table.columns)
+    parts = [table.columns]
+    parts += [_table("\n".join(x.values()) + "\n", delimiter, n) for n, x in others.items()]
+    moved = [position for texts in others.values() for position in texts]
+    order = np.concatenate([np.delete(np.arange(len(table) + len(moved)), moved), moved]).argsort()
+
+    def column(i: int) -> Any:
+        filled = (x[i].combine_chunks() if i < len(x) else pa.repeat("", len(x[0])) for x in parts)
+        return pa.chunked_array(list(filled)).take(order)
+
+    return [column(i) for i in range(max(map(len, parts)))]
+
+
+def _as_book(rows: _Rows, headers: list[str], first_line: int, dialect: Dialect) -> Book:
+    """Leaves out the blank rows, and marks those that have more cells than the header."""
+    columns, lines, named = list(rows.columns), first_line + rows.starts, len(headers)
+    for column in (x for x in columns if x.nbytes > book.MOST_CELL_CHARACTERS):
+        if pc.max(pc.binary_length(column)).as_py() > book.MOST_CELL_CHARACTERS:
+            lengths = np.asarray(pc.utf8_length(column))
+            if lengths.max() > book.MOST_CELL_CHARACTERS:
+                line = lines[lengths.argmax()]
+                raise book.cell_too_long(f"line {line}, unless a quote there is left open,")
+    while len(columns) > named and not _is_filled(columns[-1]).any():
+        columns.pop()
+    if not _is_filled(columns[0]).all():
+        is_kept = reduce(np.logical_or, map(_is_filled, columns))
+        columns, lines = [x.filter(is_kept) for x in columns], lines[is_kept]
+    faults = {
+        row: f"the row has {position + 1} cells and the header {named}"
+        for position in range(named, len(columns))
+        for row in np.flatnonzero(_is_filled(columns[position])).tolist()
+    }
+    return Book(headers + [""] * (len(columns) - named), columns, lines, dialect, faults=faults)
+
+
+def _is_filled(column: Any) -> np.ndarray:
+    return np.asarray(pc.binary_length(pc.utf8_trim(column, _BLANK))) > 0

@@ -9,12 +9,12 @@ import numpy as np
 from lrv_lightning import dates
 from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book
+from lrv_lightning.books.codes import Code, alphabet_of, has_names, value_by_name
 from lrv_lightning.books.date_columns import DateColumn, Timestamps
-from lrv_lightning.books.numbers import Marks, has_percent_sign, read_numbers
-from lrv_lightning.columns.cells import SHOWN_CHARACTERS
-from lrv_lightning.columns.codes import Code, alphabet_of, has_names, value_by_name
-from lrv_lightning.columns.units import Unit, UnitSurvey
-from lrv_lightning.domain.parameters import ANY, POINTS, POSITIVE_POINTS, YEARS
+from lrv_lightning.books.marks import Marks, has_percent_sign, read_numbers
+from lrv_lightning.books.units import Unit, UnitSurvey
+from lrv_lightning.books.words import SHOWN_CHARACTERS
+from lrv_lightning.domain.parameters import ANY, YEARS
 from lrv_lightning.products import Product
 
 NO_AS_OF = "is a date: give the day of the valuation, as in --as-of 2026-12-21"
@@ -25,6 +25,7 @@ class Readings:
     numbers: np.ndarray  # the cells that are numbers, as typed
     values: np.ndarray  # of the parameter, NaN where a cell gives none
     faults: dict[int, str]  # why not
+    leap_years: np.ndarray | None = None  # a mask for each row, where dates count anniversaries
 
 
 class Field:
@@ -37,6 +38,8 @@ class Field:
         domain = product.domain
         self._choice = domain.discrete.get(column := domain.names.index(name))
         self._meaning = domain.meanings[column]
+        self._is_in_percent = product.is_in_percent(name)
+        self._counts_anniversaries = product.has_anniversaries and name == "maturity"
         self.code = Code(self._choice) if self._choice and has_names(self._choice) else None
         self.dates = DateColumn(position)
         self.unit: Unit | None = None  # if the user has stated it
@@ -51,7 +54,7 @@ class Field:
         """Tallies a chunk under each decimal mark, since the mark is settled last."""
         column = book.columns[self.position]
         readings = self._marks.observe(book, self.position)
-        states_its_unit = has_percent_sign(column)
+        states_its_unit = has_percent_sign(book, self.position)
         rows = np.flatnonzero(np.isnan(readings[None]))
         is_blank = np.zeros(len(book), bool)
         texts, index = cells.distinct(column, rows)
@@ -88,17 +91,20 @@ class Field:
         column = book.columns[self.position]
         numbers = read_numbers(book, self.position, self._mark)
         values, rows = numbers.copy(), self._wordy(numbers)
-        if self.unit:
-            values[~has_percent_sign(column)] /= self.unit.divisor
-        if self._meaning in (POINTS, POSITIVE_POINTS):
-            values[has_percent_sign(column)] *= 100
+        if self._is_in_percent:  # whether or not the user says so too
+            values[has_percent_sign(book, self.position)] *= 100
+        elif self.unit:
+            values[~has_percent_sign(book, self.position)] /= self.unit.divisor
         texts, index = cells.distinct(column, rows)
         values[rows] = np.array([self._value(text) for text in texts])[index]
-        faults = {}
+        faults, leap_years = {}, None
         if today is not None and self._meaning in (YEARS, ANY):
             ends = self.dates.moments(texts, index, book.counts_from_1904)
             starts = today[rows]
             years = ends.years_since(starts)
+            if self._counts_anniversaries:
+                leap_years = np.zeros(len(book), np.int64)
+                years, leap_years[rows] = ends.anniversaries_since(starts)
             values[rows] = np.where(years < 0, np.nan, years)
             for i in np.flatnonzero(years < 0).tolist():
                 faults[int(rows[i])] = (
@@ -108,7 +114,7 @@ class Field:
         reasons = {i: self._fault(texts[i], today is not None) for i in np.unique(index[is_unread])}
         for row, i in zip(rows[is_unread].tolist(), index[is_unread].tolist(), strict=True):
             faults.setdefault(row, reasons[i])
-        return Readings(numbers, values, faults)
+        return Readings(numbers, values, faults, leap_years)
 
     def sample(self, book: Book) -> np.ndarray:
         """Returns its values as far as can be told at once, without blanks.

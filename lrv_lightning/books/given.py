@@ -8,7 +8,7 @@ import pyarrow as pa
 from lrv_lightning.books.book import Book, Dialect
 from lrv_lightning.books.date_columns import Timestamps
 from lrv_lightning.books.fields import Field, Readings
-from lrv_lightning.books.numbers import Marks
+from lrv_lightning.books.marks import Marks
 from lrv_lightning.errors import LrvError
 from lrv_lightning.products import Product
 

@@ -8,17 +8,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from lrv_lightning.books import cells
+from lrv_lightning.books.assignment import Assignment
 from lrv_lightning.books.book import Book, Source, is_text
 from lrv_lightning.books.date_columns import DateColumn
 from lrv_lightning.books.fields import NO_AS_OF, Field
 from lrv_lightning.books.given import given_values
-from lrv_lightning.books.numbers import Marks
+from lrv_lightning.books.headers import labels_of
+from lrv_lightning.books.marks import Marks
+from lrv_lightning.books.options import ColumnOptions, flag
+from lrv_lightning.books.units import AS_TYPED, Unit
+from lrv_lightning.books.unused import UnusedColumn, topic_of
 from lrv_lightning.books.valuation import Valuation, quote_columns
-from lrv_lightning.columns.assignment import Assignment
-from lrv_lightning.columns.headers import labels_of
-from lrv_lightning.columns.options import ColumnOptions, flag
-from lrv_lightning.columns.units import AS_TYPED, Unit
-from lrv_lightning.columns.unused import rule_for
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.kernels import threads
 from lrv_lightning.products import Product
@@ -29,7 +29,10 @@ _SAMPLED_ROWS = 2000  # whose cells say which parameter a column suits
 
 @dataclass(frozen=True)
 class BookOptions:
-    """The options are what the user says of a book, as typed on the command line."""
+    """The options are what the user says of a book, as typed on the command line.
+
+    Python's callers have `ignore` alone. For them a doubted column costs rows, not the book.
+    """
 
     ignore: Iterable[str] = ()
     is_strict: bool = False
@@ -40,6 +43,9 @@ class BookOptions:
     decimal: str | None = None
     as_of: str | None = None
     date_order: str | None = None
+    is_command_line: bool = True
+    doubts_units: bool = True
+    may_have_totals: bool = True
 
 
 class Survey:
@@ -47,8 +53,8 @@ class Survey:
 
     def __init__(self, product: Product, source: Source, options: BookOptions) -> None:
         self._product = product
-        self._options = options
-        self.marks = Marks(options.decimal)
+        self.options = options
+        self.marks = Marks(options.decimal, options.is_command_line)
         chunks = threads.prefetched(source())
         first = next(chunks)
         self.rows = 0
@@ -60,15 +66,16 @@ class Survey:
         self._assign(first.part(slice(_SAMPLED_ROWS)))
         self._take_statements()
         self._watch_spare_columns()
-        with row_bar("Reading", None) as bar:
+        with row_bar("Reading", None, options.is_command_line) as bar:
             for book in chain([first], chunks):
                 self._observe(book)
                 bar.update(len(book))
         for each in (*self.fields.values(), *self.fixings.values()):
             each.settle()
         self._settle_dates()
-        self._require_known_codes()
-        self._require_known_units()
+        if options.is_command_line:
+            self._require_known_codes()
+            self._require_known_units()
 
     @property
     def others(self) -> list[int]:
@@ -96,21 +103,24 @@ class Survey:
 
     def _assign(self, top: Book) -> None:
         """Finds each parameter's column from the `top` rows, or else its value from the options."""
-        product, options, valuation = self._product, self._options, self.valuation
+        product, options, valuation = self._product, self.options, self.valuation
         self._reserved = [valuation.column.position] if valuation and valuation.column else []
         given = given_values(product, options.settings, options.date_order)
         own = {name: str(x) for name, x in product.known_dates.items() if valuation}
         known = given_values(product, own, None)
-        # A date that is set has another value in each row, if each row has its own valuation.
-        self.dated = {name: x for name, x in given.items() if x.is_date and self._reserved}
+        # A date that is set is read for each row, which may have its own valuation.
+        self.dated = {name: x for name, x in given.items() if x.is_date and valuation}
         today = valuation.repeated(1) if valuation and not valuation.column else None
         values = {
-            name: np.nan if name in self.dated else x.checked(today) for name, x in given.items()
+            name: np.nan if x.is_date and self._reserved else x.checked(today)
+            for name, x in given.items()
         }
         self.dated |= known
         values = dict.fromkeys(known, np.nan) | values
         reserved = [labels_of(top.headers)[i] for i in self._reserved]
-        self.column_options = ColumnOptions(options.ignore, options.columns, values, reserved, True)
+        self.column_options = ColumnOptions(
+            options.ignore, options.columns, values, reserved, options.is_command_line
+        )
 
         def new_field(position: int, name: str) -> Field:
             return Field(product, name, position, self.marks, top.headers[position])
@@ -134,11 +144,11 @@ class Survey:
     def _take_statements(self) -> None:
         """Gives each field the unit or the code that the user has stated. Single names win."""
         named = self.assignment.parameters_called
-        for key in sorted(self._options.units, key=lambda key: key in self.fields):
-            unit = self._options.units[key]
+        for key in sorted(self.options.units, key=lambda key: key in self.fields):
+            unit = self.options.units[key]
             for name in named(key, unit.flag):
                 self.fields[name].unit = unit
-        for key, meanings in self._options.codes.items():
+        for key, meanings in self.options.codes.items():
             for name in named(key, "--code"):
                 if not (code := self.fields[name].code):
                     raise LrvError(
@@ -147,13 +157,13 @@ class Survey:
                 code.state(meanings)
 
     def _watch_spare_columns(self) -> None:
-        spare, constants = self.assignment.spare, self.assignment.constants
-        rules = {i: rule_for(self._product, self.headers[i], constants) for i in spare}
-        self.rules = {i: rule for i, rule in rules.items() if rule}
+        spare = self.assignment.spare
+        topics = {i: topic_of(self._product, self.headers[i]) for i in spare}
+        self.unused = {i: UnusedColumn(x, self.headers[i]) for i, x in topics.items() if x}
         self.spare_dates: dict[int, DateColumn] = {}
         if self.valuation:
             self.valuation.watch(spare)
-            self.spare_dates = {i: DateColumn(i) for i, x in self.rules.items() if x.reads_dates}
+            self.spare_dates = {i: DateColumn(i) for i, x in self.unused.items() if x.reads_dates}
 
     @property
     def _other_dates(self) -> list[DateColumn]:
@@ -166,23 +176,26 @@ class Survey:
         threads.mapped(lambda each: each.observe(book), fields)
         for dates in self._other_dates:
             dates.observe(book)
-        for position, rule in self.rules.items():
-            if rule.needs_survey:
-                rule.observe(cells.distinct(book.columns[position])[0])
-        if book.dialect is None:  # a text file is written back in its own encoding
-            for column in filter(is_text, book.columns):
+        for position, column in self.unused.items():
+            if column.code:
+                column.observe(cells.distinct(book.columns[position])[0])
+        if book.dialect is None and self.options.is_command_line:
+            # a text file is written back in its own encoding
+            for column in filter(is_text, map(cells.plain, book.columns)):
                 self.is_ascii &= pc.all(pc.string_is_ascii(column)).as_py() is not False
 
     def _settle_dates(self) -> None:
         if self.valuation:
             columns = [*(each.dates for each in self.fields.values()), *self._other_dates]
             for dates in columns:
-                dates.settle(self._options.date_order, columns)
+                dates.settle(self.options.date_order, columns)
             return
         for each in self.fields.values():
             if each.dates.first_date and not each.has_numbers:
                 quoted = quote_columns(self.headers, self.assignment.spare)
                 remedies = (f", or {flag('--as-of', self.assignment.labels[i])}" for i in quoted)
+                if not self.options.is_command_line:
+                    raise LrvError(f"{each.dates.first_date} is a date: give the years until then.")
                 raise LrvError(f"{each.dates.first_date} {NO_AS_OF}{''.join(remedies)}.")
 
     def _require_known_codes(self) -> None:

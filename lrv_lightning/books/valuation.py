@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lrv_lightning import dates
-from lrv_lightning.books import cells
+from lrv_lightning.books import cells, vocabulary
 from lrv_lightning.books.book import Book
 from lrv_lightning.books.date_columns import DateColumn, Timestamps
-from lrv_lightning.columns import vocabulary
-from lrv_lightning.columns.cells import is_error
-from lrv_lightning.columns.headers import header_words, labels_of, positions_of
-from lrv_lightning.columns.options import flag
+from lrv_lightning.books.headers import labels_of, positions_of
+from lrv_lightning.books.options import flag
+from lrv_lightning.books.words import header_words, is_error
 from lrv_lightning.errors import LrvError, nearest
 
 _MINUTE = 1 / (365 * 24 * 60)  # in years

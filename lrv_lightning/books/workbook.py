@@ -5,18 +5,16 @@ from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
-import pyarrow as pa
 from python_calamine import CalamineWorkbook
 
 from lrv_lightning.books import book
 from lrv_lightning.books.book import Book, Namer
-from lrv_lightning.books.xlsx import ErrorCell, Xlsx
-from lrv_lightning.columns.options import flag
+from lrv_lightning.books.cells import from_cells
+from lrv_lightning.books.options import flag
+from lrv_lightning.books.xlsx import Xlsx
 from lrv_lightning.errors import LrvError, choose, first_line, listing
 
 _MOST_CELLS = 50_000_000
-_XLS_1904 = b"\x22\x00\x02\x00\x01\x00"  # the old format's record of that date system
-_XLS_OPENING = 1 << 13
 
 _Rows = list[list[Any]]
 
@@ -31,12 +29,14 @@ def read_workbook(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
 
 
 def _read(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
-    opening, xlsx = file.read(_XLS_OPENING), None
-    if opening.startswith(b"PK"):
-        archive = zipfile.ZipFile(file)
-        if damaged := archive.testzip():  # the reader checks no sums
-            raise zipfile.BadZipFile(f"{damaged} does not match its checksum")
-        xlsx = Xlsx(archive) if Xlsx.is_one(archive) else None
+    archive = zipfile.ZipFile(file) if file.read(2) == b"PK" else None
+    if not (archive and Xlsx.is_one(archive)):  # the reader would take their errors for blanks
+        raise LrvError(
+            "the workbook is no xlsx, or has a password: save it as xlsx without one, or as CSV."
+        )
+    if damaged := archive.testzip():  # the reader checks no sums
+        raise zipfile.BadZipFile(f"{damaged} does not match its checksum")
+    xlsx = Xlsx(archive)
     file.seek(0)
     workbook = CalamineWorkbook.from_filelike(file)
     titles = workbook.sheet_names
@@ -45,14 +45,14 @@ def _read(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
     _check_sizes(xlsx, titles)
     sheets = {x: workbook.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in titles}
     title, header = _find_header(sheets, namer)
-    rows = _with_cells(sheets[title], xlsx.cells_without_a_value(title) if xlsx else {})
-    counts_from_1904 = xlsx.counts_from_1904 if xlsx else _XLS_1904 in opening
-    return replace(_collect(rows, header), counts_from_1904=counts_from_1904)
+    remarks = xlsx.remarks(title, sheets[title])
+    whole = _collect(_with_cells(sheets[title], remarks.without_value), header, remarks.in_percent)
+    return replace(whole, counts_from_1904=xlsx.counts_from_1904)
 
 
-def _check_sizes(xlsx: Xlsx | None, titles: list[str]) -> None:
+def _check_sizes(xlsx: Xlsx, titles: list[str]) -> None:
     """A sheet is read as a full rectangle, so one stray cell far away could fill the memory."""
-    if large := [x for x in titles if xlsx and xlsx.spans_more_than(x, _MOST_CELLS)]:
+    if large := [x for x in titles if xlsx.spans_more_than(x, _MOST_CELLS)]:
         others = "".join(f", or give {flag('--sheet', x)}" for x in titles if x not in large)
         raise LrvError(
             f"the sheet {large[0]!r} spans more than the limit of {_MOST_CELLS:,} cells: delete "
@@ -87,22 +87,23 @@ def _with_cells(rows: _Rows, cells: dict[tuple[int, int], str]) -> _Rows:
     return [row + [""] * (width - len(row)) if len(row) < width else row for row in rows]
 
 
-def _collect(rows: list[list[Any]], header: int) -> Book:
+def _collect(rows: _Rows, header: int, percent_rows: dict[int, list[int]]) -> Book:
     kept = [i for i in range(header + 1, len(rows)) if any(str(cell).strip() for cell in rows[i])]
-    headers, columns, mixed = list[str](), list[Any](), {}
+    headers, columns, mixed, in_percent = list[str](), list[Any](), {}, {}
     for position, title in enumerate(rows[header]):
         cells = [_plain(rows[i][position]) for i in kept]
-        kinds = {type(cell) for cell in cells} - {type(None)}
-        if not kinds and title == "":
+        if title == "" and all(cell is None for cell in cells):
             continue
-        if ErrorCell in kinds or (len(kinds) > 1 and kinds != {int, float}):
-            mixed[len(columns)] = cells
-            cells = [None if cell is None else str(cell) for cell in cells]
-        if str in kinds and max(len(cell or "") for cell in cells) > book.MOST_CELL_CHARACTERS:
+        if any(isinstance(x, str) and len(x) > book.MOST_CELL_CHARACTERS for x in cells):
             raise book.cell_too_long(f"column {title!r}")
+        column, is_mixed = from_cells(cells)
+        if is_mixed:
+            mixed[len(columns)] = cells
+        if position in percent_rows:
+            in_percent[len(columns)] = np.isin(kept, percent_rows[position])
         headers.append("" if title == "" else str(_plain(title)))
-        columns.append(pa.chunked_array([pa.array(cells, None if kinds else pa.string())]))
-    return Book(headers, columns, np.array(kept, int) + 1, mixed=mixed)
+        columns.append(column)
+    return Book(headers, columns, np.array(kept, int) + 1, mixed=mixed, in_percent=in_percent)
 
 
 def _plain(cell: Any) -> Any:

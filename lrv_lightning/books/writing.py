@@ -1,5 +1,6 @@
 """Writing a book so that the program it came from opens it rightly."""
 
+import codecs
 import os
 import sys
 from collections import Counter
@@ -16,13 +17,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from lrv_lightning.books.book import Book, Dialect, is_text
-from lrv_lightning.books.cells import as_text, text_bytes
-from lrv_lightning.books.numbers import MARKS, number_pattern
+from lrv_lightning.books.cells import as_text
+from lrv_lightning.books.headers import labels_of
 from lrv_lightning.books.workbook_writing import write_workbook
-from lrv_lightning.columns.headers import labels_of
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.files import replacing
 from lrv_lightning.kernels import threads
+from lrv_lightning.numerals import MARKS, number_pattern, text_bytes
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".parquet")
 _FORMULA = r"^(\s*[=+\-@]\s*\S|[\t\r])"
@@ -93,23 +94,18 @@ def _table(chunk: Book) -> pa.Table:
 def _write_text(chunks: Iterator[Book], dialect: Dialect, file: IO[bytes]) -> None:
     """Other threads spell each chunk, while the next is priced."""
     first = next(chunks)
-    file.write(_encoded(_top(first.headers, dialect).encode(), dialect))
+    encoder = codecs.getincrementalencoder(dialect.encoding)("backslashreplace")
+    file.write(encoder.encode(_top(first.headers, dialect)))
     filled = filter(len, chain([first], chunks))
-    for lines in threads.ahead(partial(_lines, dialect=dialect), filled):
-        file.write(lines)
+    for utf8 in threads.ahead(partial(_lines, dialect=dialect), filled):
+        file.write(utf8 if dialect.encoding == "utf-8" else encoder.encode(utf8.decode()))
     file.flush()
 
 
 def _lines(chunk: Book, dialect: Dialect) -> bytes:
     cells = [_cells(x, dialect, i in chunk.numbers) for i, x in enumerate(chunk.columns)]
     cells[-1] = pc.binary_join_element_wise(cells[-1], dialect.newline, "")
-    return _encoded(text_bytes(pc.binary_join_element_wise(*cells, dialect.delimiter)), dialect)
-
-
-def _encoded(utf8: bytes, dialect: Dialect) -> bytes:
-    if dialect.encoding == "utf-8":
-        return utf8
-    return utf8.decode().encode(dialect.encoding, errors="backslashreplace")
+    return text_bytes(pc.binary_join_element_wise(*cells, dialect.delimiter))
 
 
 def _top(headers: list[str], dialect: Dialect) -> str:

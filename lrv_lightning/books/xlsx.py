@@ -8,10 +8,13 @@ openpyxl has formulas too, but finds no sheet in a workbook that was saved as St
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import product
 from xml.etree import ElementTree
 
-_WORKBOOK = "xl/workbook.xml"
+_WORKBOOK, _STYLES = "xl/workbook.xml", "xl/styles.xml"
+_BUILT_IN_PERCENT = ("9", "10")  # number formats
 _ASKS_TO_CALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"|Apache POI')
 _FORMULA_OR_ERROR = re.compile(rb"""<(\w+:)?f[ >/]|t=["']e["']""")
 _DIMENSION = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
@@ -20,6 +23,15 @@ _BLOCK, _MOST_BYTES = 1 << 24, 3 << 30
 
 class ErrorCell(str):
     """A workbook keeps an error such as `#N/A` apart from text."""
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """Rows and columns count from 0."""
+
+    # Errors, and formulas that were never calculated.
+    without_value: dict[tuple[int, int], str] = field(default_factory=dict)
+    in_percent: dict[int, list[int]] = field(default_factory=dict)  # by column, rows shown so
 
 
 class Xlsx:
@@ -59,23 +71,43 @@ class Xlsx:
                     return True
         return False
 
-    def cells_without_a_value(self, title: str) -> dict[tuple[int, int], str]:
-        """Returns errors, and formulas that were never calculated, by row and column from 0."""
-        if not self._has_formulas_or_errors(path := self._path(title)):
-            return {}
+    def remarks(self, title: str, values: Sequence[Sequence[object]]) -> Remarks:
+        """Returns what the reader's `values` do not tell of a sheet's cells."""
+        path, remarks, percent_styles = self._path(title), Remarks(), self._percent_styles()
+        if not (percent_styles or self._has_formulas_or_errors(path)):
+            return remarks
         names = self._archive.namelist()
         notes = [self._archive.read(x) for x in (_WORKBOOK, "docProps/app.xml") if x in names]
         is_by_library = any(map(_ASKS_TO_CALCULATE.search, notes))
         placeholders = ("", "0", "0.0") if is_by_library else ("",)
-        found: dict[tuple[int, int], str] = {}
         for row, column, cell in self._cells(path):
             formula, value = cell.find("{*}f"), cell.findtext("{*}v", "")
-            is_empty_text = cell.get("t") == "str" and not is_by_library
+            if cell.get("s") in percent_styles and cell.get("t", "n") == "n" and value:
+                remarks.in_percent.setdefault(column, []).append(row)
             if cell.get("t") == "e" and value:
-                found[row, column] = ErrorCell(value)
-            elif formula is not None and value in placeholders and not is_empty_text:
-                found[row, column] = f"={formula.text or '(shared)'}"
-        return found
+                remarks.without_value[row, column] = ErrorCell(value)
+            if formula is None or (cell.get("t") == "str" and not is_by_library):
+                continue
+            # An array formula stands in its first cell alone, and fills a range.
+            is_array = formula.get("t") in ("array", "dataTable")
+            is_doubted = value in placeholders or is_by_library
+            filled = _range(formula.get("ref", ""), values) if is_array and is_doubted else []
+            empty = [(i, j) for i, j in filled if str(values[i][j]) in placeholders]
+            for place in [*empty, *([(row, column)] if value in placeholders else [])]:
+                remarks.without_value[place] = f"={formula.text or '(shared)'}"
+        return remarks
+
+    def _percent_styles(self) -> set[str]:
+        """Returns the numbers of the styles that show 0.2 as 20%."""
+        if _STYLES not in self._archive.namelist():
+            return set()
+        styles = ElementTree.fromstring(self._archive.read(_STYLES))
+        formats = set(_BUILT_IN_PERCENT)
+        for own in styles.iterfind("{*}numFmts/{*}numFmt"):
+            if "%" in re.sub(r'"[^"]*"|[\\_*].', "", own.get("formatCode", "")):
+                formats.add(own.get("numFmtId", ""))
+        used = enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
+        return {str(number) for number, style in used if style.get("numFmtId") in formats}
 
     def _path(self, title: str) -> str:
         sheet = next(x for x in self._workbook.iterfind(".//{*}sheet") if x.get("name") == title)
@@ -104,6 +136,15 @@ class Xlsx:
                     column = _column_number(cell.get("r", "").rstrip("0123456789")) or column + 1
                     yield row - 1, column - 1, cell
                 line.clear()
+
+
+def _range(reference: str, values: Sequence[Sequence[object]]) -> Iterable[tuple[int, int]]:
+    """Returns the places of a range such as `D2:D5`, as far as the sheet has values."""
+    if not (found := re.fullmatch(r"([A-Z]+)(\d+):([A-Z]+)(\d+)", reference)) or not values:
+        return []
+    rows = range(int(found[2]) - 1, min(int(found[4]), len(values)))
+    left, right = _column_number(found[1]), _column_number(found[3])
+    return product(rows, range(left - 1, min(right, len(values[0]))))
 
 
 def _column_number(letters: str) -> int:

@@ -81,7 +81,9 @@ def resumed_plan(
     settings = Settings.check(state.settings | {"trainer": state.settings["trainer"] | trainer})
     if (team := ranks.torchrun_team()) and team.size != settings.trainer.devices:
         raise LrvError(f"the run had {settings.trainer.devices} processes: resume with as many.")
-    problem = make_problem(kind, state.problem["settings"] | {"domain": state.problem["domain"]})
+    problem = make_problem(
+        kind, kind.migrated(state.problem["settings"]) | {"domain": state.problem["domain"]}
+    )
     return make_plan(problem, settings, own_estimator)
 
 

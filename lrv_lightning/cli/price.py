@@ -21,8 +21,8 @@ from lrv_lightning.errors import LrvError
 from lrv_lightning.progress import phase, phases_shown
 
 if TYPE_CHECKING:
-    from lrv_lightning.books.quotes import Difference
     from lrv_lightning.books.survey import BookOptions
+    from lrv_lightning.pricing.priced_book import Difference
 
 _CODE = "kind=0:call,1:put"
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -65,9 +65,9 @@ def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
     with loading_libraries():
-        from lrv_lightning.books import contracts, quotes, reading, survey, writing
+        from lrv_lightning.books import contracts, reading, survey, writing
         from lrv_lightning.kernels import threads
-        from lrv_lightning.pricing import loading, quoting, saved
+        from lrv_lightning.pricing import loading, priced_book, quoting, saved
         from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)
@@ -90,7 +90,7 @@ def main(arguments: list[str]) -> int:
         for note in surveyed.notes:
             _say(note)
         request = quoting.Request(options.greeks, options.extrapolate, options.check)
-        priced = quotes.Priced(engine, contracts.Reader(product, source, surveyed), request)
+        priced = priced_book.Priced(engine, contracts.Reader(product, source, surveyed), request)
         writing.write(iter(priced), surveyed.rows, surveyed.is_ascii, output)
     _say(_summary(Counter({x.words: priced.counts[x] for x in quoting.Outcome})))
     _say(text.accuracy(engine.saved.header.metrics))
@@ -129,7 +129,7 @@ def _largest_difference(largest: "Difference | None") -> str:
 def _book_options(options: argparse.Namespace) -> "BookOptions":
     """Returns what the flags say of the book, and refuses those that contradict each other."""
     from lrv_lightning.books.survey import BookOptions
-    from lrv_lightning.columns.units import AS_TYPED, DAYS, PERCENT, Unit
+    from lrv_lightning.books.units import AS_TYPED, DAYS, PERCENT, Unit
 
     units: dict[str, Unit] = {}
     for unit, names in (

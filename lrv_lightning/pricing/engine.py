@@ -52,6 +52,7 @@ class Engine:
         self.outputs = len(header.probes.values[0])
         self.values = self.estimator.compiled.bind(learned)
         self._learned = learned
+        self._calendars: dict[int, Engine] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, self._arguments
@@ -62,8 +63,18 @@ class Engine:
 
     def holds_all(self, params: Tensor) -> bool:
         """Says whether all contracts are `ok`. Only that flag leaves their GPU."""
-        found, as_typed, _ = self._judge_on_device(params.double()).unbind(1)
+        if not (self.backend.is_on_gpu and params.device == self.backend.device):
+            return not self.screen(params.cpu().numpy(), {}).verdicts.any()
+        found, as_typed, _ = self._judge_on_device(params).unbind(1)
         return not (found if self.holds_at_any_scale else as_typed).any()
+
+    def with_leap_years(self, mask: int) -> "Engine":
+        """Returns the same points on a calendar, whose leap years before the end are these bits."""
+        if mask and mask not in self._calendars:
+            saved, product, *others = self._arguments
+            years = [bit + 1 for bit in range(mask.bit_length()) if mask >> bit & 1]
+            self._calendars[mask] = Engine(saved, product.with_leap_years(years), *others)  # type: ignore[arg-type]
+        return self._calendars[mask] if mask else self
 
     @cached_property
     def _judge_on_device(self) -> Callable[[Tensor], Tensor]:

@@ -55,7 +55,7 @@ def load_engine(
     backend: str = "auto",
     dtype: torch.dtype | None = None,
 ) -> Engine:
-    """Does as `load`. It reprices the saved contracts under a user's code, or with no seal."""
+    """Does as `load`. It reprices the saved contracts, since the graph is derived anew."""
     if dtype not in (None, torch.float32, torch.float64):
         raise LrvError(f"dtype={dtype} is not allowed: use torch.float32 or torch.float64.")
     path = storage.locate(run)
@@ -75,14 +75,19 @@ def load_engine(
         if (trusted := trusted_backend(engine.estimator, engine.draws)) != where:
             engine = Engine(saved, product, estimator_class, trusted)
         check_probes(engine)
-    elif not saved.is_sealed and not engine.gives_its_probes():
-        raise storage.damaged(path, "it does not give the prices that were saved with it")
+    elif not engine.gives_its_probes():
+        if not saved.is_sealed:
+            raise storage.damaged(path, "it does not give the prices that were saved with it")
+        raise LrvError(
+            f"{path} no longer gives the prices that were saved with it: load it with the release "
+            f"that trained it ({header.metrics.versions.get('lrv_lightning')}), or train again."
+        )
     return engine
 
 
 def _product(product_class: type[Product], header: storage.Header, path: Path) -> Product:
     """Builds the product on its trained box, unless its class now has other parameters."""
-    settings = {**product_class.former_settings, **header.problem.settings}
+    settings = product_class.migrated({**product_class.former_settings, **header.problem.settings})
     if "model" in product_class.inherited_settings:
         settings["domain"] = header.box
     product = build(product_class, settings)

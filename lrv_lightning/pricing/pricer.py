@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.columns.containers import Contracts, as_array, as_contracts
-from lrv_lightning.columns.fixings import per_typed_spot
+from lrv_lightning.books.containers import Container, Contracts
+from lrv_lightning.books.fixings import per_typed_spot
 from lrv_lightning.errors import LrvError, listing
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.kernels import threads
@@ -185,10 +185,10 @@ class Pricer:
 
         It takes any valid contract, in the box or not. With `greeks`, it has those too.
         """
-        given = self._read(params, ignore, extrapolate=True)
+        given = self._read(Container(self._engine.product, params), ignore, extrapolate=True)
         screening = self._screen(given)
         self._admit(given, screening, extrapolate=True, warn=False)
-        contracts = torch.from_numpy(as_array(given.params))
+        contracts = given.params.detach().cpu()
         opinion = self._engine.opinion(contracts, contracts.new_tensor(screening.scales))
         check = Check(_like(given, opinion.values), _like(given, opinion.errors))
         if not greeks:
@@ -206,7 +206,7 @@ class Pricer:
     @threads.limited()
     def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:
         """Returns `ok`, `outside: ...` or `invalid: ...` for each contract, and prices none."""
-        given = self._read(params, ignore)
+        given = self._read(Container(self._engine.product, params), ignore)
         screening = self._screen(given)
         statuses = [screening.status(row, "extrapolate=True") for row in range(len(given.params))]
         return np.array(statuses, object).reshape(given.shape).tolist()
@@ -225,20 +225,23 @@ class Pricer:
     def _admitted(
         self, params: Any, ignore: Iterable[str], extrapolate: bool
     ) -> tuple[Contracts, Tensor]:
-        """Reads and judges the contracts. Those on the pricer's GPU stay there if all are `ok`."""
-        given, backend = self._read(params, ignore, extrapolate), self._engine.backend
-        contracts = torch.as_tensor(given.params, dtype=torch.float64)
-        is_on_card = backend.is_on_gpu and contracts.device == backend.device
-        if given.faults or not (is_on_card and self._engine.holds_all(contracts)):
+        """Reads and judges the contracts. Those on the pricer's GPU stay there."""
+        container, engine = Container(self._engine.product, params), self._engine
+        given = None if ignore else container.as_given()
+        if given is None or not engine.holds_all(given.params.detach()):
+            given = self._read(container, ignore, extrapolate)
             self._admit(given, self._screen(given), extrapolate)
-        return given, contracts if is_on_card else contracts.cpu()
+        is_on_device = given.params.device == engine.backend.device
+        return given, given.params if is_on_device else given.params.cpu()
 
     def _screen(self, given: Contracts) -> Screening:
-        return self._engine.screen(as_array(given.params), given.faults)
+        return self._engine.screen(given.params.detach().cpu().numpy(), given.faults)
 
-    def _read(self, params: Any, ignore: Iterable[str], extrapolate: bool = False) -> Contracts:
+    def _read(
+        self, container: Container, ignore: Iterable[str], extrapolate: bool = False
+    ) -> Contracts:
         """Reads the contracts. It names each unused column and each alias once."""
-        contracts = as_contracts(self._engine.product, params, ignore, extrapolate)
+        contracts = container.read(ignore, extrapolate)
         if new := [header for header in contracts.unused if header not in self._named]:
             self._named.update(new)
             log.warning(
@@ -279,9 +282,6 @@ def _require_finite(given: Contracts, prices: Tensor, wanted: str) -> None:
 
 def _like(given: Contracts, values: Tensor) -> np.ndarray | Tensor:
     """Returns `values` (batch, k) in the caller's container, without the last axis if k is 1."""
-    params, outputs = given.params, values.shape[1]
-    shape = given.shape if outputs == 1 else (*given.shape, outputs)
-    if isinstance(params, np.ndarray):
-        return as_array(values).reshape(shape)
-    dtype = params.dtype if params.is_floating_point() else None
-    return values.reshape(shape).to(params.device, dtype)
+    outputs = values.shape[1]
+    values = values.reshape(given.shape if outputs == 1 else (*given.shape, outputs))
+    return values.detach().numpy() if given.like is None else values.to(given.like)

@@ -1,7 +1,7 @@
 """A price or a reason for every contract: on the learned points in the box, and without outside."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -50,6 +50,21 @@ class Quotes:
     statuses: list[str]
     counts: Counter[Outcome]
     is_learned: np.ndarray  # which prices come from the learned points
+
+    @classmethod
+    def merged(cls, parts: Sequence[tuple[np.ndarray, "Quotes"]]) -> "Quotes":
+        """Returns the quotes of all rows, from parts that each come with the rows they are for."""
+        order, quotes = np.concatenate([rows for rows, _ in parts]).argsort(), [x for _, x in parts]
+        statuses = [status for x in quotes for status in x.statuses]
+        return cls(
+            {
+                name: np.concatenate([x.columns[name] for x in quotes])[order]
+                for name in quotes[0].columns
+            },
+            [statuses[i] for i in order],
+            sum((x.counts for x in quotes), Counter[Outcome]()),
+            np.concatenate([x.is_learned for x in quotes])[order],
+        )
 
 
 def quote(

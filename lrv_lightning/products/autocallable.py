@@ -48,6 +48,7 @@ class Autocallable(Product):
         "barrier": (55, 75),
     }
     noise_shape = (4, 3)
+    percent_levels = ("spot", "autocall", "barrier", "strike")
     meanings = USUAL_MEANINGS | {"autocall": POSITIVE, "coupon": RATE}
     smoothing = 0.3  # standard deviations of one period
 

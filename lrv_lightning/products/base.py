@@ -2,7 +2,7 @@
 
 import copy
 import datetime
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -36,7 +36,9 @@ class Product(Component):
     features: tuple[str, ...] = ()  # of a built-in option, in the words of `features`
     has_fixings = False  # its spots are in percent of initial fixings, which a book may give
     fixed_terms: tuple[str, ...] = ()  # where the box fixes one of these, no row may differ
-    worded_terms: Mapping[str, str] = {}  # what a column of each name must hold, if it is there
+    percent_levels: tuple[str, ...] = ()  # families in which a book's `70%` is 70, and not 0.7
+    aliases: Mapping[str, str] = {}  # patterns of headers, where the usual ones do not hold
+    has_anniversaries = False  # its dates lie whole years before its `maturity`, by the calendar
     known_dates: Mapping[str, datetime.date] = {}  # of times that a book need not give
     terms_in_words = ""  # a run prints them, to be checked against the paper
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
@@ -107,6 +109,10 @@ class Product(Component):
         """Returns terms that are no parameters, for a batch. A column must not contradict them."""
         return {}
 
+    def with_leap_years(self, years: Collection[int]) -> Self:
+        """Returns it on a calendar in which these years before its end, from 1, have 366 days."""
+        return self
+
     def refusals(self, params: Tensor) -> dict[int, str]:
         """Words the rows outside the box that have no price, though each parameter is valid."""
         return {}
@@ -158,6 +164,11 @@ class Product(Component):
     def as_recurrence(self, domain: Domain) -> Recurrence | None:
         """Returns the payoff as a loop, if it is best run so."""
         return None
+
+    @classmethod
+    def migrated(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """Returns the settings of a stored run, as this release spells them."""
+        return settings
 
     @classmethod
     def revived(cls, settings: dict[str, Any]) -> dict[str, Any]:
@@ -281,6 +292,9 @@ class Product(Component):
                     f"gammas names {self.domain.names[column]}, which is a choice or a count: "
                     "leave it out."
                 )
+
+    def is_in_percent(self, name: str) -> bool:
+        return family(name) in self.percent_levels
 
     def may_omit(self, name: str) -> bool:
         """Says whether the box fixes a parameter, other than a strike that only sets the scale."""

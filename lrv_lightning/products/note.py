@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lrv_lightning import features
 from lrv_lightning.domain import OneOf, Parameters, Ranges, Whole
 from lrv_lightning.domain.parameters import (
     NON_NEGATIVE,
@@ -23,7 +24,7 @@ from lrv_lightning.exercise.choice import Exercise
 from lrv_lightning.models import Model
 from lrv_lightning.paths.path import Path
 from lrv_lightning.products.on_a_path import PathProduct
-from lrv_lightning.term_sheets import columns, sheet
+from lrv_lightning.term_sheets import sheet
 from lrv_lightning.term_sheets.schedule import schedule
 from lrv_lightning.term_sheets.terms import Terms
 
@@ -46,6 +47,7 @@ class Note(PathProduct):
     option = "note"
     meanings = USUAL_MEANINGS | dict.fromkeys(_POINTS, POINTS)
     meanings |= {"spot": POSITIVE_POINTS, "payment_lag": NON_NEGATIVE, "spread": RATE}
+    percent_levels = ("spot", *_POINTS, "coupon_a_year")
     has_fixings = True
 
     def __init__(
@@ -65,12 +67,16 @@ class Note(PathProduct):
         if getattr(model, "assets", 1) > _MOST_ASSETS:
             raise LrvError(f"a note is on 1 to {_MOST_ASSETS} assets: lower model.assets.")
         self.terms, self.box = self.sheet.stored, _box(self.sheet)
-        self.features = columns.features(self.sheet)
+        self.features = _features(self.sheet)
         self.terms_in_words = schedule(self.sheet)
         self.fixed_terms = tuple(_numbers(self.sheet))
-        self.worded_terms = columns.worded(self.sheet)
         self.known_dates = {"maturity": end} if (end := self.sheet.last_date) else {}
         super().__init__(model, domain, time_steps)
+
+    @classmethod
+    def migrated(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """Whatever a stored run was trained on was meant."""
+        return settings | {"terms": {**settings["terms"], "meant": list(vars(Terms(())))}}
 
     def dates(self, p: Parameters) -> Tensor:
         return p.maturity - torch.tensor(self.sheet.years_before_the_end)
@@ -121,7 +127,19 @@ class Note(PathProduct):
         return {"maturity": before_end[date] + left, **dict(zip(self.spots, spots.T, strict=True))}
 
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
-        return columns.implied(self.sheet, p.maturity, _TODAY)
+        before_end = self.sheet.years_before_the_end
+        dates = p.maturity[..., None] - p.maturity.new_tensor(before_end)
+        gaps = sorted(a - b for a, b in pairwise(before_end)) or [math.nan]
+        period = torch.full_like(p.maturity, gaps[len(gaps) // 2])
+        first_call = 0 if self.sheet.call == "none" else self.sheet.first_call
+        return {
+            "dates_left": (dates > _TODAY).sum(-1).to(period),
+            "next_date": dates.where(dates > _TODAY, math.inf).amin(-1),
+            "period": period,
+            "coupon_a_year": p.coupon * (1 / period).round(),
+            "first_call": torch.full_like(period, first_call),
+            "lockout": torch.full_like(period, max(first_call - 1, 0)),
+        }
 
     def _coupons(self, p: Parameters, worst: Tensor, is_due: Tensor) -> tuple[Tensor, Tensor]:
         """Returns how many coupons each date pays, and how many are still owed after it."""
@@ -162,6 +180,19 @@ class Note(PathProduct):
 
 def _worst(levels: Tensor) -> Tensor:
     return levels.amin(1) if levels.ndim > 1 else levels
+
+
+def _features(terms: Terms) -> tuple[str, ...]:
+    found = [features.CALL, features.PUT, features.DIGITAL]
+    found += [features.MEMORY] if terms.memory else []
+    if terms.barrier:
+        watched = features.DAILY if terms.watched == "daily" else features.AT_MATURITY
+        found += [features.BARRIER, features.KNOCK_IN, watched]
+    if terms.call == "trigger":
+        found += [features.AUTOCALL, features.KNOCK_OUT, features.UP]
+    if terms.call == "issuer":
+        found += [features.ISSUER_CALL]
+    return tuple(found)
 
 
 def _numbers(terms: Terms) -> dict[str, float]:

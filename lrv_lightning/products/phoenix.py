@@ -49,6 +49,7 @@ class Phoenix(Product):
         "barrier": (50, 70),
     }
     noise_shape = (8, 3)
+    percent_levels = ("spot", "autocall", "coupon_barrier", "barrier", "strike")
     meanings = USUAL_MEANINGS | {
         **dict.fromkeys(("autocall", "coupon_barrier"), POSITIVE),
         "next_date": YEARS,

@@ -1,7 +1,11 @@
 """A term sheet in YAML. Every mistake is named with its line."""
 
+import json
 import os
+import re
+import unicodedata
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +13,10 @@ import yaml
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.term_sheets.terms import TermError, Terms
+from lrv_lightning.term_sheets.values import LONGEST_VALUE
 
-_MOST_BYTES = 1 << 20
+_MOST_BYTES, _MOST_DEPTH = 1 << 15, 2  # a mapping of lists
+_LONGEST_PROBLEM = 200
 
 
 def read(file: str | os.PathLike[str], changes: Mapping[str, Any]) -> Terms:
@@ -38,31 +44,68 @@ def read(file: str | os.PathLike[str], changes: Mapping[str, Any]) -> Terms:
 
 def _entries(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
     """Composes the file without building it, so that 070, `no` and dates stay as typed."""
+    text = _text(path)
     try:
-        with path.open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-        document = (
-            yaml.compose(_text(content), yaml.BaseLoader) if len(content) <= _MOST_BYTES else None
-        )
-    except OSError as error:
-        raise LrvError(f"cannot read the term sheet {path}: {error.strerror}.") from None
-    except (yaml.YAMLError, RecursionError) as error:
+        _require_flat(path, text)
+        document = yaml.compose(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
         problem = getattr(error, "problem", None) or "it is no text"
         raise LrvError(
-            f"{path}{line}: this is not YAML ({problem}). Write `term: value` on each line, and "
-            "indent with spaces."
+            f"{path}{line}: this is not YAML ({problem[:_LONGEST_PROBLEM]}). Write `term: value` "
+            "on each line, with no indent before the term."
         ) from None
     if not isinstance(document, yaml.MappingNode):
         raise LrvError(f"{path} is no term sheet: write `term: value` on each line.")
+    for key, node in document.value:
+        if not isinstance(key, yaml.ScalarNode) or len(key.value) > LONGEST_VALUE:
+            raise LrvError(f"{_place(path, key)}: this is no term's name. Write `term: value`.")
+        if isinstance(node, yaml.SequenceNode):
+            _require_no_decimal_comma(path, node)
     return list(document.value)
 
 
-def _text(content: bytes) -> str:
-    """Only comments can hold more than ASCII, so any single-byte encoding will do."""
-    is_wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return content.decode("utf-16" if is_wide else "utf-8-sig", "replace").replace("\xa0", " ")
+def _text(path: Path) -> str:
+    """Returns the file with plain spaces for tabs and their kin, and with one after each term."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MOST_BYTES + 1)
+    except OSError as error:
+        raise LrvError(f"cannot read the term sheet {path}: {error.strerror}.") from None
+    if len(content) > _MOST_BYTES:
+        raise LrvError(f"{path} is over the limit of {_MOST_BYTES:,} bytes for a term sheet.")
+    text = unicodedata.normalize("NFKC", content.decode(json.detect_encoding(content), "replace"))
+    # In a code page, only comments and a space that does not break hold more than ASCII.
+    text = re.sub(r"[\t\u200b\ufeff]|(?<=\d)\ufffd(?=%)", " ", text)
+    return re.sub(r"(?m)^( *[A-Za-z_ ]+:)(?=\S)", r"\1 ", text)
+
+
+def _require_flat(path: Path, text: str) -> None:
+    """Stops at the first list within a list, before any alias can multiply it."""
+    depth = 0
+    for event in yaml.parse(text, yaml.BaseLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent)
+        depth -= isinstance(event, yaml.CollectionEndEvent)
+        if depth > _MOST_DEPTH:
+            raise LrvError(
+                f"{_place(path, event)}: a term has one value or one list, with none in it."
+            )
+
+
+def _require_no_decimal_comma(path: Path, items: yaml.SequenceNode) -> None:
+    """`[100%, 97,5%]` has three items for YAML. The spaces after its other commas give it away."""
+    pairs = [(a, b) for a, b in pairwise(items.value) if a.end_mark.line == b.start_mark.line]
+    tight = [(a, b) for a, b in pairs if b.start_mark.index - a.end_mark.index == len(",")]
+    is_parted_otherwise = len(tight) < len(pairs) or any(";" in str(a.value) for a, _ in pairs)
+    for a, b in tight if is_parted_otherwise else ():
+        found = re.search(r"(?<![\d./-])(\d+),(\d+ ?%?)(;.*)?$", f"{a.value},{b.value}")
+        if found:
+            whole, decimals, _ = found.groups()
+            raise LrvError(
+                f"{_place(path, b)}: in a list, the comma of {whole},{decimals} parts two items. "
+                f"Write {whole}.{decimals} for one number, and `, ` between items."
+            )
 
 
 def _typed(node: yaml.Node) -> Any:
@@ -72,5 +115,5 @@ def _typed(node: yaml.Node) -> Any:
     return [text(x) for x in node.value] if isinstance(node, yaml.SequenceNode) else text(node)
 
 
-def _place(path: Path, node: yaml.Node) -> str:
+def _place(path: Path, node: Any) -> str:
     return f"{path}, line {node.start_mark.line + 1}"

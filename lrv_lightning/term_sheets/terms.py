@@ -7,6 +7,7 @@ from typing import Any
 
 from lrv_lightning.errors import LrvError, unknown
 from lrv_lightning.term_sheets import values
+from lrv_lightning.term_sheets.slips import slips_of
 
 _READERS: dict[str, Callable[[Any], Any]] = {
     "dates": values.observations,
@@ -23,6 +24,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "strike": values.level,
     "payment_lag": values.days,
     "spread": values.rate,
+    "meant": values.names,
 }
 _IN_PERCENT = ("coupon", "coupon_barrier", "trigger", "step_down", "premium", "barrier", "strike")
 # Terms of real notes that would change the price, and those that belong elsewhere.
@@ -78,9 +80,18 @@ class Terms:
             raise TermError.of(
                 "", "a note needs `dates`: list its observations, as dates or years."
             )
+        meant = read.pop("meant", [])
+        for name in set(meant) - set(_READERS):
+            raise TermError.of("meant", f"`meant` lists terms: {unknown('term', name, _READERS)}")
         terms = cls(**{"call": "trigger" if "trigger" in read else "none", **read})
         terms._require_a_use_for_each()
         terms._require_a_possible_call()
+        for slip in slips_of(terms):
+            if slip.term not in meant:
+                remedy = f"If it is meant, add `meant: [{', '.join([*meant, slip.term])}]`."
+                raise TermError.of(
+                    slip.term, f"`{slip.term}` {slip.doubt}. {remedy}", slip.position
+                )
         return terms
 
     @property
@@ -118,7 +129,9 @@ class Terms:
             return f"{value!r}%" if name in _IN_PERCENT else value
 
         defaults = asdict(Terms(()))
-        return {name: spelt(name, x) for name, x in asdict(self).items() if x != defaults[name]}
+        stored = {name: spelt(name, x) for name, x in asdict(self).items() if x != defaults[name]}
+        meant = list(dict.fromkeys(slip.term for slip in slips_of(self)))
+        return stored | ({"meant": meant} if meant else {})
 
     def _require_a_use_for_each(self) -> None:
         on_trigger = f"a trigger's call, and `call` is {self.call}"
@@ -175,6 +188,8 @@ def _read(name: str, value: Any) -> Any:
     if name not in _READERS:
         raise TermError.of(name, str(unknown("term", name, _READERS)))
     try:
-        return _READERS[name](value.tolist() if hasattr(value, "tolist") else value)
+        value = value.tolist() if hasattr(value, "tolist") else value
+        values.require_short(value)
+        return _READERS[name](value)
     except values.Mistake as mistake:
         raise TermError.of(name, f"`{name}` {mistake}.", mistake.position) from None

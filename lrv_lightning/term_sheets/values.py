@@ -6,15 +6,17 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from lrv_lightning import dates
+from lrv_lightning import dates, numerals
 from lrv_lightning.errors import listing
 
-MOST_DATES = 120
+MOST_DATES, LONGEST_VALUE = 120, 100  # the latter in characters
 _LEAST_LEVEL, _MOST_LEVEL = 5, 500  # percent; below, it is more likely a fraction
 _LEAST_AMOUNT, _MOST_AMOUNT = 0.1, 50
 _MOST_SPREAD, _MOST_DAYS, _MOST_YEARS = 0.3, 90, 50
 _YES, _NO = ("true", "yes", "on"), ("false", "no", "off")
-_NUMBER = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?(%|bps?|d|days?)?")
+_NUMBER = re.compile(r"([-+\u2212]?[\d.,]+(?:e[-+]?\d+)?)\s*(%|[a-z]*)")
+_YEARS, _MONTHS = ("y", "year", "years"), ("m", "month", "months")
+_LIKE_A_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+|.*[a-z]{3}.*\d{4}", re.IGNORECASE)
 
 
 class Mistake(Exception):
@@ -23,6 +25,22 @@ class Mistake(Exception):
     def __init__(self, message: str, position: int | None = None) -> None:
         super().__init__(message)
         self.position = position
+
+
+def require_short(value: Any) -> None:
+    """Messages repeat a value, so this comes before any of them."""
+    items = value if _is_list(value) else [value]
+    if len(items) > MOST_DATES:
+        raise Mistake(f"lists {len(items):,} items, over the limit of {MOST_DATES}")
+    for position, item in enumerate(items):
+        is_huge = isinstance(item, int) and abs(item) >= 10**LONGEST_VALUE
+        if is_huge or _is_list(item) or len(str(item)) > LONGEST_VALUE:
+            message = f"has a value that is a list, or over the limit of {LONGEST_VALUE} characters"
+            raise Mistake(message, position if _is_list(value) else None)
+
+
+def names(value: Any) -> list[str]:
+    return [str(x).strip().casefold() for x in (value if _is_list(value) else [value])]
 
 
 def level(value: Any) -> float:
@@ -78,11 +96,13 @@ def observations(value: Any) -> tuple[Any, ...]:
     """Returns rising years, or rising dates."""
     if not _is_list(value) or not 1 <= len(value) <= MOST_DATES:
         raise Mistake(f"must list 1 to {MOST_DATES} observations, as [0.5, 1] or [2027-06-18, ...]")
-    found = _calendar(value) if dates.readings(str(value[0])) else _each(_years, value)
+    are_dates = any(dates.readings(str(x)) or _LIKE_A_DATE.fullmatch(str(x)) for x in value)
+    found = _calendar(value) if are_dates else _each(_years, value)
     for i in range(1, len(found)):
         if found[i] <= found[i - 1]:
+            hint = "so check both years" if are_dates else "and decimals take a point, not a comma"
             raise Mistake(
-                f"are out of order, as {value[i]} follows {value[i - 1]}: they must rise", i
+                f"are out of order, as {value[i]} follows {value[i - 1]}: they must rise, {hint}", i
             )
     return tuple(found)
 
@@ -102,9 +122,15 @@ def _calendar(items: Sequence[Any]) -> list[datetime.date]:
 
 def _years(value: Any) -> float:
     fraction = re.fullmatch(r"(\d+)/([1-9]\d*)", str(value))
-    number = int(fraction[1]) / int(fraction[2]) if fraction else _number(value, "0.5, in years")[0]
+    if fraction:
+        number = int(fraction[1]) / int(fraction[2])
+    else:
+        number, unit = _number(value, "0.5 for years, or 6m", (*_YEARS, *_MONTHS))
+        number /= 12 if unit in _MONTHS else 1
     if not 0 <= number <= _MOST_YEARS:
-        raise Mistake(f"hold {value}: give years from 0 to {_MOST_YEARS}, or dates as 2027-06-18")
+        raise Mistake(
+            f"hold {value}: give years from 0 to {_MOST_YEARS}, months as 6m, or dates as 2027-06-18"
+        )
     return number
 
 
@@ -122,9 +148,11 @@ def _percent(value: Any, least: float, most: float, meaning: str) -> float:
 
 def _number(value: Any, example: str, units: Sequence[str] = ()) -> tuple[float, str]:
     found = None if isinstance(value, bool) else _NUMBER.fullmatch(str(value).strip().casefold())
-    if not found or (found[2] and found[2] not in units) or not math.isfinite(float(found[1])):
+    # No term is in the thousands, so a comma is a decimal one.
+    number = numerals.readings([found[1]])[0, int("," in found[1])] if found else math.nan
+    if not found or (found[2] and found[2] not in units) or not math.isfinite(number):
         raise Mistake(f"has {value!r} where one number belongs: write it as {example}")
-    return float(found[1]), found[2] or ""
+    return float(number), found[2]
 
 
 def _each(read: Callable[[Any], float], items: Sequence[Any]) -> list[Any]:

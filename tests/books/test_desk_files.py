@@ -153,7 +153,7 @@ def test_a_kind_given_by_hand_cannot_hide_a_column(price):
         "100,100,1,0,0,0.2,0",
         flags="--set kind=call",
     )
-    assert result.status == 1 and "a put while kind is call" in result.out
+    assert result.status == 1 and "cannot value a put" in result.out
 
 
 @pytest.mark.parametrize(

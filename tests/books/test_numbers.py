@@ -12,10 +12,13 @@ from hypothesis import strategies as st
 
 from lrv_lightning import LrvError
 from lrv_lightning.books.book import Book, Dialect
-from lrv_lightning.books.numbers import Marks, read_numbers, read_with
+from lrv_lightning.books.marks import Marks, read_numbers
+from lrv_lightning.numerals import read_with
 
 AMOUNTS = st.decimals(-(10**9), 10**9, places=6).map(Decimal.normalize)
 STYLES = [(".", ""), (".", ","), (".", "'"), (",", ""), (",", "."), (",", "\xa0"), (",", " ")]
+
+TWO_NUMBERS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")  # with three decimals, or a thousands mark
 
 
 def typed(amount, mark, separator):
@@ -45,8 +48,10 @@ def test_a_number_in_any_style_reads_back(amount, style, percent):
 def test_a_column_of_unknown_style_is_read_rightly_or_refused(amounts, style):
     try:
         (values,) = read([[typed(amount, *style) for amount in amounts]])
-    except LrvError as error:
-        assert "--decimal" in str(error)
+    except LrvError as error:  # only if some cell is two numbers, and none can be but one
+        texts = [typed(amount, *style) for amount in amounts]
+        assert "--decimal" in str(error) and any(map(TWO_NUMBERS.fullmatch, texts))
+        assert all(TWO_NUMBERS.fullmatch(x) or not {".", ","} & set(x) for x in texts)
     else:
         assert values == [float(amount) for amount in amounts]
 

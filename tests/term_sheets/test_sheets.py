@@ -115,3 +115,67 @@ def test_the_example_draws_a_notes_life(note_run, monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "argv", ["life", str(note_run)])
     runpy.run_path(ROOT / "examples" / "note_life.py", run_name="__main__")
     assert (tmp_path / "outputs" / "note_life.png").stat().st_size > 5000
+
+
+QUARTERS = "2027-03-22, 2027-06-21, 2027-09-21"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (GOOD + "trigger: [100%, 97,5%, 95%]", "line 3: .* comma of 97,5% parts two items"),
+        (GOOD + "trigger: [100; 97,5; 95]", "line 3: .* Write 97.5"),
+        ("dates: [1, 2,5]", "line 1: .* Write 2.5"),
+        ("dates: [0,5,1,1,5]", "out of order.* decimals take a point"),
+        ("dates: [2027-02-30, 2027-06-21]", "'2027-02-30', which is no date"),
+        ("dates: [31/04/2027]", "'31/04/2027', which is no date"),
+        ("dates: [91, 182]", "give years from 0 to 50, months as 6m"),
+        (GOOD + "? &a [&b [1, 1], *b]\n: 1", "line 3: .* one list, with none in it"),
+        (GOOD + "barrier: " + "[" * 20_000, "line 3: .* one list, with none in it"),
+        (GOOD + "barrier: " + "6" * 20_000, "line 3: .* limit of 100 characters"),
+        (GOOD + "trigger: [" + "90, " * 2000 + "]", "2,000 items, over the limit of 120"),
+        (GOOD + "trigger: [" + "90, " * 500_000 + "]", "limit of 32,768 bytes"),
+        (GOOD + "meant: barier", "line 3: .* Did you mean 'barrier'"),
+    ],
+    ids=lambda value: value[-24:],
+)
+def test_a_message_names_the_true_cause_in_one_short_line(text, words):
+    with pytest.raises(LrvError, match=words) as refusal:
+        read(text)
+    assert len(str(refusal.value)) < 300
+
+
+@pytest.mark.parametrize(
+    ("text", "term", "words"),
+    [
+        (f"dates: [{QUARTERS}, 2208-12-21]", "dates", "181 years from 2027-09-21 to 2208-12-21"),
+        (f"dates: [{QUARTERS}, 2028-12-21]", "dates", "1.25 years from"),
+        (f"dates: [2025-12-21, {QUARTERS}]", "dates", "from 2025-12-21"),
+        ("dates: [2027-06-21, 2072-06-21]", "dates", "span 45 years"),
+        ("dates: [3, 6, 9, 12]", "dates", "for months, write 12m"),
+        ("dates: [3, 6]", "dates", "for months, write 6m"),
+        (GOOD + "spread: 0.25", "spread", "25% a year"),
+        (GOOD + "barrier: 160%", "barrier", "above 100"),
+        ("dates: [1,2,3,4]\ntrigger: [100,97,5]", "trigger", "below 30; in a list, decimals"),
+        ("dates: [1m, 2m, 3m]\ncoupon: 9", "coupon", "108% a year"),
+    ],
+)
+def test_a_slip_is_named_until_it_is_said_to_be_meant(text, term, words):
+    with pytest.raises(LrvError, match=rf"line \d: `{term}` .*{words}.*`meant: \[{term}\]`"):
+        read(text)
+    note = read(f"{text}\nmeant: [{term}]")
+    earlier = {name: value for name, value in note.terms.items() if name != "meant"}
+    assert Note(terms=note.terms).sheet == Note(**Note.migrated({"terms": earlier})).sheet
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "dates:\t[0.5,\t1, 1.5]\t\ncoupon:\t2.25%\t# each date\ntrigger: [100, 97.5]\t",
+        "dates: [6m, 12 months, 1.5y]\ncoupon: 2.25\u202f%\ntrigger: [100\u2009%, 97.5\xa0%]",
+        "dates:\n\t- 0,5\n\t- 1\n\t- 1,5\ncoupon:2,25 %\ntrigger:\n  - 100\n  - 97,5%",
+        "dates: [0.5,1,1.5]\ncoupon: 2.25\ntrigger: [100,97.5]",
+    ],
+)
+def test_an_ordinary_sheet_is_read_however_it_was_typed(text):
+    assert read(text).sheet == Note(dates=[0.5, 1, 1.5], coupon=2.25, trigger=[100, 97.5]).sheet

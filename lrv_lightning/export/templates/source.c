@@ -48,8 +48,7 @@
 
 /* A long formula is cut into stages. Joined again, or fully optimised, they take minutes to build. */
 #if defined(IS_GCC)
-#define STAGE static __attribute__((noinline, optimize("O1", "tree-loop-vectorize", "no-ivopts", \
-    "no-schedule-insns", "fp-contract=off", "no-trapping-math", "no-thread-jumps", "no-tree-sink")))
+#define STAGE static __attribute__((noinline, optimize("O1")))
 #define SIDE_BY_SIDE _Pragma("GCC ivdep") _Pragma("GCC unroll 1")
 #elif defined(__clang__)
 #pragma clang diagnostic ignored "-Wpass-failed"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lrv_lightning.columns.headers import header_words
+from lrv_lightning.books.words import header_words
 from lrv_lightning.domain.parameters import CORRELATION, RATE, VOLATILITY, YEARS
 from lrv_lightning.products import Product
 from lrv_lightning.screening.verdicts import MOST_WIDTHS

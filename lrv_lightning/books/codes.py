@@ -7,15 +7,15 @@ cells of its column.
 import math
 import re
 from collections.abc import Iterable, Mapping
-from enum import Enum
 from itertools import islice, permutations
 
-from lrv_lightning.columns.cells import text_of, words_of
-from lrv_lightning.columns.options import flag
-from lrv_lightning.columns.vocabulary import SPELLINGS
+from lrv_lightning.books.options import flag
+from lrv_lightning.books.vocabulary import SPELLINGS
+from lrv_lightning.books.words import words_of
 from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.errors import LrvError, listing
 
+_SWITCH = {"false": 0.0, "true": 1.0}
 _ALPHABETS = (r"-?\d{1,3}", r"[^\W\d_]", "true|false")  # a code is in one of these
 
 
@@ -24,13 +24,12 @@ def has_names(choice: Discrete | None) -> bool:
     return choice is not None and any(name[:1].isalpha() for name in choice.names)
 
 
-def value_by_name(choice: Discrete, cell: object) -> float:
+def value_by_name(choice: Discrete, cell: str) -> float:
     """Returns the value that a cell names in words or by an initial, or NaN."""
     usual = (name for name, pattern in SPELLINGS.items() if re.fullmatch(pattern, words_of(cell)))
-    value = choice.named(next(usual, text_of(cell)))
-    if math.isnan(value) and isinstance(cell, Enum) and isinstance(cell.value, str):
-        return value_by_name(choice, cell.value)
-    return value
+    value = choice.named(next(usual, cell.strip()))
+    is_switch = tuple(choice) == (0, 1) and not choice.names.keys() & SPELLINGS.keys()
+    return _SWITCH.get(words_of(cell), value) if is_switch and math.isnan(value) else value
 
 
 class Code:
@@ -49,7 +48,7 @@ class Code:
                 names = listing(self._choice.names)
                 raise LrvError(f"--code gives {cell} the unknown name {name!r}: use {names}.")
 
-    def observe(self, cells: Iterable[object]) -> None:
+    def observe(self, cells: Iterable[str]) -> None:
         for cell in cells:
             if alphabet := alphabet_of(cell):
                 self._seen[alphabet].add(words_of(cell))
@@ -71,9 +70,9 @@ class Code:
                 found += sorted(seen)
         return found
 
-    def value(self, cell: object) -> float:
+    def value(self, cell: str) -> float:
         """Reads a cell by the stated code. A name in full holds in any code."""
-        key = words_of(cell) or text_of(cell)
+        key = words_of(cell) or cell.strip()
         if key in self.stated:
             return self.stated[key]
         return math.nan if alphabet_of(cell) else value_by_name(self._choice, cell)
@@ -91,8 +90,6 @@ class Code:
         return value_by_name(self._choice, cell)
 
 
-def alphabet_of(cell: object) -> str | None:
+def alphabet_of(cell: str) -> str | None:
     """Returns the pattern of the codes that a cell could belong to, or None for a name."""
-    if isinstance(cell, Enum):
-        return None
     return next((x for x in _ALPHABETS if re.fullmatch(x, words_of(cell))), None)

@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache
 
-from lrv_lightning.columns.vocabulary import ALIASES
+from lrv_lightning.books.vocabulary import ALIASES
 from lrv_lightning.domain.parameters import family
+from lrv_lightning.products import Product
 
 
 @lru_cache(maxsize=1024, typed=True)
@@ -15,20 +16,14 @@ def canonical(header: object) -> str:
     return re.sub(r"[\s_\-\ufeff\u200b]+", "", str(header)).casefold()
 
 
-@lru_cache(maxsize=1024)
-def header_words(header: str) -> str:
-    """Returns `ki status` for `KIStatus`, `ki_status` and `KI status?`."""
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", header)
-    return " ".join(re.findall(r"[^\W_]+|%", parted.casefold()))
-
-
-def is_alias(header: str, name: str) -> bool:
+def is_alias(product: Product, header: str, name: str) -> bool:
     """Says whether a header is a usual name for a parameter, as `sigma2` is for `vol2`.
 
     A header that states a unit, as `IV (%)` does, is no alias.
     """
     key, stem = re.sub("[./#]", "", canonical(header)), family(name)
-    return stem in ALIASES and bool(re.fullmatch(f"({ALIASES[stem]}){name[len(stem) :]}", key))
+    aliases = product.aliases.get(stem, ALIASES.get(stem))
+    return bool(aliases and re.fullmatch(f"({aliases}){name[len(stem) :]}", key))
 
 
 def labels_of(headers: Iterable[object]) -> list[str]:

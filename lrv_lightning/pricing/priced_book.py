@@ -12,8 +12,8 @@ import pyarrow as pa
 
 from lrv_lightning.books.book import ROWS_AT_ONCE, Book
 from lrv_lightning.books.contracts import Chunk, Reader
-from lrv_lightning.columns.fixings import per_typed_spot
-from lrv_lightning.columns.headers import canonical
+from lrv_lightning.books.fixings import per_typed_spot
+from lrv_lightning.books.headers import canonical
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.quoting import Outcome, Quotes, Request, quote
 from lrv_lightning.progress import row_bar
@@ -48,8 +48,22 @@ class Priced:
                 yield replace(book, headers=headers, columns=[*book.columns, *added.values()])
                 bar.update(len(book))
 
+    def _quote(self, chunk: Chunk) -> Quotes:
+        """Each calendar's rows are priced together."""
+        if chunk.leap_years is None or not chunk.leap_years.any():
+            return quote(self._engine, chunk.params, chunk.faults, self._request)
+        parts = []
+        for mask in np.unique(chunk.leap_years).tolist():
+            rows = np.flatnonzero(chunk.leap_years == mask)
+            faults = {
+                i: chunk.faults[row] for i, row in enumerate(rows.tolist()) if row in chunk.faults
+            }
+            engine = self._engine.with_leap_years(mask)
+            parts.append((rows, quote(engine, chunk.params[rows], faults, self._request)))
+        return Quotes.merged(parts)
+
     def _new_columns(self, chunk: Chunk) -> dict[str, Any]:
-        quotes = quote(self._engine, chunk.params, chunk.faults, self._request)
+        quotes = self._quote(chunk)
         added = {}
         self.counts += quotes.counts
         self.blank_greeks += _rows_with_a_blank_greek(quotes)

@@ -6,10 +6,11 @@ from enum import IntEnum
 
 import numpy as np
 
+from lrv_lightning.books.headers import canonical, is_alias, labels_of, positions_of
+from lrv_lightning.books.options import ColumnOptions, flag
+from lrv_lightning.books.unused import topic_of
+from lrv_lightning.books.vocabulary import FIXING
 from lrv_lightning.caching import cached_property
-from lrv_lightning.columns.headers import canonical, is_alias, labels_of, positions_of
-from lrv_lightning.columns.options import ColumnOptions, flag
-from lrv_lightning.columns.vocabulary import FIXING
 from lrv_lightning.domain.parameters import RATE, VOLATILITY
 from lrv_lightning.errors import LrvError, listing, nearest, unknown
 from lrv_lightning.products import Product
@@ -137,7 +138,11 @@ class Assignment:
 
         It asks the user where two aliases suit, or where an alias suits and the exact column not.
         """
-        fits = {i: self._fit(i, name) for i in self.spare if is_alias(self._headers[i], name)}
+        fits = {
+            i: self._fit(i, name)
+            for i in self.spare
+            if is_alias(self._product, self._headers[i], name)
+        }
         if not fits:
             return
         if exact is not None:
@@ -203,9 +208,10 @@ class Assignment:
             if name in self._options.values:
                 self.constants[name] = self._options.values[name]
                 continue
-            # A misspelt column must not pass for one that was left out.
-            spare = (self.labels[i] for i in self.spare)
+            # A misspelt column must not pass for one that was left out, unless it is judged anyway.
             is_optional = self._product.may_omit(name)
+            spare = [self.labels[i] for i in self.spare]
+            spare = [x for x in spare if not (is_optional and topic_of(self._product, x))]
             match = nearest(name, spare, cutoff=0.8 if is_optional else 0.45)
             if is_optional and not match:
                 self.constants[name] = self._domain.ranges[name][0]

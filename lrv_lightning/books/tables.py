@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from torch import Tensor
 
-from lrv_lightning.columns import labelled
-from lrv_lightning.columns.headers import canonical, labels_of
+from lrv_lightning.books import labelled
+from lrv_lightning.books.headers import canonical, labels_of
 from lrv_lightning.domain import Domain
 from lrv_lightning.errors import LrvError, listing
 
@@ -75,7 +76,7 @@ def _split(
         raise LrvError(f"{header} has several dimensions: give {listing(members, 3)} one by one.")
     if labelled.is_pandas(column) and _is_named_by(column.axes[-1], members):
         column = column[members]
-    array = column if isinstance(column, Tensor) else _stacked(column)
+    array = _stacked(column)
     if is_frame and array.ndim < 2:
         return None
     if array.ndim == 0:
@@ -100,13 +101,20 @@ def _stacked(column: Any) -> Any:
     if isinstance(column, Tensor):
         return column
     try:
-        array = np.asanyarray(column)
-        is_nested = array.dtype == object and array.ndim == 1 and len(array) and np.ndim(array[0])
-        return np.stack(list(array)) if is_nested else array
+        array = np.asanyarray(column.to_pylist() if _is_arrow_list(column) else column)
+        cells = list(array) if array.dtype == object and array.ndim == 1 else []
+        if (row := next((x for x in cells if np.ndim(x)), None)) is None:
+            return array
+        return np.stack([x if np.ndim(x) else np.full(np.shape(row), np.nan) for x in cells])
     except ValueError:
         raise LrvError(
             "the rows of a curve differ in length: give each all of its numbers."
         ) from None
+
+
+def _is_arrow_list(column: Any) -> bool:
+    """NumPy would read the nulls within such lists as whatever lies beneath them."""
+    return isinstance(column, pa.Array | pa.ChunkedArray) and pa.types.is_nested(column.type)
 
 
 def _is_named_by(labels: Any, members: list[str]) -> bool:
@@ -147,8 +155,8 @@ def _from_frame(params: Any) -> Table | None:
     return Table(headers or frame.columns, _FrameColumns(frame), True)
 
 
-class _FrameColumns(Sequence[np.ndarray]):
-    """A frame's column is converted only when it is read."""
+class _FrameColumns(Sequence[Any]):
+    """Each column stays in its own library's form, which knows its nulls."""
 
     def __init__(self, frame: Any) -> None:
         self._frame, self._names = frame, frame.columns
@@ -157,4 +165,4 @@ class _FrameColumns(Sequence[np.ndarray]):
         return len(self._names)
 
     def __getitem__(self, position: Any) -> Any:
-        return self._frame.get_column(self._names[position]).to_numpy()
+        return self._frame.get_column(self._names[position]).to_native()

@@ -1,1 +1,0 @@
-"""Which column means what. Files and Python inputs are both read by these rules."""
