@@ -92,6 +92,8 @@ class Metrics(Record):
     errors: Errors
     certainty: Certainty | None = None
     exercise_gap: ExerciseGap | None = None  # it adds to the errors, which are under the rule
+    edge_exercise_gap: ExerciseGap | None = None  # at faces and corners of the box
+    eve_exercise_gap: ExerciseGap | None = None  # an hour to ten days before a date
     edge_errors: Errors | None = None  # at faces and corners of the box
     hard_errors: Errors | None = None  # where the price is sharpest, as near a note's levels
     schedule: str | None = None  # the terms of a note, in words
@@ -143,6 +145,11 @@ class Metrics(Record):
             f"Exercise gap: mean {gap.mean:.1e} (noise {gap.noise:.0e}), max {gap.max:.1e} over "
             f"{gap.contracts} contracts. The rule loses at most that, on top of the errors."
         ]
+        places = {
+            "The gap on the edges": self.edge_exercise_gap,
+            "The gap on the eve of a date": self.eve_exercise_gap,
+        }
+        notes += [f"{name}: mean {x.mean:.1e}, max {x.max:.1e}." for name, x in places.items() if x]
         if self.has_large_gap:
             notes.append(
                 "The exercise gap is well above the error of the points: add to `state` whatever "

@@ -72,10 +72,12 @@ def ticking(bar: tqdm) -> Iterator[None]:
 
 
 @contextmanager
-def row_bar(activity: str, rows: int | None, is_needed: bool = True) -> Iterator[tqdm]:
+def row_bar(
+    activity: str, rows: int | None, is_needed: bool = True, unit: str = "rows"
+) -> Iterator[tqdm]:
     """Gives a bar over so many rows, or a counter if their number is not known."""
     is_shown = is_needed or _is_shown.get()
-    options = {"unit": " rows", "unit_scale": True, "delay": 1, "mininterval": 1}
+    options = {"unit": f" {unit}", "unit_scale": True, "delay": 1, "mininterval": 1}
     bar = tqdm(desc=activity, total=rows, leave=is_needed, disable=not is_shown, **options)
     with bar, ticking(bar):
         yield bar

@@ -17,6 +17,7 @@ from lrv_lightning.graph.nodes import (
 )
 from lrv_lightning.graph.passes.derivatives import differentiated, slopes_in
 from lrv_lightning.graph.pieces.rule import Integrated, integrated, prepared_for_pieces
+from lrv_lightning.graph.recursion import TooDeep
 from lrv_lightning.graph.smoothing.clouds import clouded, is_unsmoothable, prepared
 from lrv_lightning.kernels import Kernel
 from lrv_lightning.kernels.dry_run import place
@@ -115,7 +116,7 @@ class CloudKernels:
             graph = prepare(self._points.graph())
         except Untraceable as reason:
             raise NoClouds.because(self._product, f"{reason}{place(reason)}") from None
-        except RecursionError:
+        except TooDeep:
             raise NoClouds.because(self._product, "its caps are nested too deeply") from None
         if any(map(is_unsmoothable, topological_order(graph.outputs))):
             raise NoClouds.because(self._product, "it tests two simulated values with ==")

@@ -76,6 +76,7 @@ class ExerciseRule:
     network: Network
     scaling: Scaling
     hinges: int
+    stops_at_once: bool = False  # in place of what it has learned: on the first date that it may
 
     def would_stop(self, contract: Tensor, exercise: Exercise) -> Tensor:
         """Says for each date but the last whether it would stop there, if allowed to."""
@@ -85,6 +86,8 @@ class ExerciseRule:
                 f"the exercise rule was learned for another shape of state than "
                 f"{tuple(exercise.state.shape)}: restore the payoff, or train again."
             )
+        if self.stops_at_once:
+            return torch.ones(dates, dtype=torch.bool)
         values, state = (first_order_input(x)[..., None] for x in (exercise.values, exercise.state))
         known = self.scaling(values, state, scale_of(contract, self.network.money))
         coefficients = given(self.network, contract).reshape(dates, -1).to(known.dtype)

@@ -20,6 +20,7 @@ from lrv_lightning.kernels import Backend
 from lrv_lightning.kernels.c.writer import Writer
 from lrv_lightning.products.base import completed
 from lrv_lightning.screening.verdicts import verdicts
+from lrv_lightning.stopping.at_once import AtOnce
 
 _PROBES = {
     "region": "It changes where the contract alone settles something otherwise.",
@@ -59,6 +60,10 @@ class Functions:
             self.writer.add_table(f"points{term}", block)
         self._add_screening(scales)
         self._add_price(graphs)
+        self.at_once = AtOnce.of(estimator)
+        if self.at_once:
+            (graph,) = self.at_once.estimator.graphs()
+            self._mean("at_once", "The same, if the trade is stopped at once.", graph, "points")
 
         method = replace(method, exactness=exactness_of(estimator))
         routines = routines_of(method)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import jinja2
+import torch
 
 from lrv_lightning.errors import LrvError
 from lrv_lightning.export import names
@@ -40,6 +41,7 @@ def render(engine: Engine, name: str) -> list[str]:
     prefix = name.upper()
     greeks = greek_names(product)
     columns = names.constants(f"{prefix}_COLUMN", domain.names)
+    probes = torch.tensor(engine.saved.header.probes.params, dtype=torch.float64)
     context = {
         "name": name,
         "NAME": prefix,
@@ -47,6 +49,7 @@ def render(engine: Engine, name: str) -> list[str]:
         "header": engine.saved.header,
         "checksum": engine.saved.checksum,
         "domain": domain,
+        "probe_values": engine.values(probes).tolist(),
         "outputs": engine.outputs,
         "scales_with": product.scales_with if engine.holds_at_any_scale else (),
         "columns": columns,

@@ -22,6 +22,7 @@ from lrv_lightning.pricing.single import SinglePricer
 from lrv_lightning.products import Product
 from lrv_lightning.screening.statuses import Screening
 from lrv_lightning.screening.verdicts import verdicts
+from lrv_lightning.stopping.at_once import AtOnce
 
 
 class Engine:
@@ -50,16 +51,26 @@ class Engine:
             )
         learned = saved.learned.to(backend.device, backend.dtype)
         self.outputs = len(header.probes.values[0])
-        self.values = self.estimator.compiled.bind(learned)
+        self._on_points = self.estimator.compiled.bind(learned)
+        self.at_once = AtOnce.of(self.estimator)
         self._learned = learned
         self._calendars: dict[int, Engine] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Engine, self._arguments
 
+    def values(self, params: Tensor) -> Tensor:
+        prices = self._on_points(params)
+        return self.at_once.better(prices, self._stopped(params)) if self.at_once else prices
+
+    @cached_property
+    def _stopped(self) -> Callable[[Tensor], Tensor]:
+        assert self.at_once
+        return self.at_once.estimator.compiled.bind(self._learned)
+
     def gives_its_probes(self) -> bool:
         """Says whether it still gives the prices that were saved with its points."""
-        return self.saved.header.probes.are_given_by(self.values)
+        return self.saved.header.probes.are_given_by(self._on_points)
 
     def holds_all(self, params: Tensor) -> bool:
         """Says whether all contracts are `ok`. Only that flag leaves their GPU."""
@@ -92,7 +103,11 @@ class Engine:
     @cached_property
     def greeks(self) -> Greeks:
         return Greeks.of(
-            self.estimator, self._learned, self.outputs, wide_bumps=self.saved.header.wide_bumps
+            self.estimator,
+            self._learned,
+            self.outputs,
+            values=self.values,
+            wide_bumps=self.saved.header.wide_bumps,
         )
 
     @cached_property

@@ -9,36 +9,46 @@ from torch import Tensor
 from lrv_lightning.caching import cached_property
 from lrv_lightning.domain import Draws
 from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
+from lrv_lightning.kernels import threads
 from lrv_lightning.progress import row_bar
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design
+from lrv_lightning.stopping.at_once import AtOnce
+from lrv_lightning.stopping.choices import Choices
+from lrv_lightning.stopping.dual import Dual
 from lrv_lightning.truth import values as true_values
 from lrv_lightning.truth.tails import unseen_value
 
 _KEY = "second opinion"
-_REPLICATES = 16
+_REPLICATES, _MOST_REPLICATES = 16, 48
 _SIZES = (1 << 12, 1 << 15, 1 << 18)  # of a replicate; a contract goes on until it meets the goal
+_FIRST_DEAR_SIZE = 1 << 9  # for a price on dear paths, which need be no better than the pricer's
 _MOST_NUMBERS = 1 << 22  # in a replicate
 _ROWS_AT_ONCE = 256
 _CHECKED_GREEKS_RATIO = 8  # of the least of those sizes
 # The largest errors that are of use: of the value itself, of a typical price, and of a Greek.
 _OF_VALUE, _OF_TYPICAL, _OF_GREEK = 3e-3, 1e-4, 2e-2
+_CAUTION = 2  # standard errors of the bound on a rule's loss
 
 
 @dataclass(frozen=True)
 class Opinion:
-    """An opinion's values and errors are (batch, k).
+    """An opinion's values and errors are (batch, k), and its other fields (batch,).
 
-    Both are NaN where neither a formula nor a simulation gives a value.
+    Both are NaN where neither a formula nor a simulation gives a value, or where an exercise rule
+    may lose too much.
     """
 
     values: Tensor
     errors: Tensor  # one standard error
-    by_formula: Tensor  # (batch,)
+    by_formula: Tensor
+    losses: Tensor  # what an exercise rule loses at most, outside the box; else NaN
+    has_greeks: Tensor  # false where the value is not that under the rule
 
 
 class SecondOpinion:
@@ -51,23 +61,31 @@ class SecondOpinion:
         self, estimator: Estimator, draws: Draws, outputs: int, error: float, typical: float
     ) -> None:
         self._estimator, self._draws, self._outputs = estimator, draws, outputs
-        self._kinks = Kinks.of(estimator)
-        self._goal = error / true_values.MARGIN
+        self._kinks, self._at_once = Kinks.of(estimator), AtOnce.of(estimator)
+        self._error = error
         self._negligible = max(error, _OF_TYPICAL * typical)
 
-    def __call__(self, params: Tensor, scales: Tensor) -> Opinion:
+    def __call__(
+        self, params: Tensor, scales: Tensor, is_outside: Tensor, is_check: bool
+    ) -> Opinion:
+        """Returns a check of learned prices, or else prices to stand in for them."""
         values, errors = params.new_full((2, len(params), self._outputs), math.nan)
         by_formula = params.new_zeros(len(params), dtype=torch.bool)
-        with row_bar("Valuing", len(params), len(params) > _ROWS_AT_ONCE) as bar:
-            for rows in _batches(params):
-                if true_values.has_formula(self._estimator):
+        if len(params) and true_values.has_formula(self._estimator):
+            with row_bar("Valuing", len(params), len(params) > _ROWS_AT_ONCE) as bar:
+                for rows in _batches(params):
                     values[rows] = true_values.by_formula(self._estimator.product, params[rows])
-                    by_formula[rows] = values[rows].isfinite().all(1)
-                    errors[rows] = 0
-                if len(rest := rows[~by_formula[rows]]):
-                    values[rest], errors[rest] = self._simulate(params[rest], scales[rest])
-                bar.update(len(rows))
-        return Opinion(values, errors, by_formula)
+                    bar.update(len(rows))
+            by_formula = values.isfinite().all(1)
+            errors[by_formula] = 0
+        if (rest := ~by_formula).any():
+            values[rest], errors[rest] = self._simulate(params[rest], scales[rest], is_check)
+        losses = params.new_full((len(params),), math.nan)
+        opinion = Opinion(values, errors, by_formula, losses, torch.ones_like(by_formula))
+        if self._estimator.product.exercise_rule and rest.any():
+            self._bound_losses(opinion, params, scales, rest & is_outside)
+            self._stop_at_once(opinion, params)
+        return opinion
 
     def greeks(self, params: Tensor) -> TrueGreeks:
         """Returns the Greeks, each with its standard error."""
@@ -90,22 +108,87 @@ class SecondOpinion:
             result[name] = mean.where(is_resolved, math.nan)
         return result
 
-    def _simulate(self, params: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
-        rows = torch.arange(len(params), device=params.device)
+    def _simulate(self, params: Tensor, scales: Tensor, is_check: bool) -> tuple[Tensor, Tensor]:
+        rows = torch.arange(len(params))
         values, errors = params.new_empty(2, len(params), self._outputs)
-        for estimator in self._ladder:
-            found = true_values.SimulatedTruth(
-                estimator, params[rows], _KEY, design=self._design, replicates=_REPLICATES
-            )
-            values[rows], errors[rows] = found.values, found.errors
-            if not len(rows := rows[found.errors.norm(dim=1) > self._goal * scales[rows]]):
+        goal = self._error / (true_values.MARGIN if is_check else 1)
+        for estimator, replicates in self._rungs(is_check):
+            values[rows], errors[rows] = self._replicated(estimator, replicates, params[rows])
+            if not len(rows := rows[errors[rows].norm(dim=1) > goal * scales[rows]]):
                 break
         doubt = errors.norm(dim=1)
         if type(payoff := self._ladder[0]) is Mean:
             doubt = doubt.maximum(unseen_value(payoff, params))
-        is_resolved = doubt <= (_OF_VALUE * values.norm(dim=1)).maximum(self._negligible * scales)
+        is_resolved = doubt <= self._tolerances(values, scales)
         values[~is_resolved] = errors[~is_resolved] = math.nan
         return values, errors
+
+    def _rungs(self, is_check: bool) -> list[tuple[Estimator, int]]:
+        """Returns ever larger simulations. Where a check's sets cannot grow, it takes more sets."""
+        rungs = [(estimator, _REPLICATES) for estimator in self._ladder]
+        if is_check and len(rungs) < len(_SIZES):
+            return [*rungs, (self._ladder[-1], _MOST_REPLICATES)]
+        first = self._ladder[0]
+        if not is_check and self._estimator.product.has_dear_paths and first.M > _FIRST_DEAR_SIZE:
+            return [(first.resized(_FIRST_DEAR_SIZE), _REPLICATES), *rungs[:2]]
+        return rungs
+
+    def _replicated(
+        self, estimator: Estimator, count: int, params: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Returns means and their standard errors. Each set of points is made once for all rows."""
+        sampler, replicates = Sampler(estimator, self._design, _KEY, "replicate"), []
+        generators = (seeds.generator(_KEY, count, number) for number in range(count))
+        with row_bar("Simulating", count * len(params), unit="estimates") as bar:
+            for samples in (map if estimator.backend.is_on_gpu else threads.ahead)(
+                sampler.samples, generators
+            ):
+                value, parts = estimator.compiled.bind(samples), []
+                for part in params.split(_ROWS_AT_ONCE):
+                    parts.append(value(part))
+                    bar.update(len(part))
+                replicates.append(torch.cat(parts))
+        return true_values.mean_and_error(replicates)
+
+    def _tolerances(self, values: Tensor, scales: Tensor) -> Tensor:
+        return (_OF_VALUE * values.norm(dim=1)).maximum(self._negligible * scales)
+
+    def _bound_losses(
+        self, opinion: Opinion, params: Tensor, scales: Tensor, wanted: Tensor
+    ) -> None:
+        """Outside its box a rule is a guess. A value stands there only if that loses little.
+
+        With no chance left in a contract, the bound is the loss itself, and so mends the value.
+        """
+        values, wanted = opinion.values, wanted & opinion.values.isfinite().all(1)
+        with row_bar("Bounding the rule's loss", int(wanted.sum())) as bar:
+            for rows in wanted.nonzero()[:, 0].split(_ROWS_AT_ONCE) if wanted.any() else ():
+                losses = self._dual.losses(params[rows])
+                is_known = losses.is_certain & bool(self._at_once)
+                if self._at_once:
+                    values[rows] += self._at_once.sign * losses.mean.where(is_known, 0)[:, None]
+                opinion.has_greeks[rows] = ~(is_known & (losses.mean > 0))
+                # So few paths cannot show a loss to be below the pricer's own error.
+                bound = (losses.mean + _CAUTION * losses.error).maximum(self._error * scales[rows])
+                opinion.losses[rows] = bound.where(~is_known, 0)
+                bar.update(len(rows))
+        is_lost = wanted & ~(opinion.losses <= self._tolerances(values, scales))
+        values[is_lost] = opinion.errors[is_lost] = math.nan
+
+    def _stop_at_once(self, opinion: Opinion, params: Tensor) -> None:
+        """Takes the value of stopping at once, where that is clearly better than the rule's."""
+        if not (at_once := self._at_once):
+            return
+        true = at_once.estimator.target(_FIRST_DEAR_SIZE, None)
+        values, errors = self._replicated(true, _REPLICATES, params)
+        lead = at_once.sign * (values - opinion.values)
+        is_better = (lead > _CAUTION * errors.hypot(opinion.errors)).all(1)
+        opinion.values[is_better], opinion.errors[is_better] = values[is_better], errors[is_better]
+        opinion.has_greeks[is_better] = False
+
+    @cached_property
+    def _dual(self) -> Dual:
+        return Dual(Choices(self._estimator.product, self._estimator.backend))
 
     def _greeks(self, params: Tensor, ratio: int) -> TrueGreeks:
         shape = 2, len(params), self._outputs, len(greek_names(self._estimator.product))
@@ -133,12 +216,15 @@ class SecondOpinion:
         estimator = self._estimator
         if estimator.estimates_price and Mean.suits(estimator.product):
             estimator = Mean(estimator.product, 1, estimator.backend)
-        coordinates = sum(term.coordinates for term in estimator.layout.terms)
+        terms = estimator.target(target_size(estimator, 1), None).layout.terms
+        coordinates = sum(term.coordinates for term in terms)
         most = 1 << (max(_MOST_NUMBERS // coordinates, 1).bit_length() - 1)
         ratios = [max(min(size, most) // estimator.M, 1) for size in _SIZES]
-        return [
-            estimator.target(M, None) for M in sorted({target_size(estimator, x) for x in ratios})
-        ]
+        least, *larger = sorted({target_size(estimator, x) for x in ratios})
+        first = estimator.target(least, None)
+        if type(first) is Mean:  # whose kernel serves any size
+            return [first, *map(first.resized, larger)]
+        return [first, *(estimator.target(M, None) for M in larger)]
 
     @cached_property
     def _design(self) -> Design:
@@ -151,5 +237,5 @@ class SecondOpinion:
 
 
 def _batches(params: Tensor) -> tuple[Tensor, ...]:
-    rows = torch.arange(len(params), device=params.device)
+    rows = torch.arange(len(params))
     return rows.split(_ROWS_AT_ONCE) if len(rows) else ()

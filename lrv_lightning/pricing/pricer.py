@@ -189,13 +189,14 @@ class Pricer:
         screening = self._screen(given)
         self._admit(given, screening, extrapolate=True, warn=False)
         contracts = given.params.detach().cpu()
-        opinion = self._engine.opinion(contracts, contracts.new_tensor(screening.scales))
+        scales, is_outside = map(torch.from_numpy, (screening.scales, screening.verdicts > 0))
+        opinion = self._engine.opinion(contracts, scales, is_outside, is_check=True)
         check = Check(_like(given, opinion.values), _like(given, opinion.errors))
         if not greeks:
             return check
         true = self._engine.opinion.greeks(contracts)
         names = greek_names(self._engine.product)
-        is_resolved = opinion.values.isfinite()[..., None]
+        is_resolved = (opinion.values.isfinite() & opinion.has_greeks[:, None])[..., None]
 
         def by_name(table: Tensor) -> dict[str, Any]:
             columns = zip(names, table.where(is_resolved, torch.nan).unbind(-1), strict=True)
@@ -264,6 +265,11 @@ class Pricer:
             row = given.place(int(rows[0]))
             if len(refused):
                 raise LrvError(f"no price for {count}. Row {row} is {status}.")
+            if self._engine.product.exercise_rule and not extrapolate:
+                raise LrvError(
+                    f"no price for {count}, where the exercise rule's loss is not measured. Row "
+                    f"{row} is {status}. pricer.check(params) bounds that loss and values them."
+                )
             if warn and not self._has_warned:
                 message = (
                     f"the measured errors do not apply to {count}. Row {row} is {status}. "

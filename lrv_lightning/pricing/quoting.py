@@ -78,9 +78,11 @@ def quote(
 
     # A contract outside the box is valued without the learned points, as is any under a check.
     asked = verdicts != Verdict.INVALID if request.check else verdicts == Verdict.OUTSIDE
-    opinion = engine.opinion(contracts[asked], scales[asked])
+    is_outside = torch.from_numpy(verdicts[asked] != Verdict.OK)
+    opinion = engine.opinion(contracts[asked], scales[asked], is_outside, request.check)
     reference, error = _in_rows(asked, opinion.values), _in_rows(asked, opinion.errors)
-    by_formula = _in_rows(asked, opinion.by_formula)
+    by_formula, losses = _in_rows(asked, opinion.by_formula), _in_rows(asked, opinion.losses)
+    has_greeks = np.isfinite(reference).all(1) & (_in_rows(asked, opinion.has_greeks) == 1)
     is_valued = (verdicts == Verdict.OUTSIDE) & np.isfinite(reference).all(1)
     is_extrapolated = screening.admitted(True) & request.extrapolate & ~is_valued
     is_learned = (verdicts == Verdict.OK) | is_extrapolated
@@ -90,10 +92,9 @@ def quote(
         results |= engine.greeks.by_name(contracts[is_learned])
     columns = {name: _in_rows(is_learned, values) for name, values in results.items()}
     columns["price"][is_valued] = reference[is_valued]
-    if request.greeks and is_valued.any():
-        greeks = engine.opinion.resolved_greeks(contracts[is_valued], scales[is_valued])
-        for name, values in greeks.items():
-            columns[name][is_valued] = values.numpy()
+    if request.greeks and (rows := is_valued & has_greeks).any():
+        for name, values in engine.opinion.resolved_greeks(contracts[rows], scales[rows]).items():
+            columns[name][rows] = values.numpy()
     overflows = is_learned & ~np.isfinite(columns["price"]).all(1)
     for column in columns.values():
         column[overflows] = np.nan
@@ -110,12 +111,15 @@ def quote(
             return _OVERFLOW
         place = screening.status(row, None if request.extrapolate else "--extrapolate")
         if outcomes[row] == Outcome.UNRESOLVED:
-            return f"{place}; a simulation cannot resolve it, so train on a box that holds it"
+            cause = "a simulation cannot resolve it"
+            if not np.isnan(losses[row]):
+                cause = f"the exercise rule may lose {losses[row]:.2g} there"
+            return f"{place}; {cause}, so train on a box that holds it"
         if outcomes[row] != Outcome.OUTSIDE:
             return place
         source = _EXTRAPOLATED if is_learned[row] else _source(bool(by_formula[row]), error[row])
-        if engine.product.exercise_rule:
-            source += ", under an exercise rule whose loss there is not known"
+        if is_valued[row] and losses[row] > 0:
+            source += f"; the exercise rule loses at most {losses[row]:.1e} there"
         return f"{place}; {source}"
 
     statuses = [Outcome.OK.words] * len(params)
@@ -127,7 +131,7 @@ def quote(
         price = {"price": columns.pop("price")}
         columns = price | {"reference": reference, "reference_error": error} | columns
     if request.check and request.greeks:
-        columns |= _reference_greeks(engine, contracts, np.isfinite(reference).all(1))
+        columns |= _reference_greeks(engine, contracts, has_greeks)
     return Quotes(columns, statuses, counts, is_learned & ~overflows)
 
 

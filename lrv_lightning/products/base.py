@@ -140,6 +140,10 @@ class Product(Component):
 
     # A product on a path has a time grid, and overrides these.
 
+    def on_the_eve(self, params: Tensor, years_left: Tensor) -> Tensor:
+        """Returns the same contracts later in their lives, so many years before their next date."""
+        return params
+
     def coarser(self) -> "tuple[Product, int] | None":
         """Returns it on half the steps, with its scheme's order, if that can show its bias."""
         return None

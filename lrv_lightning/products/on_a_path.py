@@ -110,6 +110,17 @@ class PathProduct(Product):
         times = times_of(self.domain, self._dates, params)
         return faults(self.domain, self.model, params, times)
 
+    def on_the_eve(self, params: Tensor, years_left: Tensor) -> Tensor:
+        if "maturity" not in self.domain.names:
+            return params
+        times = times_of(self.domain, self._dates, params)
+        passing = (times.where(times > 0, torch.inf).amin(1) - years_left).relu()
+        maturity = (self.domain.view(params).maturity - passing).clamp(
+            *self.domain.ranges["maturity"]
+        )
+        later = self.domain.changed(params, {"maturity": maturity})
+        return later.where(self.domain.satisfies(later).all(1, keepdim=True), params)
+
     def in_calendar_order(self) -> Self:
         other = copy.copy(self)
         other.grid = replace(self.grid, most_passed=0)

@@ -11,12 +11,20 @@ from torch import Tensor
 from lrv_lightning.domain import Draws
 from lrv_lightning.domain.draws import replace_unusable
 from lrv_lightning.kernels import send, threads
+from lrv_lightning.products import Product
 from lrv_lightning.sampling import seeds
 from lrv_lightning.stopping.choices import Choices, Offers
 
 CONTRACTS, PATHS = 64, 128
-_EDGES = 8
+_EDGES, _EVES = 16, slice(8, 24)  # of those contracts: half of the edges are on an eve too
+_AN_HOUR, _TEN_DAYS = 1 / (365 * 24), 10 / 365
 _MOST_NORMALS = 1 << 19  # of a batch; beyond this, contracts share their paths
+
+
+def on_the_eve(product: Product, params: Tensor, generator: torch.Generator) -> Tensor:
+    """Moves contracts to between an hour and ten days before their next date."""
+    shares = params.new_empty(len(params)).uniform_(generator=generator)
+    return product.on_the_eve(params, _AN_HOUR * (_TEN_DAYS / _AN_HOUR) ** shares)
 
 
 class Paths(NamedTuple):
@@ -40,7 +48,9 @@ class PathStream:
         """Draws the contracts of a step and their paths."""
         choices, backend = self.choices, self.choices.backend
         generator = seeds.generator(self.seed, "rule", step)
-        params = send(self.draws(CONTRACTS, generator, _EDGES), backend.device)
+        params = self.draws(CONTRACTS, generator, _EDGES)
+        params[_EVES] = on_the_eve(choices.product, params[_EVES], generator)
+        params = send(params, backend.device)
         affordable = max(_MOST_NORMALS // (PATHS * choices.coordinates), 1)
         sets = min(1 << (affordable.bit_length() - 1), CONTRACTS)
         shape = sets, PATHS, choices.coordinates

@@ -128,9 +128,7 @@ def _years(value: Any) -> float:
         number, unit = _number(value, "0.5 for years, or 6m", (*_YEARS, *_MONTHS))
         number /= 12 if unit in _MONTHS else 1
     if not 0 <= number <= _MOST_YEARS:
-        raise Mistake(
-            f"hold {value}: give years from 0 to {_MOST_YEARS}, months as 6m, or dates as 2027-06-18"
-        )
+        raise Mistake(f"hold {value}: give years from 0 to {_MOST_YEARS}, months as 6m, or dates")
     return number
 
 

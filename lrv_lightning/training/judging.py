@@ -27,10 +27,12 @@ from lrv_lightning.metrics import Errors, ExerciseGap
 from lrv_lightning.problems.base import Stream
 from lrv_lightning.problems.targets import target_estimator
 from lrv_lightning.progress import phase
+from lrv_lightning.sampling import seeds
 from lrv_lightning.settings import Settings
 from lrv_lightning.stopping.boundary import boundary
 from lrv_lightning.stopping.choices import Choices
-from lrv_lightning.stopping.dual import CONTRACTS, exercise_gap
+from lrv_lightning.stopping.dual import CONTRACTS, Dual
+from lrv_lightning.stopping.paths import on_the_eve
 from lrv_lightning.truth.values import MARGIN, Truth, measure, require_finite
 
 log = logging.getLogger(__name__)
@@ -89,9 +91,9 @@ def judge(
         return baselines.paper_baseline(name, estimator, test, seed)
 
     hard = examiner.test(math.ceil(len(values) / 2), HARD) if product.domain.hardest else None
-    gap, stops = _exercise(examiner) if product.exercise_rule else (None, None)
+    gaps, stops = _exercise(examiner) if product.exercise_rule else ({}, None)
     figures = {
-        "exercise_gap": gap,
+        **gaps,
         "errors": errors,
         "certainty": certainty(values, test),
         "greek_bumps": greeks.wide_bumps if greeks else usual_bumps(estimator),
@@ -131,8 +133,8 @@ def _ages(domain: Domain, price: Function, like: Tensor) -> Tensor | None:
 
 
 @phase("Bounding what the exercise rule loses")
-def _exercise(examiner: Examiner) -> tuple[ExerciseGap, Tensor]:
-    """Returns the gap, and the boundary at the centre of the box, with the longest maturity."""
+def _exercise(examiner: Examiner) -> tuple[dict[str, ExerciseGap], Tensor]:
+    """Returns the gaps, and the boundary at the centre of the box, with the longest maturity."""
     estimator, domain = examiner.estimator, examiner.estimator.product.domain
     choices = Choices(estimator.product, estimator.backend)
     params = examiner.contracts(CONTRACTS, "dual")
@@ -140,7 +142,14 @@ def _exercise(examiner: Examiner) -> tuple[ExerciseGap, Tensor]:
     if "maturity" in domain.ranges:  # in the middle of a note's life, half of its dates have passed
         centre[domain.names.index("maturity")] = domain.ranges["maturity"][1]
     shown = centre if domain.is_valid(centre[None]) else params[0]
-    return exercise_gap(choices, params, examiner.seed), boundary(choices, shown)
+    dual, edges = Dual(choices), examiner.contracts(CONTRACTS, "edge dual", on_edges=True)
+    gaps = {"exercise_gap": dual.gap(params, examiner.seed)}
+    gaps["edge_exercise_gap"] = dual.gap(edges, examiner.seed, "edges")
+    mixed = torch.cat([params[::2], edges[::2]])
+    eves = on_the_eve(estimator.product, mixed, seeds.generator(examiner.seed, "eves"))
+    if not eves.equal(mixed):
+        gaps["eve_exercise_gap"] = dual.gap(eves, examiner.seed, "eves")
+    return gaps, boundary(choices, shown)
 
 
 def is_no_worse(examiner: Examiner, old: Function, new: Function) -> bool:

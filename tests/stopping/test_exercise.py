@@ -15,7 +15,7 @@ from lrv_lightning import Exercise, LrvError
 from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import BermudanOption
 from lrv_lightning.stopping.choices import Choices
-from lrv_lightning.stopping.dual import exercise_gap
+from lrv_lightning.stopping.dual import Dual
 from lrv_lightning.stopping.learner import RuleLearner
 from tests.helpers import ROOT, draw, fit, prices, rms, rows
 from tests.path_payoffs import PlainBermudan, Vanilla, bermudan_on_a_grid, each_row
@@ -44,7 +44,7 @@ def test_a_rule_that_never_stops_has_the_whole_premium_as_its_gap(bermudan_run):
     bias[:, rule.hinges * (1 + rule.scaling.mean.shape[1])] = -1
     never = replace(rule, network=replace(rule.network, last=0 * rule.network.last, last_bias=bias))
     good, bad = (
-        exercise_gap(Choices(problem.with_exercise_rule(x), Backend()), params, 0)
+        Dual(Choices(problem.with_exercise_rule(x), Backend())).gap(params, 0)
         for x in (rule, never)
     )
     european = each_row(partial(bermudan_on_a_grid, 1), problem, params)

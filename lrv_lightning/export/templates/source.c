@@ -48,7 +48,12 @@
 
 /* A long formula is cut into stages. Joined again, or fully optimised, they take minutes to build. */
 #if defined(IS_GCC)
-#define STAGE static __attribute__((noinline, optimize("O1")))
+#define STAGE static __attribute__((noinline, optimize("no-ivopts", "no-schedule-insns", \
+    "no-schedule-insns2", "no-tree-loop-distribution", "no-tree-slp-vectorize", "no-tree-dse", \
+    "no-dse", "no-gcse", "no-tree-vrp", "no-tree-loop-im", "no-move-loop-invariants", \
+    "no-predictive-commoning", "no-tree-partial-pre", "no-tree-loop-distribute-patterns", \
+    "fp-contract=off", "no-trapping-math", "no-thread-jumps", "no-tree-pre", "no-tree-sink", \
+    "no-split-paths")))
 #define SIDE_BY_SIDE _Pragma("GCC ivdep") _Pragma("GCC unroll 1")
 #elif defined(__clang__)
 #pragma clang diagnostic ignored "-Wpass-failed"
@@ -102,6 +107,13 @@ static void {{ function }}(const double *p, double *out)
     double found[MEANS];
     means(p, found);
     combine(found, out);
+{% if code.at_once %}
+    /* Whoever chooses can always stop at once. */
+    double stopped;
+    at_once(p, found);
+    combine(found, &stopped);
+    if (stopped {{ ">" if code.at_once.sign > 0 else "<" }} *out) *out = stopped;
+{% endif %}
 }
 
 static int all_finite(const double *x, int count)
@@ -203,7 +215,7 @@ const char *const {{ name }}_greek_names[] = {
 /* Contracts, each followed by the price that it had when the pricer was saved. */
 static const double probes[{{ header.probes.params | length }}][PARAMETERS + OUTPUTS] = {
 {% for contract in header.probes.params %}
-    {{ (contract + header.probes["values"][loop.index0]) | numbers }},
+    {{ (contract + probe_values[loop.index0]) | numbers }},
 {% endfor %}
 };
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
 
 from lrv_lightning.graph.nodes import Node, topological_order
 
@@ -12,12 +13,16 @@ _DEEPEST = 32
 
 def split_factor(node: Node) -> tuple[Node, Node]:
     """Returns `node` as a factor that the contract fixes, times the rest."""
-    if node.op == "mul" and node.varies:
+    factors = []
+    while node.op == "mul" and node.varies:
         factor, rest = sorted(node.inputs, key=lambda x: x.varies)
-        if not factor.varies:
-            inner, rest = split_factor(rest)
-            return factor * inner, rest
-    return node.graph.constant(1), node
+        if factor.varies:
+            break
+        factors.append(factor)
+        node = rest
+    return reduce(
+        lambda inner, outer: outer * inner, reversed(factors), node.graph.constant(1)
+    ), node
 
 
 def product(a: Node, b: Node) -> Node:

@@ -24,6 +24,7 @@ from lrv_lightning.graph.pieces.piecewise import (
 )
 from lrv_lightning.graph.pieces.roots import Roots, Trial
 from lrv_lightning.graph.pieces.solving import Solver, arms_of
+from lrv_lightning.graph.recursion import TooDeep
 from lrv_lightning.graph.smoothing.clouds import moments_of
 
 _MOST_ARMS = 5  # of a minimum or maximum that is split where its arms cross
@@ -45,7 +46,7 @@ class PiecewiseRules:
         for node in topological_order(self._trace.outputs):
             value = None
             if node not in smoothed or self._is_level(node):
-                with suppress(TooManyTerms, RecursionError):
+                with suppress(TooManyTerms, TooDeep):
                     value = self._value(node)
             self._values[node] = value or self._approximation(node)
         return [self._values[y] for y in self._trace.outputs]

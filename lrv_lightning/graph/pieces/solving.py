@@ -14,6 +14,7 @@ from lrv_lightning.graph.passes.wholes import WholeRanges
 from lrv_lightning.graph.pieces.formulas import Formula
 from lrv_lightning.graph.pieces.piecewise import Algebra, Piecewise
 from lrv_lightning.graph.pieces.roots import Roots, log_of_level
+from lrv_lightning.graph.recursion import recursive
 from lrv_lightning.graph.smoothing.sums import Sum, expanded
 
 
@@ -53,6 +54,7 @@ class Solver:
     def below(self, x: Node, level: Node, is_strict: bool) -> Piecewise:
         return self.algebra.negation(self.above(x, level, not is_strict))
 
+    @recursive
     def above(self, x: Node, level: Node, is_strict: bool) -> Piecewise:
         """Returns the flag of `x > level`. Two spellings of one sum get the very same flag."""
         level, terms = self.roots.folded(level), expanded((x, 1))

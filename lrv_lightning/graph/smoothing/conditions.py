@@ -7,6 +7,7 @@ Each rewrite is a function below, which returns None where its pattern does not 
 """
 
 from lrv_lightning.graph.nodes import CHOICES, COMPARISONS, Node, Trace, rewritten
+from lrv_lightning.graph.recursion import recursive
 from lrv_lightning.graph.smoothing.flags import Flags
 from lrv_lightning.graph.smoothing.sums import Sum, Ties, expanded, sides
 
@@ -36,6 +37,7 @@ class _Pass:
             self.flags.add_copy(same, inputs[0])
         return same
 
+    @recursive
     def compare(self, test: Node, a: Node, b: Node) -> Node:
         """Returns the flag that compares `a` with `b` as `test` compares its own inputs."""
         for rewrite in (_choice_that_can_tie, _sum_that_can_cancel):

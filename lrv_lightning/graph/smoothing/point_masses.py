@@ -8,12 +8,14 @@ The second decides the same, with no tie.
 
 from lrv_lightning.graph.nodes import CHOICES, COMPARISONS, JUMPS, Node, Trace, rewritten
 from lrv_lightning.graph.passes.decisions import KINKS
+from lrv_lightning.graph.recursion import recursive
 
 
 def off_point_masses(trace: Trace) -> Trace:
     return rewritten(trace, lambda node, *inputs: _apart(node.on(*inputs)))
 
 
+@recursive
 def _apart(decision: Node) -> Node:
     if decision.op not in JUMPS:
         return decision

@@ -4,6 +4,7 @@ The function runs once on real tensors, and each operator is repeated on their s
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -50,6 +51,9 @@ def trace(integrand: Integrand, contract: Tensor, sample: Tensor) -> Trace:
     return Trace(graph, parameters, coordinates, outputs)
 
 
+_MOST_REENTRIES = 4
+
+
 class _Tracer(TorchDispatchMode):
     """The tracer runs each ATen operator, and writes the nodes of its results to their shadows."""
 
@@ -60,6 +64,7 @@ class _Tracer(TorchDispatchMode):
         self._positions = Positions(graph, self.shadows, self._rules)
         self._lookups = lookups.Lookups(self.shadows)
         self._counted = self._operations = 0
+        self._decomposing: list[object] = []
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -149,13 +154,14 @@ class _Tracer(TorchDispatchMode):
         """Traces PyTorch's own definition of an operator in simpler ones, where it has one."""
         from torch._decomp import decomposition_table
 
-        try:
-            with self:
+        result = NotImplemented
+        if self._decomposing.count(func) < _MOST_REENTRIES:  # a decomposition may lead back to it
+            self._decomposing.append(func)
+            with suppress(Untraceable), self:
                 result = func.decompose(*args, **kwargs)
                 if result is NotImplemented and func in decomposition_table:
                     result = decomposition_table[func](*args, **kwargs)
-        except (Untraceable, RecursionError):
-            result = NotImplemented
+            self._decomposing.pop()
         if result is NotImplemented:
             raise Untraceable(f"the tracer lacks the operation {func.overloadpacket.__name__}")
         return result
