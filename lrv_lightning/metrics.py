@@ -45,6 +45,7 @@ class GreekReference(Record):
     sizes: dict[str, float]  # the root mean square of each Greek itself
     errors: dict[str, float]  # the reference's own, as a root mean square
     limited: list[str]  # those for which that is larger than the measured error
+    intervals: dict[str, tuple[float, float]] = {}  # in which each L2 error lies
 
 
 class Trial(Record):

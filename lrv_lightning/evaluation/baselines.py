@@ -9,13 +9,14 @@ import torch
 from lrv_lightning.estimators import Estimator, Mean, Multilevel
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.trials import candidates, fits_sobol, trial_error
+from lrv_lightning.evaluation.examiner import Examiner
 from lrv_lightning.metrics import Errors
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.truth.values import Truth, measure
 
 _TRIAL_CONTRACTS = 256
 _FINALISTS, _SCRAMBLES = 3, 8
-_FINAL_CONTRACTS = 1024  # on which the finalists meet
+_FINAL_CONTRACTS, _RATIO = 512, 16  # on which the finalists meet; their truth's samples over M
 _MOST_SEPARATE = 1024  # contracts, for each of which plain Monte Carlo draws anew
 _GROUPS = 512  # of a larger test: so many draws give its L2 error to a few percent
 
@@ -67,10 +68,12 @@ def paper_baseline(name: str, estimator: Estimator, truth: Truth, seed: int) -> 
     return measure(values, truth.values)
 
 
-def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrained:
-    """Tries every design of every rival. The best few run again, over new scrambles."""
-    params = truth.params[:_TRIAL_CONTRACTS]
-    values = truth.values[:_TRIAL_CONTRACTS]
+def best_untrained(examiner: Examiner, test: Truth) -> BestUntrained:
+    """Tries every design of every rival, and the best few again. The winner then takes the test."""
+    estimator, seed = examiner.estimator, examiner.seed
+    validation = examiner.rough(_FINAL_CONTRACTS, _RATIO, "baseline")
+    params = validation.params[:_TRIAL_CONTRACTS]
+    values = validation.values[:_TRIAL_CONTRACTS]
     random = [PAPER_DESIGNS["mc"], PAPER_DESIGNS["antithetic_mc"]]
     entries = [
         (rival, design)
@@ -80,12 +83,10 @@ def best_untrained(estimator: Estimator, truth: Truth, seed: int) -> BestUntrain
     entries.sort(
         key=lambda entry: trial_error(entry[0], entry[1], params, values, seed, "baseline trial")
     )
-    some = Truth(truth.params[:_FINAL_CONTRACTS], truth.values[:_FINAL_CONTRACTS], "")
-    finals = {entry: _averaged(*entry, some, seed) for entry in entries[:_FINALISTS]}
-    winner = min(finals, key=lambda entry: finals[entry].errors.l2)
-    if len(truth.params) <= _FINAL_CONTRACTS:
-        return finals[winner]
-    return _averaged(*winner, truth, seed)
+    rival, design = min(
+        entries[:_FINALISTS], key=lambda x: _averaged(x[0], x[1], validation, seed).errors.l2
+    )
+    return _averaged(rival, design, test, seed)
 
 
 def _averaged(rival: Estimator, design: Design, truth: Truth, seed: int) -> BestUntrained:

@@ -2,7 +2,6 @@
 
 import math
 
-from scipy.special import gammaincinv
 from torch import Tensor
 
 from lrv_lightning.domain import Domain
@@ -10,7 +9,13 @@ from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.estimators.trials import squared_error
 from lrv_lightning.metrics import Certainty, Errors, ReferenceQuality
-from lrv_lightning.truth.values import MARGIN, SimulatedTruth, Truth, measure
+from lrv_lightning.truth.values import (
+    MARGIN,
+    SimulatedTruth,
+    Truth,
+    measure,
+    spread_of_a_mean_square,
+)
 
 _BIAS_CONTRACTS, _BIAS_POINTS, _MOST_VALUES = 256, 8192, 64
 
@@ -43,17 +48,12 @@ def measure_refining(values: Tensor, truth: Truth, margin: float = MARGIN) -> Er
 
 
 def certainty(values: Tensor, truth: Truth) -> Certainty | None:
-    """Treats the mean square as a gamma variable, whose shape is the effective count of contracts.
-
-    Where a few contracts hold most of the error, others that were not drawn may hold more.
-    """
-    squares = (values - truth.values).square().sum(1).cpu().numpy()
+    squares = (values - truth.values).square().sum(1).numpy()
     if not squares.any():
         return None
-    shares, l2 = squares / squares.sum(), math.sqrt(squares.mean())
-    count = float(1 / (shares**2).sum())
-    low, high = (l2 * math.sqrt(count / gammaincinv(count, x)) for x in (0.975, 0.025))
-    return Certainty(effective_contracts=count, low=low, high=high)
+    l2 = math.sqrt(squares.mean())
+    count, low, high = spread_of_a_mean_square(squares / squares.max(), 0.95)
+    return Certainty(effective_contracts=count, low=low * l2, high=high * l2)
 
 
 def quality(estimator: Estimator, truth: Truth, learned: Errors, seed: int) -> ReferenceQuality:

@@ -1,11 +1,13 @@
 """The errors of the Greeks, on other contracts than those that chose how to take them."""
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from lrv_lightning.domain.parameters import family
 from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.sizes import target_size
 from lrv_lightning.greeks.choice import chosen_bumps, usual_bumps
@@ -16,7 +18,12 @@ from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
 from lrv_lightning.greeks.sizes import denoised, root_mean_square, weighted_mean
 from lrv_lightning.metrics import Errors, GreekReference
-from lrv_lightning.truth.values import MARGIN, has_formula, simulation_design
+from lrv_lightning.truth.values import (
+    MARGIN,
+    has_formula,
+    simulation_design,
+    spread_of_a_mean_square,
+)
 
 _FORMULA_VALIDATION_CONTRACTS, _FORMULA_TEST_CONTRACTS = 96, 256
 _CHECKED_CONTRACTS = 64  # on which a formula's bumps are tried at two sizes
@@ -25,9 +32,11 @@ _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
 _WORK_FOR_GUESSES = 0.15  # on top of the reference's, to find the contracts of the test
 _LEAST_RATIO, _DEAR_POINTS = 2, 512
 _RESOLUTION = 0.45  # of the reference's noise: a hundred contracts hardly show a smaller error
-_PROFILE_POINTS = 21
+_PROFILE_POINTS, _CONFIDENCE = 21, 0.99
 # Shares of the price, by which a Greek moves it over its parameter's whole range.
 _ROUNDING, _NEGLIGIBLE = 1e-5, 1e-4
+
+Intervals = dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ def judge_greeks(
     """
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
-    oracle = _Oracle(estimator, kinks, outputs, test, level, seed)
+    oracle = _Oracle(estimator, kinks, outputs, validation, level, seed)
     names = greek_names(product)
     usual = usual_bumps(estimator)
     greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
@@ -78,7 +87,7 @@ def judge_greeks(
     price = root_mean_square(greeks.values(params), weights)
     widths = dict(zip(product.domain.names, product.domain.width, strict=True))
     checked = slice(oracle.checked_size)
-    errors, sizes, doubts = {}, {}, {}
+    errors, sizes, doubts, intervals = {}, {}, {}, {}
     for i, name in enumerate(names):
         mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
         order, _, parameter = name.partition("_")
@@ -87,11 +96,17 @@ def judge_greeks(
         if (mine - true).isfinite().all(1).any():
             doubts[name] = root_mean_square(noise[checked], weights[checked])
             errors[name] = _without_noise(mine - true, weights, doubts[name])
+            intervals[name] = _interval(mine - true, weights, doubts[name], errors[name].l2)
             size = root_mean_square(true, weights)
             sizes[name] = min(denoised(size, doubts[name]), size)
     limited = [name for name in errors if doubts[name] > errors[name].l2]
     reference = GreekReference(
-        description=description, test_size=len(params), sizes=sizes, errors=doubts, limited=limited
+        description=description,
+        test_size=len(params),
+        sizes=sizes,
+        errors=doubts,
+        limited=limited,
+        intervals=_joined(intervals, widths),
     )
     return GreekErrors(wide_bumps, errors, reference, _profile(greeks, oracle, test, work))
 
@@ -104,7 +119,7 @@ class _Oracle:
         estimator: Estimator,
         kinks: Kinks,
         outputs: int,
-        test: Tensor,
+        pilot: Tensor,
         level: int | None,
         seed: int,
     ) -> None:
@@ -123,8 +138,8 @@ class _Oracle:
         size = target_size(estimator, _LEAST_RATIO)
         true = estimator.target(min(size, _DEAR_POINTS) if product.has_dear_paths else size, level)
         self._scheme = true.discretisation or "the true payoff"
-        design = simulation_design(true, test, False, seed, "greeks")
-        self._simulation = Simulation(true, kinks, outputs, design, _REPLICATES, test)
+        design = simulation_design(true, pilot, False, seed, "greeks")
+        self._simulation = Simulation(true, kinks, outputs, design, _REPLICATES, pilot)
 
     def __call__(
         self, params: Tensor, names: Collection[str], work: float, purpose: str
@@ -164,6 +179,33 @@ def _without_noise(gaps: Tensor, weights: Tensor, noise: float) -> Errors:
     left = max(denoised(l2, noise, _RESOLUTION), noise / MARGIN)
     share = min(left / l2, 1) if l2 else 1
     return Errors(l1=share * weighted_mean(distances, weights), l2=share * l2, linf=share * largest)
+
+
+def _interval(gaps: Tensor, weights: Tensor, noise: float, l2: float) -> tuple[float, float]:
+    """Returns the ends of an L2 error that rests on a few contracts, and on a noisy reference.
+
+    The high end puts none of the gaps down to that noise, and the low end as much as can be.
+    """
+    squares = (weights * gaps.square().sum(1)).nan_to_num(0, 0, 0).numpy()
+    if not squares.any():
+        return 0.0, 0.0
+    _, low, high = spread_of_a_mean_square(squares, _CONFIDENCE)
+    distance = root_mean_square(gaps, weights)
+    least = math.sqrt(max((low * distance) ** 2 - noise**2, 0))
+    return min(least, l2), max(high * distance, noise, l2)
+
+
+def _joined(intervals: Intervals, widths: Mapping[str, float]) -> Intervals:
+    """Greeks that differ only in an asset's number share the widest of their intervals.
+
+    The rare contracts that hold most of an error may have been drawn for only one of the assets.
+    """
+
+    def kind(name: str) -> tuple[str, float]:
+        return family(name), widths[name.partition("_")[2]]
+
+    alike = {name: [y for x, y in intervals.items() if kind(x) == kind(name)] for name in intervals}
+    return {name: (min(x)[0], max(high for _, high in x)) for name, x in alike.items()}
 
 
 def _profile(greeks: Greeks, oracle: _Oracle, like: Tensor, work: float) -> Tensor | None:

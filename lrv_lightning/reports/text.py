@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from lrv_lightning.metrics import Errors, Metrics, Search, Trial
+from lrv_lightning.metrics import Errors, GreekReference, Metrics, Search, Trial
 from lrv_lightning.reports.sweep import Job, labels
 
 LEARNED = "learned points"
@@ -137,14 +137,17 @@ def greek_rows(metrics: Metrics) -> list[tuple[str, ...]]:
     rows = [
         (
             f"{name} *" if name in reference.limited else name,
-            *(f"{x:.1e}" for x in (*dict(errors).values(), reference.sizes[name])),
+            *(f"{x:.1e}" for x in dict(errors).values()),
+            _interval(reference, name),
+            f"{reference.sizes[name]:.1e}",
             f"{reference.errors[name]:.1e}",
             f"{bumps[name]:g}" if name in bumps else "none",
         )
         for name, errors in metrics.greek_errors.items()
     ]
     title = f"Error on {reference.test_size:,} unseen contracts"
-    return [(title, "L1", "L2", "max", "its own L2", "reference's error", "wide bump"), *rows]
+    of_error, others = ("L1", "L2", "max", "L2 lies in"), ("its own L2", "reference's error")
+    return [(title, *of_error, *others, "wide bump"), *rows]
 
 
 def greek_notes(metrics: Metrics) -> list[str]:
@@ -152,7 +155,7 @@ def greek_notes(metrics: Metrics) -> list[str]:
         return [
             "The errors of the Greeks were not measured: train again, with measure_greeks=true."
         ]
-    limited = "* The reference's own error is larger than this figure, which is therefore unsure."
+    limited = "* The reference's own error is larger than this figure, so go by its interval."
     return [
         f"Reference of the Greeks: {reference.description}.",
         *([limited] if reference.limited else []),
@@ -167,6 +170,11 @@ def _roughness(metrics: Metrics) -> list[str]:
 def greek_accuracy(metrics: Metrics) -> str:
     rows = greek_rows(metrics)
     return "\n".join([table(rows), *greek_notes(metrics)] if rows else greek_notes(metrics))
+
+
+def _interval(reference: GreekReference, name: str) -> str:
+    ends = reference.intervals.get(name)
+    return "{:.1e} to {:.1e}".format(*ends) if ends else ""
 
 
 def first_with_a_gamma(metrics: Metrics) -> str | None:
@@ -184,6 +192,7 @@ def _spot_greeks(metrics: Metrics) -> list[str]:
         return []
     figures = (
         f"{name} {errors[name].l2:.1e}"
+        + (f" ({_interval(reference, name)})" if name in reference.intervals else "")
         + (" (limited by its reference)" if name in reference.limited else "")
         for name in (f"d_{spot}", f"d2_{spot}")
     )

@@ -48,14 +48,13 @@ def chosen(plan: Plan, progress: Progress) -> Plan:
     return plan
 
 
-def sobol_instead(
-    plan: Plan, start: Start, trained: Tensor, test: Truth
-) -> tuple[Plan, Start] | None:
+def sobol_instead(plan: Plan, start: Start, trained: Tensor) -> tuple[Plan, Start] | None:
     """Returns as many untrained Sobol points, if they beat the clouds both trained and not."""
     if not plan.estimator.cloud_kernels:
         return None
     with phase("Comparing the clouds with Sobol points"):
-        if _is_far_ahead(plan.estimator, trained, start, test):
+        validation = plan.examiner.rough(_CONTRACTS, _RATIO, "lead")
+        if _is_far_ahead(plan.estimator, trained, start, validation):
             return None
         plain = plan.by(Mean.option)
         sobol = find_start(plain.examiner, plain.settings, is_trial=True)
@@ -66,10 +65,10 @@ def sobol_instead(
     return plain, sobol
 
 
-def _is_far_ahead(clouds: Estimator, trained: Tensor, start: Start, test: Truth) -> bool:
+def _is_far_ahead(clouds: Estimator, trained: Tensor, start: Start, truth: Truth) -> bool:
     """Says whether the clouds lead by so much that no closer comparison is needed."""
-    own = squared_error(clouds.compiled.bind(trained)(test.params), test.values)
-    sobol = trial_error(clouds.on_points(), start.design, test.params, test.values, "lead")
+    own = squared_error(clouds.compiled.bind(trained)(truth.params), truth.values)
+    sobol = trial_error(clouds.on_points(), start.design, truth.params, truth.values, "lead")
     return _FAR_AHEAD**2 * own < sobol
 
 

@@ -79,7 +79,7 @@ def judge(
     errors = measure_refining(values, test)
     require_finite(product, test.params, values - test.values, "the payoff")
     assert errors is not None
-    sobol = baselines.best_untrained(estimator, test, seed)
+    sobol = baselines.best_untrained(examiner, test)
     greeks = _greeks(examiner, settings, samples) if settings.measure_greeks else None
 
     def rival(name: str) -> Errors:

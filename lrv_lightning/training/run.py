@@ -59,7 +59,7 @@ def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:
     samples = found.samples if found else train(plan, start, test, progress, team)
 
     is_by_trial = state.proposal_trials and not found
-    sobol = sobol_instead(plan, start, samples, test) if is_by_trial else None
+    sobol = sobol_instead(plan, start, samples) if is_by_trial else None
     if sobol:
         plan, start = sobol
         samples = start.samples

@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import torch
+from scipy.special import gammaincinv
 from torch import Tensor
 
 from lrv_lightning.errors import LrvError
@@ -108,6 +110,18 @@ def measure(values: Tensor, truth: Tensor) -> Errors:
     """Returns the errors of `values`. Vector values count by their Euclidean distance."""
     distance = (values - truth).norm(dim=-1).cpu().numpy()
     return Errors(l1=distance.mean(), l2=math.sqrt((distance**2).mean()), linf=distance.max())
+
+
+def spread_of_a_mean_square(squares: np.ndarray, confidence: float) -> tuple[float, float, float]:
+    """Returns the effective count of these squares, and the factors of their root mean's interval.
+
+    The mean is taken as a gamma variable with that count for its shape. Where a few contracts hold
+    most of an error, others that were not drawn may hold more.
+    """
+    count = float(squares.sum() ** 2 / (squares**2).sum())
+    chances = (1 + confidence) / 2, (1 - confidence) / 2
+    low, high = (math.sqrt(count / gammaincinv(count, x)) for x in chances)
+    return count, low, high
 
 
 def mean_and_error(replicates: list[Tensor]) -> tuple[Tensor, Tensor]:

@@ -3,34 +3,16 @@
 import argparse
 import os
 import platform
-from importlib import metadata
+from importlib import import_module, metadata
 
 import torch
 
 from lrv_lightning.kernels.llvm.processor import host
-from scripts.bench import (
-    clouds,
-    equal_error,
-    errors,
-    everyday,
-    exercise,
-    exported,
-    kernels,
-    latency,
-    long_paths,
-    machines,
-    models,
-    notes,
-    pieces,
-    published,
-    scaling,
-    shared,
-)
+from scripts.bench import shared
 from scripts.bench.shared import FOLDER
 
-_ORDER = [notes, models, long_paths, exercise, published, errors, clouds, pieces, machines]
-_ORDER += [exported, everyday, scaling, latency, equal_error, kernels]
-PARTS = {part.__name__.rpartition(".")[2]: part for part in _ORDER}
+PARTS = ["notes", "models", "long_paths", "exercise", "published", "errors", "clouds", "pieces"]
+PARTS += ["machines", "exported", "everyday", "scaling", "latency", "equal_error", "kernels", "gpu"]
 
 parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all by default")
@@ -44,10 +26,11 @@ if not set(chosen) <= set(PARTS):
 os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(FOLDER.resolve() / "compiled" / host().name)
 os.environ["LRV_LIGHTNING_CACHE"] = "off"  # so that every time counts its compiling
 
-versions = ", ".join(f"{x} {metadata.version(x)}" for x in ("torch", "llvmlite", "QuantLib"))
+versions = ", ".join(f"{x} {metadata.version(x)}" for x in ("torch", "llvmlite"))
 print(
     f"Processor {host().name}, {8 * host().vector_bytes}-bit vectors, {torch.get_num_threads()} "
     f"threads. Python {platform.python_version()}, {versions}.\n"
 )
 for name in chosen:
-    print(f"## {name.replace('_', ' ').capitalize()}\n\n{PARTS[name].report()}", flush=True)
+    report = import_module(f"scripts.bench.{name}").report()  # only some parts need QuantLib
+    print(f"## {name.replace('_', ' ').capitalize()}\n\n{report}", flush=True)

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from lrv_lightning.estimators import Estimator, Mean
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.evaluation.baselines import best_untrained
 from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.sampling.design import Design
 from lrv_lightning.truth.values import find_truth
-from scripts.bench.shared import contracts, race, run
+from scripts.bench.shared import contracts, race, run, untrained_error
 from scripts.shared import markdown
 
 # The clouds' M, and the plain points' default M where they train at all.
@@ -71,7 +70,7 @@ def sobol_errors(plain: Mean, book: Tensor) -> dict[int, float]:
     """Returns the error of the best design at each size, less that of the reference."""
     formula = plain.product.has_formula
     truth = find_truth(plain.like(M=1 << 19), book[:_TESTS], formula, None, 1, "bench")
-    errors = {n: best_untrained(plain.like(M=n), truth, 0).errors.l2 for n in SOBOL_SIZES}
+    errors = {n: untrained_error(plain.like(M=n), truth) for n in SOBOL_SIZES}
     return {n: math.sqrt(x**2 - truth.error**2) for n, x in errors.items()}
 
 

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from lrv_lightning.estimators import Mean
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.evaluation.baselines import best_untrained
 from lrv_lightning.evaluation.network import train_network
 from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import PROBLEMS, Problem
@@ -21,7 +20,7 @@ from lrv_lightning.sampling.design import Design
 from lrv_lightning.settings import NetworkSettings, Settings
 from lrv_lightning.training.plan import make_plan
 from lrv_lightning.truth.values import Truth, by_formula, find_truth, measure
-from scripts.bench.shared import NAMES, contracts, default_pricer, race
+from scripts.bench.shared import NAMES, contracts, default_pricer, race, untrained_error
 from scripts.shared import markdown, quantlib
 
 _TESTS, _BOOK, _MOST_NUMBERS = 512, 4096, 1 << 23
@@ -113,7 +112,7 @@ def _size_for(
 
 def _sobol_for(goal: float, rival: Mean, truth: Truth) -> tuple[Mean, float]:
     def error_at(M: int) -> float:
-        return best_untrained(rival.like(M=M), truth, 0).errors.l2
+        return untrained_error(rival.like(M=M), truth)
 
     size, error = _size_for(
         goal, rival.M, _MOST_NUMBERS * rival.M // rival.layout.numbers, error_at

@@ -9,6 +9,8 @@ from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.sizes import denoised
+from lrv_lightning.metrics import Metrics
+from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.sampling import seeds
 from lrv_lightning.sampling.design import Design, sobol_designs
 from lrv_lightning.truth.values import SimulatedTruth
@@ -31,22 +33,16 @@ def columns(run: Run) -> list[str]:
     engine, metrics = run.pricer._engine, run.pricer.metrics
     error = denoised(metrics.errors.l2, metrics.reference.error)
     book = engine.draws(_CONTRACTS, seeds.generator("bench"))
-    small = Mean(engine.product.true_product(), SIZES[0], engine.estimator.backend)
-    large = small.resized(SIZES[1])
-    designs = sobol_designs(small.product.noise_shape[0], ("plain", "antithetic"))
-    spreads = {design: _spread(small, book, design) for design in designs}
-    design = min(spreads, key=spreads.__getitem__)
-    size = size_for(error, {SIZES[0]: spreads[design], SIZES[1]: _spread(large, book, design)})
-
-    rival = Greeks.of(
+    large, design, size = rival(engine, metrics)
+    theirs = Greeks.of(
         large, Sampler(large, design, "bench").samples(), 1, Kinks.of(engine.estimator)
     )
     ours, few = engine.greeks, book[:4]
     works = [
         (ours.values, book.repeat(4, 1)),
         (ours.table, book),
-        (rival.values, book),
-        (rival.table, few),
+        (theirs.values, book),
+        (theirs.table, few),
     ]
     times = race([partial(*work) for work in works], 3)
     price, greeks, their_price, their_greeks = (
@@ -56,6 +52,19 @@ def columns(run: Run) -> list[str]:
     figures = [1e6 * price, size, scale * their_price / price, 1e3 * (price + greeks)]
     figures += [scale * (their_price + their_greeks) / (price + greeks), run.seconds]
     return [markdown.error(error), *map(markdown.figure, figures), f"{run.peak:.1f}"]
+
+
+def rival(engine: Engine, metrics: Metrics) -> tuple[Mean, Design, int]:
+    """Returns the larger set's estimator, its best design, and its size at the run's error."""
+    error = denoised(metrics.errors.l2, metrics.reference.error)
+    book = engine.draws(_CONTRACTS, seeds.generator("bench"))
+    small = Mean(engine.product.true_product(), SIZES[0], engine.estimator.backend)
+    large = small.resized(SIZES[1])
+    designs = sobol_designs(small.product.noise_shape[0], ("plain", "antithetic"))
+    spreads = {design: _spread(small, book, design) for design in designs}
+    design = min(spreads, key=spreads.__getitem__)
+    size = size_for(error, {SIZES[0]: spreads[design], SIZES[1]: _spread(large, book, design)})
+    return large, design, size
 
 
 def _spread(estimator: Mean, book: Tensor, design: Design) -> float:

@@ -19,8 +19,12 @@ from torch import Tensor
 
 import lrv_lightning
 from lrv_lightning.domain import Draws
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.evaluation.baselines import best_untrained
+from lrv_lightning.evaluation.examiner import Examiner
 from lrv_lightning.problems import PROBLEMS, Problem
 from lrv_lightning.sampling import seeds
+from lrv_lightning.truth.values import Truth
 
 NAMES = ("european_call", "worst_of_put", "barrier_put", "heston_call")
 FOLDER = Path("outputs/bench")
@@ -59,6 +63,12 @@ def contracts(kind: str | type[Problem], count: int) -> Tensor:
     return Draws(problem_of(kind).domain)(count, seeds.generator("bench"))
 
 
+def untrained_error(rival: Estimator, truth: Truth) -> float:
+    """Returns the L2 error of the best untrained design, which is chosen on other contracts."""
+    examiner = Examiner(rival, Draws(rival.product.domain), 0, None, rival.product.has_formula)
+    return best_untrained(examiner, truth).errors.l2
+
+
 def seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
     work()
@@ -74,18 +84,18 @@ class Run:
 
 
 @cache
-def run(problem: str, *overrides: str) -> Run:
+def run(problem: str, *overrides: str, device: str = "cpu") -> Run:
     """Trained anew by each call of the benchmarks, so that its time compares with the others."""
     own = pkgutil.resolve_name(problem) if "." in problem else None
     chosen = ["problem=lorenz", f"problem._target_={problem}"] if own else [f"problem={problem}"]
-    name = re.sub(r"\W+", "_", " ".join([problem, *overrides]))
+    name = re.sub(r"\W+", "_", " ".join([device, problem, *overrides]))
     if len(name) > _LONGEST_NAME:
         name = f"{name[: _LONGEST_NAME - 9]}_{zlib.crc32(name.encode()):08x}"
     folder = FOLDER / name
     record = folder / "usage.json"
     if not (keeps_runs and record.exists()):
         usage = command(
-            *chosen, *overrides, "device=cpu", "overwrite=true", f"hydra.run.dir={folder}"
+            *chosen, *overrides, f"device={device}", "overwrite=true", f"hydra.run.dir={folder}"
         )
         record.write_text(json.dumps(usage))
     usage = json.loads(record.read_text())
