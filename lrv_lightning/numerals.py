@@ -16,6 +16,7 @@ _CODES = (
 )
 _CURRENCY = rf"(?:(?:US|CA|AU|NZ|HK|[ACRS])?\$|[€£¥₹₩₽₺₪]|{_CODES}|kr\.?|Fr\.|zł|Kč)"
 _UNDECORATED = b"0123456789.,+-% "
+_FULL_WIDTH = r"^[ -~]*[\x{ff01}-\x{ff5e}][ -~\x{ff01}-\x{ff5e}]*$"  # as East Asian keyboards type
 _TRIED_CELLS = 16
 
 
@@ -93,11 +94,11 @@ def _holds_only(cells: Any, characters: bytes) -> bool:
 
 
 def _undecorated(cells: Any) -> Any:
-    """Returns the cells without a currency at either end, and an accountant's `(5)` as `-5`."""
-    if _holds_only(cells, _UNDECORATED):
+    """Returns the cells with no currency at either end, and an accountant's `(5)` or `5-` as -5."""
+    if not pc.any(pc.match_substring_regex(cells, rf"{_CURRENCY}|\(|- *$|{_FULL_WIDTH}")).as_py():
         return cells
-    if not pc.any(pc.match_substring_regex(cells, rf"{_CURRENCY}|\(")).as_py():
-        return cells
+    is_wide = pc.match_substring_regex(cells, _FULL_WIDTH)
+    cells = pc.if_else(is_wide, pc.utf8_normalize(cells, "NFKC"), cells)
     gap = f"[{_SPACES}]*"
     sign = "[-+(\u2212]?"
     digits = f"[0-9.,][0-9.,'\u2019{_SPACES}]*"
@@ -105,6 +106,7 @@ def _undecorated(cells: Any) -> Any:
         (rf"^{gap}({sign}){gap}{_CURRENCY}{gap}({sign}{digits}\)?){gap}$", r"\1\2"),
         (rf"^{gap}({sign}{digits}\)?){gap}{_CURRENCY}(\)?){gap}$", r"\1\2"),
         (rf"^{gap}\({gap}([\d.,][^()]*)\){gap}(%?){gap}$", r"-\1\2"),
+        (rf"^{gap}({digits}%?)-{gap}$", r"-\1"),
     ):
         cells = pc.replace_substring_regex(cells, pattern, bare)
     return cells
@@ -137,8 +139,9 @@ def _as_thousands(cells: Any, mark: str, decimals: np.ndarray) -> np.ndarray:
     rows = rows[(digits >= 1) & (digits <= 3) & (abs(decimals[rows]) >= 10.0 ** (digits - 1))]
     values[rows] = np.round(1000 * decimals[rows])
 
-    # The rare cells such as `1.234.567`, `+1.234` and `1.2e5` get the full reading.
+    # The rare cells such as `1.234.567`, `+1.234`, `1.234-` and `1.2e5` get the full reading.
     is_rare = (places >= 0) & np.isnan(decimals)
+    is_rare |= np.asarray(pc.ends_with(cells, "-").fill_null(False))
     content = text_bytes(cells)
     for sign in "+eE":
         if sign.encode() in content:

@@ -1,3 +1,3 @@
 # @package _global_
-# The first GPU if there is one, else the CPU.
+# The first GPU if there is one that works, else the CPU.
 device: auto

@@ -168,6 +168,8 @@ class _Column:
                 .to("cpu", torch.bool if values.dtype == torch.bool else torch.float64)
                 .numpy()
             )
+        if hasattr(getattr(values, "dtype", None), "pyarrow_dtype"):
+            values = pa.array(values)  # pandas cannot convert all that it holds for Arrow
         if labelled.is_pandas(values):
             values = _from_pandas(values)
         elif labelled.is_xarray(values):

@@ -116,7 +116,11 @@ class Reader:
         if field.code and not field.code.stated and (foreign := field.code.foreign_cells):
             texts, index = cells.distinct(book.columns[field.position])
             is_foreign = np.array([words_of(text) in foreign for text in texts])[index]
-            reason = f"{field.name} is coded as {listing(foreign, 6)}: map its cells to their names"
+            domain = self._product.domain
+            reason = (
+                f"{field.name} is coded as {listing(foreign, 6)}, and must "
+                f"{domain.meanings[domain.names.index(field.name)].requirement}: map its cells"
+            )
             return dict.fromkeys(np.flatnonzero(is_foreign).tolist(), reason)
         units = field.survey
         is_doubted = units.is_in_other_unit and units.has_plausible_cells and not field.unit

@@ -18,6 +18,7 @@ from lrv_lightning.domain.parameters import ANY, YEARS
 from lrv_lightning.products import Product
 
 NO_AS_OF = "is a date: give the day of the valuation, as in --as-of 2026-12-21"
+_LAST_NANOSECOND = 2.0**63  # since 1970: no larger number is a date
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ class Field:
             return np.arange(len(numbers))
         is_wordy = np.isnan(numbers)
         if self._meaning == YEARS:
-            is_wordy |= numbers >= dates.SERIALS[0]
+            is_wordy |= (numbers >= dates.SERIALS[0]) & (numbers < _LAST_NANOSECOND)
         return np.flatnonzero(is_wordy)
 
     def _value(self, text: str) -> float:

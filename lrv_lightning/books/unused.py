@@ -6,7 +6,7 @@ product lacks, or equals the product's own term.
 
 import operator
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -142,6 +142,7 @@ class UnusedColumn:
         """
         numbers = numerals.readings(cells)
         terms = own.under(self._topic.name) or own.under(self._topic.otherwise)
+        terms = {name: x for name, x in terms.items() if self._may_mean(name, terms)}
         is_open = ~self._equals_a_term(cells, numbers, index, terms, own.product, years)
         found: dict[int, str] = {}
         rows = np.flatnonzero(is_open)
@@ -155,6 +156,12 @@ class UnusedColumn:
                 )
                 found |= dict.fromkeys(stopped.tolist(), reason + _ELSEWHERE.get(objection, ""))
         return found
+
+    def _may_mean(self, name: str, terms: Collection[str]) -> bool:
+        """Of an amount for each date and the same for a year, a header may say which it has."""
+        if name.endswith("_a_year"):
+            return not re.search(vocabulary.A_DATE, self._words)
+        return not (f"{name}_a_year" in terms and re.search(vocabulary.A_YEAR, self._words))
 
     def _conditions(
         self, cell: str, number: float, terms: dict[str, np.ndarray], own: OwnTerms

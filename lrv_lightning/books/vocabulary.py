@@ -136,7 +136,7 @@ TOPICS = (
     Topic(
         "frequency",
         r"(freq|frequency|periodicity)\b|^(schedule|period)$|"
-        + _both(_DATES, "period|interval|schedule|tenor|per year"),
+        + _both(_DATES, "(?<!per )period|interval|schedule|tenor|per year"),
     ),
     Topic("count of fixings left", _both("fixings?", "left|remaining")),
     Topic("count of dates left", _both(f"dates|{_DATES}", "left|remaining")),
@@ -239,6 +239,8 @@ FEATURES = {
     DIGITAL: r"\b(digital|binary|or nothing|one touch|no touch)\b",
     EXOTIC: r"\b(lookback|straddle|strangle|best of|geometric|cliquet)\b",
 }
+# The words of a header whose amount is for a year, or for each date.
+A_YEAR, A_DATE = r"\b(p ?a|annum|annual(i[sz]ed)?|yearly)\b", r"\bper (period|date|obs)|periodic"
 FILLERS = ("at", "on", "only", "the", "and", "with", "option", "options", "style", "vanilla")
 YES = ("true", "yes", "y", "t", "x", "1", "ja", "oui", "wahr", "vrai")
 NO = r"false|no|n|f|0|none|nil|nein|non|falsch|faux|vanilla|(not|no|non|never|without) ?[^\W\d]+"

@@ -1,6 +1,7 @@
 """The words of a header or of a cell, and the cells that have no value."""
 
 import re
+import unicodedata
 from functools import lru_cache
 
 SHOWN_CHARACTERS = 30  # of a cell, in a message
@@ -17,7 +18,9 @@ def header_words(header: str) -> str:
 
 def words_of(cell: str) -> str:
     """Returns its words in lower case, parted by single spaces, or a whole number with its sign."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell.strip()).casefold()
+    text = re.sub(
+        r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", cell).strip()
+    ).casefold()
     if whole := re.fullmatch(r"([-\u2212]?)\+?(\d+)(?:[.,]0*)?", text):
         return f"-{whole[2]}" if whole[1] else whole[2]
     return " ".join(re.findall(r"[^\W_]+", text))

@@ -62,6 +62,7 @@ def test_any_accepted_text_is_what_python_reads_without_its_separators(text, mar
     (value,) = read_with(pa.array([text]), mark)
     if not math.isnan(value):
         bare = re.sub(rf"(?<=\d)[ {'.' if mark == ',' else ','}](?=\d{{3}}(\D|$))", "", text)
+        bare = re.sub(r"(.*)- *$", lambda x: f"-{x[1].strip()}", bare)
         expected = float(bare.replace(mark, ".").replace("%", "")) / (100 if "%" in text else 1)
         assert value == expected
 
@@ -71,6 +72,12 @@ def test_any_accepted_text_is_what_python_reads_without_its_separators(text, mar
 )
 def test_junk_is_no_number(text):
     assert math.isnan(read([[text]])[0][0])
+
+
+def test_a_minus_may_trail_and_digits_may_be_wide():
+    wide = "184.5".translate({x: x + 0xFEE0 for x in range(33, 127)})
+    assert read([["0.6-", "1,234.5-", wide]]) == [[-0.6, -1234.5, 184.5]]
+    assert np.isnan(read([["-5-", "10\N{SUPERSCRIPT TWO}", "5-6"]])).all()
 
 
 def test_evidence_settles_what_one_cell_cannot():

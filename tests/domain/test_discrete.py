@@ -67,7 +67,7 @@ def test_they_are_saved_priced_by_name_and_have_no_greek(folder):
     "change", [{"side": 0}, {"side": "hold"}, {"lots": 1.5}, {"lots": 4}, {"fee": 0.15}]
 )
 def test_any_other_value_is_refused(folder, change):
-    with pytest.raises(LrvError, match=f"invalid: {next(iter(change))} is .* must be"):
+    with pytest.raises(LrvError, match=f"invalid: {next(iter(change))} .* must be"):
         lrv_lightning.load(folder, Strip)(TRADE | change, extrapolate=True)
 
 

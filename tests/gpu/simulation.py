@@ -207,7 +207,9 @@ def simulated_gpu():
         properties = SimpleNamespace(total_memory=80 << 30)
         answers = {"is_available": True, "device_count": 1, "get_device_name": "simulated GPU"}
         answers |= {"get_device_properties": properties, "get_rng_state_all": []}
-        for name, answer in (answers | {"set_rng_state_all": None}).items():
+        for name, answer in (
+            answers | {"set_rng_state_all": None, "is_current_stream_capturing": False}
+        ).items():
             patch.setattr(torch.cuda, name, lambda *_, answer=answer: answer)
         for name in ("setup_device", "setup", "teardown"):
             patch.setattr(CUDAAccelerator, name, lambda *_: None)

@@ -46,6 +46,8 @@ def test_reported_errors_are_within_a_factor_of_two_of_the_true_ones(rough_run):
     for name in ("d_spot", "d_vol", "d2_spot"):
         error = rms(found[name] - by_differences(oracle, params, name))
         assert 0.5 < pricer.metrics.greek_errors[name].l2 / error < 2, name
+        low, high = pricer.metrics.greek_reference.intervals[name]
+        assert error / 4 < low < error < high < 4 * error, name
     sure = pricer.metrics.certainty
     assert sure.low < pricer.metrics.errors.l2 < sure.high and 1 < sure.effective_contracts < 256
 

@@ -1,12 +1,16 @@
 """The cache of compiled code saves work, and can neither change a price nor stop one."""
 
 import os
+import shutil
+import subprocess
+import sys
 
 import pytest
 import torch
 
 from lrv_lightning.kernels import Backend, cache
 from lrv_lightning.kernels.llvm import loop
+from tests.helpers import ROOT
 
 
 @pytest.fixture
@@ -63,3 +67,34 @@ def test_the_oldest_code_gives_way(folder, monkeypatch, compilations):
     monkeypatch.setattr(cache, "_MOST_BYTES", 3 * first.stat().st_size // 2)
     value(7)
     assert not first.exists() and len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("variable", "value_of_it", "place"),
+    [
+        ("XDG_CACHE_HOME", "relative", ".cache/lrv_lightning"),
+        ("XDG_CACHE_HOME", "{home}/a/b", "a/b/lrv_lightning"),
+        (cache.VARIABLE, "~/k", "k"),
+    ],
+)
+def test_the_folder_is_made_as_xdg_says(tmp_path, monkeypatch, variable, value_of_it, place):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.delenv(cache.VARIABLE)
+    monkeypatch.setenv(variable, value_of_it.format(home=tmp_path / "home"))
+    umask = os.umask(0o002)
+    try:
+        value(5)
+    finally:
+        os.umask(umask)
+    assert os.listdir() == ["home"] and len(os.listdir(tmp_path / "home" / place)) == 1
+
+
+def test_the_key_is_that_of_the_imported_compiler(tmp_path):
+    shutil.copytree(ROOT / "lrv_lightning", "lrv_lightning")
+    ask = "from lrv_lightning.kernels.cache import key_of; {}; print(key_of())"
+    upgrade = "print('#', file=open('lrv_lightning/kernels/program.py', 'a'), flush=True)"
+    before, during, after = (
+        subprocess.check_output([sys.executable, "-c", ask.format(x)])
+        for x in ("pass", upgrade, "pass")
+    )
+    assert before == during != after

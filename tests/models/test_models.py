@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -214,6 +216,24 @@ def test_daily_closes_agree_with_numpy_and_the_bridge_comes_near():
     assert problem.noise_shape == (2, 2) and problem.finer().noise_shape == (64, 1)
     assert mean(problem.finer(), params)[0] == pytest.approx(expected, abs=4 * noise)
     assert mean(problem, params)[0] == pytest.approx(expected, rel=0.02)
+
+
+class ThirtyYears(DownAndIn):
+    box = DownAndIn.box | {"maturity": (29, 30)}
+
+
+def test_the_steps_of_a_long_path_need_no_stack():
+    problem = ThirtyYears(model=LocalVol(assets=3)).finer()
+    estimator, params = Mean(problem, 16, Backend()), draw(problem, 1)
+    points = torch.randn(estimator.layout.shape, generator=generator("long path"))
+    price = estimator.compiled.bind(points)
+    expected, usual = price(params), threading.stack_size(1 << 18)
+    try:
+        with ThreadPoolExecutor(1) as thread:
+            assert thread.submit(price, params).result().equal(expected)
+    finally:
+        threading.stack_size(usual)
+    assert problem.noise_shape[0] > 7500 and 0 < expected < 110
 
 
 class StaysWithin(DownAndIn):

@@ -12,6 +12,7 @@ import torch
 
 import lrv_lightning
 from lrv_lightning import LrvError
+from lrv_lightning.products import EuropeanCall
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format_1"
 PRICER = FIXTURES / "worst_of_put-mc.safetensors"
@@ -151,6 +152,13 @@ def test_an_earlier_format_must_give_its_saved_prices():
     Path("changed").write_bytes(edited(problem=problem, proposal=proposal))
     with pytest.raises(LrvError, match=r"damaged.*prices that were saved"):
         lrv_lightning.load("changed")
+
+
+def test_every_load_reprices_the_probes(monkeypatch, call_run):
+    payoff = EuropeanCall.payoff
+    monkeypatch.setattr(EuropeanCall, "payoff", lambda *x: 1.01 * payoff(*x))
+    with pytest.raises(LrvError, match="prices that were saved"):
+        lrv_lightning.load(call_run)
 
 
 def test_a_checkpoint_with_a_changed_number_is_refused(cli):

@@ -50,7 +50,8 @@ class TorchKernel(Kernel):
             return sums(contract[None], samples)[0]
 
         def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
-            return explained()(without_discarded_nan(_threaded(function), function))
+            guarded = explained()(without_discarded_nan(_threaded(function), function))
+            return _outside_inference_mode(guarded)
 
         self._sums = _threaded(sums)
         self._own_sums = _threaded(vmap(one_contract))
@@ -117,6 +118,16 @@ class TorchKernel(Kernel):
                 rows = slice(top, top + height)
                 columns = slice(left, left + width)
                 yield rows, columns, (params[rows], samples[columns])
+
+
+def _outside_inference_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Within it, PyTorch 2.11 gives derivatives of 0."""
+
+    def on_copies(*tensors: Tensor) -> Any:
+        with torch.inference_mode(False):
+            return function(*(x.clone() for x in tensors))
+
+    return on_copies
 
 
 def _threaded(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -105,6 +105,20 @@ def test_what_has_no_closed_form_falls_back_and_says_so():
     ).norm() / 4
 
 
+@pytest.mark.parametrize("links", [110, 600])
+def test_a_price_does_not_depend_on_the_depth_of_the_stack(links):
+    def chained(s, level):
+        last = s[-1]
+        for _ in range(links):
+            last = last * 1.0001 + 1e-4
+        return last > level
+
+    def from_depth(frames):
+        return from_depth(frames - 1) if frames else by_pieces(averaged(chained).trace)
+
+    assert from_depth(0).equal(from_depth(800))
+
+
 def test_pieces_run_on_the_torch_backend_and_differentiate():
     pays = EXACT["up and out"]
     trace, eager = averaged(pays).trace, Backend("torch", dtype=torch.float64)
