@@ -21,9 +21,10 @@ LEAD = 5  # of each further asset over the worst
 
 
 def usual_contract(box: dict[str, tuple[float, float]]) -> dict[str, float]:
-    """Returns the centre of the box, with no coupon missed and no barrier hit."""
+    """Returns the centre of the box, with nothing missed, hit or unpaid."""
     centre = {name: (low + high) / 2 for name, (low, high) in box.items()}
-    return centre | {name: box[name][0] for name in ("missed", "knocked_in") if name in box}
+    centre |= {name: 0.25 for name in box if name.rstrip("12345") in ("vol", "long_vol")}
+    return centre | {name: 0 for name in ("missed", "knocked_in", "unpaid") if name in box}
 
 
 def family(box: dict[str, tuple[float, float]], stem: str) -> list[str]:
@@ -39,7 +40,7 @@ def with_worst_at(box: dict[str, tuple[float, float]], level: np.ndarray) -> dic
 def over_its_life(pricer: lrv_lightning.Pricer) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Returns the years left (days,), and the value and Greeks as (levels, days)."""
     box, worst = pricer.box, family(pricer.box, "spot")[0]
-    left = np.linspace(*box["maturity"], DAYS)
+    left = np.linspace(1 / 365, box["maturity"][1], DAYS)
     book = usual_contract(box) | with_worst_at(box, np.array(LEVELS)[:, None]) | {"maturity": left}
     greeks = pricer.greeks(book)
     return left, {

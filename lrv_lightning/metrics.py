@@ -37,6 +37,14 @@ class ReferenceQuality(Record):
     has_fine_grid: bool | None = None  # so the errors count the bias of the priced grid
 
 
+class OrdinaryGreek(Record):
+    """A Greek has this L2 error, and this root mean square, where most trades lie."""
+
+    l2: float
+    size: float
+    interval: tuple[float, float]
+
+
 class GreekReference(Record):
     """The Greeks were measured against this reference. The keys are their names."""
 
@@ -93,6 +101,7 @@ class Metrics(Record):
     errors: Errors
     certainty: Certainty | None = None
     exercise_gap: ExerciseGap | None = None  # it adds to the errors, which are under the rule
+    ordinary_greeks: dict[str, OrdinaryGreek] | None = None
     edge_exercise_gap: ExerciseGap | None = None  # at faces and corners of the box
     eve_exercise_gap: ExerciseGap | None = None  # an hour to ten days before a date
     edge_errors: Errors | None = None  # at faces and corners of the box

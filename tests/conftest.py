@@ -112,7 +112,10 @@ RUNS = {
         BermudanOption(exercise_dates=4, domain={"kind": "put"}),
         {"M": 128, "steps": 100, "rule_steps": 400, "test_size": 64},
     ),
-    "note": (Note(dates=NOTE_DATES, **NOTE_TERMS), {"M": 64, "steps": 60, "test_size": 32}),
+    "note": (
+        Note(dates=NOTE_DATES, payment_lag=5, **NOTE_TERMS),
+        {"M": 64, "steps": 60, "test_size": 32},
+    ),
 }
 
 

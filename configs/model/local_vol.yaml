@@ -2,4 +2,4 @@
 _target_: lrv_lightning.models.LocalVol
 assets: 1
 tenors: null  # years, as [0.5,1,2,5]: zero rates zero1, ... in place of rate
-cubic: null  # true: priced steps take the local vol from a cubic; null lets a run on several assets choose
+cubic: false  # true: priced steps take the local vol from a cubic, which is quicker and less exact

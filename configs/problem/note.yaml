@@ -1,4 +1,4 @@
-# A structured note on the worst of one to five assets, from its term sheet, under any equity model.
+# A structured note on one to five assets, from its term sheet, under any equity model.
 _target_: lrv_lightning.problems.Note
 terms: null  # the term sheet, a YAML file such as examples/step_down.yaml
 time_steps: null  # priced between two dates; null lets the run choose

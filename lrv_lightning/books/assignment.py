@@ -214,7 +214,7 @@ class Assignment:
             spare = [x for x in spare if not (is_optional and topic_of(self._product, x))]
             match = nearest(name, spare, cutoff=0.8 if is_optional else 0.45)
             if is_optional and not match:
-                self.constants[name] = self._domain.ranges[name][0]
+                self.constants[name] = self._product.if_omitted(name)
             else:
                 missing[name] = match
         if missing:

@@ -217,6 +217,15 @@ def _as_matrix(product: Product, params: Any) -> Any:
     """Returns an array or a tensor whose last axis has the parameters in order."""
     names = product.domain.names
     matrix = params if isinstance(params, Tensor) else _as_array(params)
+    if product.optional and matrix.shape[-1:] == (len(names) - len(product.optional),):
+        blanks = np.full((*matrix.shape[:-1], len(product.optional)), np.nan)
+        if isinstance(matrix, Tensor):
+            return torch.cat([matrix, torch.from_numpy(blanks).to(matrix.device)], -1)
+        return (
+            np.ma.concatenate([matrix, blanks], -1)
+            if np.ma.isMA(matrix)
+            else np.append(matrix, blanks, -1)
+        )
     if matrix.ndim == 0 or matrix.shape[-1] != len(names):
         raise LrvError(
             f"params has shape {tuple(matrix.shape)}, not (n, {len(names)}): "

@@ -14,7 +14,7 @@ from lrv_lightning.books.date_columns import DateColumn, Timestamps
 from lrv_lightning.books.marks import Marks, has_percent_sign, read_numbers
 from lrv_lightning.books.units import Unit, UnitSurvey
 from lrv_lightning.books.words import SHOWN_CHARACTERS
-from lrv_lightning.domain.parameters import ANY, YEARS
+from lrv_lightning.domain.parameters import ANY, YEARS, earliest, is_time
 from lrv_lightning.products import Product
 
 NO_AS_OF = "is a date: give the day of the valuation, as in --as-of 2026-12-21"
@@ -38,7 +38,9 @@ class Field:
         self.name, self.position, self._marks = name, position, marks
         domain = product.domain
         self._choice = domain.discrete.get(column := domain.names.index(name))
-        self._meaning = domain.meanings[column]
+        meaning = domain.meanings[column]
+        self._meaning = YEARS if is_time(meaning) else meaning
+        self._earliest = earliest(meaning)
         self._is_in_percent = product.is_in_percent(name)
         self._counts_anniversaries = product.has_anniversaries and name == "maturity"
         self.code = Code(self._choice) if self._choice and has_names(self._choice) else None
@@ -106,8 +108,8 @@ class Field:
             if self._counts_anniversaries:
                 leap_years = np.zeros(len(book), np.int64)
                 years, leap_years[rows] = ends.anniversaries_since(starts)
-            values[rows] = np.where(years < 0, np.nan, years)
-            for i in np.flatnonzero(years < 0).tolist():
+            values[rows] = np.where(years < self._earliest, np.nan, years)
+            for i in np.flatnonzero(years < self._earliest).tolist():
                 faults[int(rows[i])] = (
                     f"expired: {self.name} {ends.spelt(i)} is before --as-of {starts.spelt(i)}"
                 )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lrv_lightning.books.words import header_words
-from lrv_lightning.domain.parameters import CORRELATION, RATE, VOLATILITY, YEARS
+from lrv_lightning.domain.parameters import CORRELATION, RATE, VOLATILITY, YEARS, is_time
 from lrv_lightning.products import Product
 from lrv_lightning.screening.verdicts import MOST_WIDTHS
 
@@ -45,6 +45,7 @@ class UnitSurvey:
         low = domain.low[column]
         high = domain.high[column]
         meaning = domain.meanings[column]
+        meaning = YEARS if is_time(meaning) else meaning
         self.unit = DAYS if meaning == YEARS else PERCENT
         self._is_stated = bool(re.search(self.unit.headers, header_words(header)))
         size = max(abs(low), abs(high))

@@ -150,6 +150,10 @@ TOPICS = (
     Topic("lockout", r"\b(lock ?out|non ?call|no call)\b"),
     Topic("coupon barrier", _both(_COUPON, "barrier|trigger|level|threshold|strike")),
     Topic("count of missed coupons", r"\b(missed|arrears)\b|" + _both(_COUPON, "owed|unpaid")),
+    Topic("unpaid amount", r"\b(unpaid|receivable)\b", of="notes"),
+    Topic("absolute return", r"\b(absolute ?return|dual ?directional|twin ?win)\b"),
+    Topic("calendar", r"\b(calendar|holidays)$", of="notes"),
+    Topic("last trigger", _both("final|last", f"trigger|{_CALL}"), of="notes"),
     Topic("memory", "memory", (MEMORY,)),
     Topic("step", r"\bstep ?(down|up)"),
     Topic(

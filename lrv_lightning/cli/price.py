@@ -41,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     flag = partial(add, action="store_true")
     flag("--greeks", help="add d_NAME for each parameter, d2_NAME for each spot")
     flag("--check", help="add reference and reference_error: a second opinion")
+    flag("--events", help="of a note: add its chances of each call and of a knock-in, and its life")
     flag("--extrapolate", help="price rows over three box widths out too")
     add("--as-of", metavar="DATE|HEADER", help="the valuation's day and time, or their column")
     pairs = partial(add, action="append", default=[])
@@ -67,7 +68,7 @@ def main(arguments: list[str]) -> int:
     with loading_libraries():
         from lrv_lightning.books import contracts, reading, survey, writing
         from lrv_lightning.kernels import threads
-        from lrv_lightning.pricing import loading, priced_book, quoting, saved
+        from lrv_lightning.pricing import events, loading, priced_book, quoting, saved
         from lrv_lightning.reports import text
 
     output = None if options.output in (None, "-") else Path(options.output)
@@ -80,6 +81,8 @@ def main(arguments: list[str]) -> int:
     with phases_shown(), phase("Loading the pricer"):
         engine = loading.load_engine(options.run, problem, proposal, options.device)
     product, stated = engine.product, _book_options(options)
+    if options.events:
+        events.require_events(product)
     namer = contracts.namer(product, stated.columns)
     with (
         threads.limited(),
@@ -89,7 +92,9 @@ def main(arguments: list[str]) -> int:
         surveyed = survey.Survey(product, source, stated)
         for note in surveyed.notes:
             _say(note)
-        request = quoting.Request(options.greeks, options.extrapolate, options.check)
+        request = quoting.Request(
+            options.greeks, options.extrapolate, options.check, options.events
+        )
         priced = priced_book.Priced(engine, contracts.Reader(product, source, surveyed), request)
         writing.write(iter(priced), surveyed.rows, surveyed.is_ascii, output)
     _say(_summary(Counter({x.words: priced.counts[x] for x in quoting.Outcome})))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lrv_lightning.caching import cached_property
 from lrv_lightning.domain.discrete import Discrete
-from lrv_lightning.domain.parameters import ANY, YEARS, Meaning, Parameters, family, positions
+from lrv_lightning.domain.parameters import ANY, Meaning, Parameters, family, is_time, positions
 from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.kernels import Backend, Kernel
 from lrv_lightning.kernels.kernel import OneContract
@@ -30,6 +30,8 @@ class Domain:
 
     discrete: Mapping[int, Discrete] = {}  # by position; a pickle may have none
     hardest: Callable[[Parameters, Tensor], Mapping[str, Tensor]] | None = None  # the product's
+    ordinary: Callable[[Parameters], Mapping[str, Tensor]] | None = None
+    possible: Callable[[Parameters], Mapping[str, Tensor]] | None = None
 
     def __init__(
         self,
@@ -42,7 +44,7 @@ class Domain:
         self.places = positions(self.names)
         self._constraints = constraints
         self.discrete = {i: x for i, x in enumerate(declared.values()) if isinstance(x, Discrete)}
-        ranges = {name: _range(f"box[{name!r}]", declared[name], ANY) for name in self.names}
+        ranges = {name: checked_range(f"box[{name!r}]", declared[name], ANY) for name in self.names}
         usual = [meanings.get(name) or meanings.get(family(name), ANY) for name in self.names]
         self.meanings: list[Meaning | Discrete] = [
             self.discrete.get(i) or (meaning if all(map(meaning.allows, ends)) else ANY)
@@ -69,7 +71,7 @@ class Domain:
     @property
     def times(self) -> list[str]:
         """These parameters are years from today."""
-        return [name for name, x in zip(self.names, self.meanings, strict=True) if x == YEARS]
+        return [name for name, x in zip(self.names, self.meanings, strict=True) if is_time(x)]
 
     def columns(self, name: str) -> list[int]:
         """Returns the positions of a parameter or of a family."""
@@ -87,7 +89,7 @@ class Domain:
         centre = torch.from_numpy((self.low + self.high) / 2)
         for i, kind in self.discrete.items():
             centre[i] = kind.at(centre.new_tensor(0.5), self.low[i], self.high[i])
-        return centre
+        return self.made_possible(centre)
 
     @property
     def choices(self) -> dict[str, dict[str, float] | list[float]]:
@@ -132,6 +134,10 @@ class Domain:
     def meets_constraints(self, contract: Tensor) -> Tensor:
         """Says whether one contract meets them all, as a function that can be traced."""
         return self._conditions(contract).all() if self.requirements else contract.new_ones(()) > 0
+
+    def made_possible(self, params: Tensor) -> Tensor:
+        """Returns draws with a state that their age allows. Rejection would favour the old."""
+        return self.changed(params, self.possible(self.view(params))) if self.possible else params
 
     def ends(self, params: Tensor) -> Tensor:
         """Says which parameters lie at the low end of a true range, and which at the high end."""
@@ -194,7 +200,7 @@ def _checked_change(key: str, ends: Any, meaning: Meaning | Discrete) -> tuple[f
         and meaning.allows(meaning.named(ends))
     ):
         ends = meaning.named(ends)
-    low, high = _range(key, ends, meaning)
+    low, high = checked_range(key, ends, meaning)
     if isinstance(ends, Discrete):
         own = meaning.between(low, high) if isinstance(meaning, Discrete) else []
         if list(own) != list(ends.between(low, high)):
@@ -202,7 +208,7 @@ def _checked_change(key: str, ends: Any, meaning: Meaning | Discrete) -> tuple[f
     return low, high
 
 
-def _range(key: str, ends: Any, meaning: Meaning | Discrete) -> tuple[float, float]:
+def checked_range(key: str, ends: Any, meaning: Meaning | Discrete) -> tuple[float, float]:
     ends = ends.tolist() if isinstance(ends, np.ndarray | Tensor) else ends
     pair = list(ends) if isinstance(ends, Sequence) and not isinstance(ends, str) else [ends] * 2
     pair = [x.tolist() if isinstance(x, np.ndarray | Tensor) else x for x in pair]

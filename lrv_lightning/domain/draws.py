@@ -72,6 +72,14 @@ class Draws:
         changes = on_device(params.device, domain.hardest)(domain.view(params.clone()), uniforms)
         return self._if_valid(domain.changed(params, changes).clamp(low, high), params)
 
+    def ordinary(self, params: Tensor) -> Tensor:
+        """Moves contracts to where the product says that most trades lie, if it does."""
+        domain = self._domain
+        if not domain.ordinary:
+            return params
+        moved = domain.changed(params, domain.ordinary(domain.view(params)))
+        return self._if_valid(moved.clamp(*self._bounds), params)
+
     def rounded(self, params: Tensor, generator: torch.Generator) -> Tensor:
         """Moves contracts to round numbers, such as 4/12 or 105, where the box has one near."""
         low, high = self._bounds
@@ -95,10 +103,11 @@ class Draws:
         return self._if_valid(torch.where(unit[:, 1:] < unit[:, :1], nearer, params), params)
 
     def _if_valid(self, moved: Tensor, params: Tensor) -> Tensor:
+        moved = self._domain.made_possible(moved)
         return torch.where(self._domain.satisfies(moved).all(1, keepdim=True), moved, params)
 
     def _accepted(self, count: int, generator: torch.Generator) -> Tensor:
-        params = self._source(count, generator)
+        params = self._domain.made_possible(self._source(count, generator))
         return params[self._domain.satisfies(params).all(1)]
 
     def _box(self, count: int, generator: torch.Generator) -> Tensor:

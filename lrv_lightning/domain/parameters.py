@@ -93,3 +93,13 @@ USUAL_MEANINGS = {
     "vol": VOLATILITY,
     "rho": CORRELATION,
 }
+
+
+def is_time(meaning: object) -> bool:
+    """Says whether it is that of years from today, whatever its lowest value."""
+    return isinstance(meaning, Meaning) and meaning.unit_hint == YEARS.unit_hint
+
+
+def earliest(meaning: object) -> float:
+    """Returns the years from today before which a date with this meaning has expired."""
+    return meaning.low if isinstance(meaning, Meaning) and is_time(meaning) else 0

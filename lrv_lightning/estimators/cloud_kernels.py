@@ -28,8 +28,9 @@ from lrv_lightning.sampling import seeds
 MOMENTS, PIECES = RULES = ("moments", "pieces")
 _FIRST_WIDTHS = {MOMENTS: 0.35, PIECES: 0.6}  # for up to 256 clouds, unless the pieces are exact
 LEAST_WIDTH = 0.02
+_FEW_STEPS = 20  # along more, the tangents of a model spread so far that clouds must be narrower
 _TRIAL_CONTRACTS = 1024  # that show which slopes keep one sign
-_MOST_OPERATIONS = 60_000  # before the pass, times the directions
+_MOST_OPERATIONS = 240_000  # of a sample before the pass, times the directions
 _FUNCTION_COST = 10  # in additions
 
 
@@ -100,7 +101,8 @@ class CloudKernels:
             return 1.0
         is_one_dimensional = math.prod(self._product.noise_shape) == 1
         closeness = min(256 / M, 1) ** 0.2 / (2 if is_one_dimensional else 1)
-        return max(_FIRST_WIDTHS[self._rule] * closeness, LEAST_WIDTH)
+        shortness = math.sqrt(_FEW_STEPS / max(self._product.inexact_steps, _FEW_STEPS))
+        return max(_FIRST_WIDTHS[self._rule] * closeness * shortness, LEAST_WIDTH)
 
     def graph(self) -> Trace:
         """Returns a fresh graph of one cloud's work."""
@@ -135,7 +137,8 @@ class CloudKernels:
         )
 
     def _check_size(self, directions: int) -> None:
-        if (most := _MOST_OPERATIONS // len(topological_order(self._plain.outputs))) < directions:
+        operations = sum(x.varies for x in topological_order(self._plain.outputs))
+        if (most := _MOST_OPERATIONS // max(operations, 1)) < directions:
             raise NoClouds.because(self._product, f"it is too long for over {most} directions")
 
 

@@ -17,7 +17,7 @@ from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
 from lrv_lightning.greeks.sizes import denoised, root_mean_square, weighted_mean
-from lrv_lightning.metrics import Errors, GreekReference
+from lrv_lightning.metrics import Errors, GreekReference, OrdinaryGreek
 from lrv_lightning.truth.values import (
     MARGIN,
     has_formula,
@@ -29,6 +29,7 @@ _FORMULA_VALIDATION_CONTRACTS, _FORMULA_TEST_CONTRACTS = 96, 256
 _CHECKED_CONTRACTS = 64  # on which a formula's bumps are tried at two sizes
 _VALIDATION_CONTRACTS, _TEST_CONTRACTS, _REPLICATES = 48, 96, 6
 _WORK_FOR_VALIDATION, _WORK_FOR_PROFILE = 0.3, 0.05
+_WORK_FOR_ORDINARY = 0.3  # on top of that
 _WORK_FOR_GUESSES = 0.15  # on top of the reference's, to find the contracts of the test
 _LEAST_RATIO, _DEAR_POINTS = 2, 512
 _RESOLUTION = 0.45  # of the reference's noise: a hundred contracts hardly show a smaller error
@@ -46,6 +47,7 @@ class GreekErrors:
     wide_bumps: dict[str, float]
     errors: dict[str, Errors]
     reference: GreekReference
+    ordinary: dict[str, OrdinaryGreek]
     # Along the first spot: itself, then delta and gamma, each as learned, true and its error.
     profile: Tensor | None
 
@@ -55,13 +57,14 @@ def judge_greeks(
     samples: Tensor,
     validation: Tensor,
     test: Tensor,
+    ordinary: Tensor | None,
     work: float,
     level: int | None,
     seed: int,
 ) -> GreekErrors:
     """Chooses on some of `validation` and measures on some of `test`, in about `work` evaluations.
 
-    Both are many uniform draws from the box.
+    Both are many draws from the box. Delta and gamma are measured on any `ordinary` ones too.
     """
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
@@ -81,14 +84,40 @@ def judge_greeks(
 
     # The test contracts measure the errors of that choice.
     testing = where_errors_lie(greeks, test, oracle.test_size, prices)
-    params, weights = testing.params, testing.weights
-    truth = oracle(params, names, work * (1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE), "test")
+    share = 1 - _WORK_FOR_VALIDATION - _WORK_FOR_PROFILE
+    errors, reference = _measured(
+        greeks, oracle, testing.params, testing.weights, names, work * share
+    )
+    in_calm = {}
+    if ordinary is not None:
+        params = ordinary[: oracle.test_size]
+        spots = [f"{order}_{x}" for order in ("d", "d2") for x in product.gamma_names]
+        found, true = _measured(
+            greeks, oracle, params, torch.ones_like(params[:, 0]), spots, work * _WORK_FOR_ORDINARY
+        )
+        in_calm = {
+            name: OrdinaryGreek(l2=x.l2, size=true.sizes[name], interval=true.intervals[name])
+            for name, x in found.items()
+        }
+    return GreekErrors(wide_bumps, errors, reference, in_calm, _profile(greeks, oracle, test, work))
+
+
+def _measured(
+    greeks: Greeks,
+    oracle: "_Oracle",
+    params: Tensor,
+    weights: Tensor,
+    names: Collection[str],
+    work: float,
+) -> tuple[dict[str, Errors], GreekReference]:
+    product, truth = greeks.method.product, oracle(params, names, work, "test")
     found, description = greeks.table(params), oracle.description
     price = root_mean_square(greeks.values(params), weights)
     widths = dict(zip(product.domain.names, product.domain.width, strict=True))
     checked = slice(oracle.checked_size)
     errors, sizes, doubts, intervals = {}, {}, {}, {}
-    for i, name in enumerate(names):
+    for name in names:
+        i = greek_names(product).index(name)
         mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
         order, _, parameter = name.partition("_")
         if _is_nil(mine, true, noise, price / widths[parameter] ** (2 if order == "d2" else 1)):
@@ -108,7 +137,7 @@ def judge_greeks(
         limited=limited,
         intervals=_joined(intervals, widths),
     )
-    return GreekErrors(wide_bumps, errors, reference, _profile(greeks, oracle, test, work))
+    return errors, reference
 
 
 class _Oracle:

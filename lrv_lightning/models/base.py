@@ -103,12 +103,8 @@ class Model(Component):
         """Takes a step of about a day, for which a cruder scheme may do."""
         return self.step(p, state, time, dt, w)
 
-    def cruder(self) -> Self | None:
-        """Returns the model with a step of about half the cost, for a run to try, if it has one."""
-        return None
-
     def refined(self) -> Self:
-        """Returns the model of the fine grid, which undoes `cruder`."""
+        """Returns the model of the fine grid, if priced steps take a cruder one."""
         return self
 
     def knot(self, begin: Tensor, end: Tensor, share: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ class LocalVol(Equity):
     Here `k = log(strike / forward)`, so the smile moves with the spot. A step is Platen's explicit
     scheme of weak order 2 (Kloeden and Platen, 1992). `assets` and `tenors` are as for
     `BlackScholes`. With `cubic`, priced steps take the local vol from a cubic in `k`, at under half
-    the cost. The fine grid never does. If `cubic` is None, a run on several assets chooses.
+    the cost, which suits a box of mild smiles. The fine grid never does.
 
     >>> list(LocalVol().box)
     ['spot', 'rate', 'dividend', 'vol', 'long_vol', 'skew', 'eta']
@@ -56,12 +56,12 @@ class LocalVol(Equity):
         self.cubic = cubic
         super().__init__(assets, tenors)
 
-    def cruder(self) -> Self | None:
-        """One asset keeps its exact smile, since its steps are cheap and its errors small."""
-        return self._with_cubic(True) if self.cubic is None and self.assets > 1 else None
-
     def refined(self) -> Self:
-        return self._with_cubic(False) if self.cubic else self
+        if not self.cubic:
+            return self
+        exact = copy.copy(self)
+        exact.cubic = False
+        return exact
 
     def step(self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor) -> Tensor:
         """All three volatilities are those of the step's middle, and give the drift as well."""
@@ -80,9 +80,13 @@ class LocalVol(Equity):
     def daily_step(
         self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor
     ) -> Tensor:
-        """Takes Euler's step."""
-        variance = _Smile.at(p, time + dt / 2).local_variance(state)
-        return state - dt / 2 * variance + root(variance) * (root(dt) * correlate(p, w))
+        """Takes Milstein's step, with the local vol's slope at the money: all paths share that."""
+        smile, z = _Smile.at(p, time + dt / 2), correlate(p, w)
+        variance = smile.local_variance(state)
+        move = root(smile.local_variance(torch.zeros_like(p.vol)) * dt)
+        up, down = (root(smile.local_variance(x)) for x in (move, -move))
+        bend = root(dt) / 4 * (up - down)
+        return state - dt / 2 * variance + root(variance) * (root(dt) * z) + bend * (z * z - 1)
 
     def volatility(self, p: Parameters, state: Tensor, time: Tensor) -> Tensor:
         return root(_Smile.at(p, time).local_variance(state))
@@ -105,11 +109,6 @@ class LocalVol(Equity):
             "eta * (1 + |skew|) at 2 or below"
         )
         return {reason: (density <= 0).flatten(0, 1).any(0).reshape(len(horizons), -1).any(1)}
-
-    def _with_cubic(self, cubic: bool) -> Self:
-        other = copy.copy(self)
-        other.cubic = cubic
-        return other
 
 
 class _Smile(NamedTuple):

@@ -58,6 +58,10 @@ class Path:
         """The state is all that the model's future depends on: (dates, n)."""
         return self._on_each_date(self._model.observed)
 
+    def discount_today(self, maturities: Tensor) -> Tensor:
+        """Returns today's prices of bonds that pay 1 at these times."""
+        return self._model.discount_today(self._p, maturities)
+
     def bond(self, maturities: Any) -> Tensor:
         """Returns the price on each date of a bond that pays 1 at `maturities`, years from today.
 

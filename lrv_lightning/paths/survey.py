@@ -69,6 +69,7 @@ def _spread_over(domain: Domain) -> Tensor:
     params = low + shares * (high - low)
     for i, kind in domain.discrete.items():
         params[:, i] = kind.at(shares[:, i], float(low[i]), float(high[i]))
+    params = domain.made_possible(params)
     is_valid = domain.satisfies_eagerly(params).all(1)
     return params[is_valid] if is_valid.any() else params
 

@@ -17,6 +17,8 @@ from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.payoff_checks.scaling import scaling_fault
 from lrv_lightning.pricing import saved as storage
+from lrv_lightning.pricing.events import Events
+from lrv_lightning.pricing.migrations import migrated
 from lrv_lightning.pricing.opinion import SecondOpinion
 from lrv_lightning.pricing.single import SinglePricer
 from lrv_lightning.products import Product
@@ -38,6 +40,7 @@ class Engine:
         estimator_class: type[Estimator],
         backend: Backend,
     ) -> None:
+        saved = migrated(saved, product)
         self.saved, self.product, self.backend = saved, product, backend
         self._arguments = saved, product, estimator_class, backend
         header = saved.header
@@ -109,6 +112,10 @@ class Engine:
             values=self.values,
             wide_bumps=self.saved.header.wide_bumps,
         )
+
+    @cached_property
+    def events(self) -> Events:
+        return Events(self.product, self.backend)
 
     @cached_property
     def single(self) -> SinglePricer:

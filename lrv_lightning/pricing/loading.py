@@ -1,13 +1,14 @@
 """From a saved file to a pricer, with the classes that it names."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 
-from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.errors import AccuracyWarning, LrvError, listing
 from lrv_lightning.estimators import ESTIMATORS, Estimator
 from lrv_lightning.kernels import Backend, threads
 from lrv_lightning.payoff_checks.backends import trusted_backend
@@ -64,6 +65,12 @@ def load_engine(
     product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
     estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
     product = _product(product_class, header, path).with_exercise_rule(saved.rule)
+    if product.outdated:
+        message = (
+            f"this {product.title} would now train to other prices: {product.outdated}. It keeps "
+            "its old ones, so train it again."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     where = Backend.named(backend, device, dtype or saved.samples.dtype)
     try:
         engine = Engine(saved, product, estimator_class, where)
@@ -91,7 +98,7 @@ def _product(product_class: type[Product], header: storage.Header, path: Path) -
     if "model" in product_class.inherited_settings:
         settings["domain"] = header.box
     product = build(product_class, settings)
-    if list(product.domain.names) != list(header.box):
+    if list(product.domain.names) not in (list(header.box), [*header.box, *product.optional]):
         raise LrvError(
             f"{path} was trained on the parameters {listing(header.box)}, but {product.title} has "
             f"{listing(product.domain.names)}: pass the class that was trained, or train again."

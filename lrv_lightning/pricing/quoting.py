@@ -40,6 +40,7 @@ class Request:
     greeks: bool = False
     extrapolate: bool = False
     check: bool = False
+    events: bool = False
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,9 @@ def quote(
         columns = price | {"reference": reference, "reference_error": error} | columns
     if request.check and request.greeks:
         columns |= _reference_greeks(engine, contracts, has_greeks)
+    if request.events:
+        rows = np.isfinite(columns["price"]).all(1)
+        columns |= {name: _in_rows(rows, x) for name, x in engine.events(contracts[rows]).items()}
     return Quotes(columns, statuses, counts, is_learned & ~overflows)
 
 

@@ -24,7 +24,7 @@ from lrv_lightning.files import write_whole
 from lrv_lightning.metrics import Metrics, Record
 
 FILE_NAME = "pricer.safetensors"
-FORMAT, VERSION = "lrv_lightning.pricer", 4
+FORMAT, VERSION = "lrv_lightning.pricer", 5
 _SEALED_FROM = 3  # the first format whose checksum covers the whole file
 _SEAL = re.compile(rb'"file_sha256":"\\"([0-9a-f]{64})')
 _BLANK_SEAL = "0" * 64

@@ -26,7 +26,7 @@ class SinglePricer:
         self._names = domain.names
         self._shapes = (len(domain.names),), (1, len(domain.names))
         self._choices = {i: kind.names for i, kind in domain.discrete.items() if kind.names}
-        self._defaults = {x: domain.ranges[x][0] for x in domain.names if product.may_omit(x)}
+        self._defaults = {x: product.if_omitted(x) for x in domain.names if product.may_omit(x)}
         self._means = self._is_member = None
 
         kernel = estimator.kernels[0]

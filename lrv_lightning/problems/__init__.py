@@ -11,6 +11,8 @@ from lrv_lightning.problems.base import Problem
 from lrv_lightning.problems.recipe import Recipe
 from lrv_lightning.products.building import build
 
+_FEW_DATES = 12
+
 
 def _gauss_newton(lr: float, damping: float, momentum: float, **others: Any) -> dict[str, Any]:
     return {"gauss_newton": {"lr": lr, "damping": damping, "momentum": momentum, **others}}
@@ -234,19 +236,28 @@ class Note(products.Note, PathProblem):
 
     >>> note = Note(dates=[0.5, 1], coupon=3, coupon_barrier="70%", trigger=100, barrier=60)
     >>> note.domain.ranges["maturity"], note.domain.ranges["coupon_barrier"]
-    ((0.002, 1.0), (70.0, 70.0))
+    ((0.0, 1.0), (70.0, 70.0))
     """
 
     @property
     def recipe(self) -> Recipe:  # type: ignore[override]
-        # Each date of an issuer's call would double the pieces.
-        options = {"rule": "moments" if self.sheet.call == "issuer" else "pieces"}
-        recipe = replace(super().recipe, proposal="cloud", options=options, edge_share=0.125)
+        recipe = replace(super().recipe, proposal="cloud", options=self._clouds, edge_share=0.125)
         if self.model.is_exact or self.grid.extremes or self.sheet.call == "issuer":
             return recipe
         # The priced grid's bias limits the error, and longer training mends more of it than more
         # clouds do. Daily closes and an exercise rule are too dear for that.
-        return replace(recipe, M=512, steps=1600)
+        return replace(recipe, M=512, steps=1200)
+
+    @property
+    def _clouds(self) -> dict[str, Any]:
+        dates = len(self.sheet.dates)
+        if self.sheet.call == "issuer":  # each of its dates would double the pieces
+            return {"rule": "moments"}
+        if dates > _FEW_DATES:
+            return {"rule": "moments", "directions": 1}
+        if self.model.assets == 1 or self.grid.extremes or dates == 1:
+            return {"rule": "pieces"}
+        return {"rule": "moments", "directions": 3}  # a third less error in delta and gamma
 
 
 _BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]

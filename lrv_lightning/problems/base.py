@@ -57,6 +57,7 @@ class Stream:
         generator = seeds.generator(self.seed, "batch", self.rank, step)
         edges = int(self.edge_share * self.batch_size)
         params = self.draws(self.batch_size, generator, edges, hard=edges)
+        params[2 * edges : 4 * edges] = self.draws.ordinary(params[2 * edges : 4 * edges])
         targets = self.targets(params, generator)
         batch = Batch(send(params, self.device), targets, edges)
         return batch.with_usable_edges(targets[:edges].isfinite().all(1)) if edges else batch

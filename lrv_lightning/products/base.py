@@ -40,6 +40,8 @@ class Product(Component):
     aliases: Mapping[str, str] = {}  # patterns of headers, where the usual ones do not hold
     has_anniversaries = False  # its dates lie whole years before its `maturity`, by the calendar
     known_dates: Mapping[str, datetime.date] = {}  # of times that a book need not give
+    optional: tuple[str, ...] = ()  # the last parameters, which `implied_state` may settle
+    outdated = ""  # of stored points: why training anew would give other prices
     terms_in_words = ""  # a run prints them, to be checked against the paper
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
@@ -105,6 +107,25 @@ class Product(Component):
         """Returns values for what some contracts have no use for, and so may leave blank."""
         return {}
 
+    def implied_state(self, p: Parameters) -> dict[str, Tensor]:
+        """Returns each `optional` parameter as the others settle it, or else NaN."""
+        return {}
+
+    def possible(self, p: Parameters) -> dict[str, Tensor]:
+        """Returns changes that give a batch of draws a state which their age allows."""
+        return {}
+
+    def ordinary(self, p: Parameters) -> dict[str, Tensor]:
+        """Returns changes that move a batch of uniform draws to where most trades lie.
+
+        A run trains there too, and reports delta and gamma there apart.
+        """
+        return {}
+
+    def is_as_stored(self, p: Parameters) -> Tensor:
+        """Says which contracts of a batch an earlier format priced rightly."""
+        return torch.ones_like(values_of(p)[:, 0], dtype=torch.bool)
+
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
         """Returns terms that are no parameters, for a batch. A column must not contradict them."""
         return {}
@@ -147,6 +168,11 @@ class Product(Component):
     def coarser(self) -> "tuple[Product, int] | None":
         """Returns it on half the steps, with its scheme's order, if that can show its bias."""
         return None
+
+    @property
+    def inexact_steps(self) -> int:
+        """A path takes so many steps that are not linear in the noise."""
+        return 0
 
     @property
     def grid_in_words(self) -> str:
@@ -204,6 +230,10 @@ class Product(Component):
         self.domain = Domain(self.box, domain or {}, self.meanings, self.constraints)
         if type(self).hardest is not Product.hardest:
             self.domain.hardest = self.hardest
+        if type(self).possible is not Product.possible:
+            self.domain.possible = self.possible
+        if type(self).ordinary is not Product.ordinary:
+            self.domain.ordinary = self.ordinary
         self.money_columns = [i for name in self.scales_with for i in self.domain.columns(name)]
 
     # The package derives these copies of a product.
@@ -301,11 +331,19 @@ class Product(Component):
         return family(name) in self.percent_levels
 
     def may_omit(self, name: str) -> bool:
-        """Says whether the box fixes a parameter, other than a strike that only sets the scale."""
+        """Says whether it is optional or fixed, and no strike that only sets the scale."""
         low, high = self.domain.ranges[name]
-        return low == high and not (self.is_quoted_on_one_strike and name == self.scales_with[0])
+        sets_the_scale = self.is_quoted_on_one_strike and name == self.scales_with[0]
+        return name in self.optional or (low == high and not sets_the_scale)
+
+    def if_omitted(self, name: str) -> float:
+        return np.nan if name in self.optional else self.domain.ranges[name][0]
 
 
 def completed(product: Product, params: Tensor) -> Tensor:
-    """Returns contracts (..., parameters), with what they have no use for filled in."""
-    return product.domain.changed(params, product.fill_unused(product.domain.view(params)))
+    """Returns contracts (..., parameters), with what they may leave blank filled in."""
+    p = product.domain.view(params)
+    implied = {
+        name: x.where(p[name].isnan(), p[name]) for name, x in product.implied_state(p).items()
+    }
+    return product.domain.changed(params, product.fill_unused(p) | implied)

@@ -1,9 +1,11 @@
-"""A structured note on the worst of its assets, at any day of its life."""
+"""A structured note on one or several assets, at the close of any day of its life."""
 
+import datetime
 import math
 import os
-from collections.abc import Mapping
-from itertools import pairwise
+import statistics
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,40 +13,51 @@ from torch import Tensor
 
 from lrv_lightning import features
 from lrv_lightning.domain import OneOf, Parameters, Ranges, Whole
+from lrv_lightning.domain.box import checked_range
 from lrv_lightning.domain.parameters import (
     NON_NEGATIVE,
     POINTS,
     POSITIVE_POINTS,
     RATE,
     USUAL_MEANINGS,
-    numbered,
+    YEARS,
+    family,
+    values_of,
 )
 from lrv_lightning.errors import LrvError
 from lrv_lightning.exercise.choice import Exercise
 from lrv_lightning.models import Model
+from lrv_lightning.paths.closes import Closes, TradingDays
 from lrv_lightning.paths.path import Path
+from lrv_lightning.products.note_payoff import NotePayoff, Schedule
 from lrv_lightning.products.on_a_path import PathProduct
-from lrv_lightning.term_sheets import sheet
+from lrv_lightning.term_sheets import box, checking, sheet
+from lrv_lightning.term_sheets.calendars import holidays_of
 from lrv_lightning.term_sheets.schedule import schedule
 from lrv_lightning.term_sheets.terms import Terms
 
-_TODAY = 1e-5  # years: a date this near is today, whatever the rounding
-_NEVER = 1e6  # a level that no asset reaches
-_LAST_DAY, _WEEK = 0.002, 7 / 365
-_MOST_ASSETS = 5
-_POINTS = ("coupon", "coupon_barrier", "trigger", "step_down", "premium", "barrier", "strike")
+_MOST_ASSETS, _WEEK = 5, 7 / 365
+_FIRST_CLOSES = 4  # that a price steps to, since near a barrier they decide it
+_NEAR_STEPS = 3, 2, 1  # they leave the bias of twice as many even steps
+_NO_PAYMENT = 1e-4  # of the notional of 100: it leaves room for the nudges of a derivative
+_FORMER_LAST_DAY = 0.002  # the least maturity in the default box of format 4
+_LEVELS = ("coupon_barrier", "trigger", "final_trigger", "barrier", "strike", "buffer", "cap")
+_POINTS = (*_LEVELS, "coupon", "step_down", "premium", "bonus", "participation", "unpaid")
 
 
 class Note(PathProduct):
     """A note is on a notional of 100, and its spots are in percent of their initial fixings.
 
     `terms` is the path of a term sheet or a mapping, and further keywords are terms too. The box
-    has `maturity`, the years to the last date, and the note's state: the coupons `missed`, with
-    memory, and whether it is `knocked_in`, if watched daily. Each numeric term is a fixed
-    parameter.
+    has `maturity`, the years to the last date, and the note's state before today's close: the
+    coupons `missed`, whether it is `knocked_in`, and what is `unpaid`. Each numeric term is a fixed
+    parameter. `holidays` are those of the sheet's calendar, as a pricer stores them.
+
+    `as_in_format_4` is for stored points. They know no last date's trigger, and no real closes.
     """
 
     option = "note"
+    former_settings = {"as_in_format_4": True, "holidays": None}
     meanings = USUAL_MEANINGS | dict.fromkeys(_POINTS, POINTS)
     meanings |= {"spot": POSITIVE_POINTS, "payment_lag": NON_NEGATIVE, "spread": RATE}
     percent_levels = ("spot", *_POINTS, "coupon_a_year")
@@ -56,178 +69,267 @@ class Note(PathProduct):
         domain: Ranges | None = None,
         time_steps: int | None = None,
         terms: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+        *,
+        holidays: Sequence[str] | None = None,
+        as_in_format_4: bool = False,
         **more_terms: Any,
     ) -> None:
-        if isinstance(terms, str | os.PathLike):
-            self.sheet = sheet.read(terms, more_terms)
-        elif isinstance(terms, Mapping) or (terms is None and more_terms):
-            self.sheet = Terms.checked({**(terms or {}), **more_terms})
+        self.sheet = given = _read(terms, more_terms)
+        self.terms, self.as_in_format_4 = checking.stored(given), as_in_format_4
+        model = self.model if model is None else model
+        _require_assets(given, getattr(model, "assets", 1))
+        self.holidays = _holidays(given) if holidays is None else list(holidays)
+        if as_in_format_4:
+            self.sheet, self.outdated = replace(given, final_trigger=0), _outdated(given)
         else:
-            raise LrvError("a note needs its term sheet: give problem.terms=FILE, a YAML file.")
-        if getattr(model, "assets", 1) > _MOST_ASSETS:
-            raise LrvError(f"a note is on 1 to {_MOST_ASSETS} assets: lower model.assets.")
-        self.terms, self.box = self.sheet.stored, _box(self.sheet)
+            self.closes, self.near_steps = _closes(given, self.holidays), _NEAR_STEPS
+        self._lag = _longest_lag(given, domain)
+        self.box, self.optional = self._default_box(model), ("unpaid",) if self._lag else ()
+        if last_day := self.box["maturity"][0]:
+            since = replace(YEARS, low=last_day - 0.5 / 365, requirement="precede the last payment")
+            self.meanings = {**self.meanings, "maturity": since}
         self.features = _features(self.sheet)
-        self.terms_in_words = schedule(self.sheet)
-        self.fixed_terms = tuple(_numbers(self.sheet))
-        self.known_dates = {"maturity": end} if (end := self.sheet.last_date) else {}
+        self.terms_in_words = "\n".join([schedule(self.sheet), *self._closes_in_words()])
+        self.fixed_terms = tuple(box.numeric_terms(self.sheet))
+        self.known_dates = {"maturity": end} if (end := given.last_date) else {}
         super().__init__(model, domain, time_steps)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from the release of format 4 is built anew."""
+        if "as_in_format_4" not in state:
+            settings = self.migrated({x: state[x] for x in ("model", "time_steps", "terms")})
+            type(self).__init__(
+                self, domain=state["domain"].ranges, as_in_format_4=True, **settings
+            )
+            state = {"exercise_rule": state.get("exercise_rule")}
+        vars(self).update(state)
 
     @classmethod
     def migrated(cls, settings: dict[str, Any]) -> dict[str, Any]:
         """Whatever a stored run was trained on was meant."""
         return settings | {"terms": {**settings["terms"], "meant": list(vars(Terms(())))}}
 
+    def set_domain(self, domain: Ranges | None) -> None:
+        """A stored box that reached the eve of the last date now reaches the last payment."""
+        if self.as_in_format_4 and domain and domain["maturity"][0] == _FORMER_LAST_DAY:
+            domain = {**domain, "maturity": (self._own_box["maturity"][0], domain["maturity"][1])}
+        super().set_domain(domain)
+
     def dates(self, p: Parameters) -> Tensor:
-        return p.maturity - torch.tensor(self.sheet.years_before_the_end)
+        return Schedule(self.sheet, p).dates
 
     def value(self, p: Parameters, path: Path) -> Tensor | Exercise:
-        """Returns the discounted coupons and repayment, up to the first call."""
-        dates = self.dates(p)
-        is_due, numbers = dates > _TODAY, torch.arange(1, len(dates) + 1)
-        paid_on = dates.relu() + p.payment_lag / 365
-        discount = is_due * path.discount * path.bond(paid_on) * torch.exp(-p.spread * paid_on)
-        worst = _worst(path.spot)
+        return NotePayoff(self.sheet, self.domain.ranges, p, path).value()
 
-        coupons, owed = self._coupons(p, worst, is_due)
-        coupons = p.coupon * discount * coupons
-        knocked_in = self._knocked_in(p, path, is_due)
-        at_maturity = torch.where(knocked_in[-1], 100 / p.strike * worst[-1].minimum(p.strike), 100)
-        repaid = discount * torch.cat([100 + p.premium * numbers[:-1], at_maturity[None]])
-        may_call = is_due & (numbers >= self.sheet.first_call)
+    def events(self, p: Parameters, path: Path) -> dict[str, Tensor]:
+        payoff, dates = NotePayoff(self.sheet, self.domain.ranges, p, path), self.dates(p)
+        calls = payoff.is_triggered
+        if isinstance(choice := payoff.value(), Exercise) and self.exercise_rule:
+            stops = choice.allowed[:-1] & self.exercise_rule.would_stop(values_of(p), choice)
+            calls = torch.cat([stops, calls[-1:]])
+        is_called = calls & (calls.cumsum(0) == 1) & ~payoff.has_ended
+        ends = torch.cat([is_called[:-1], ~(is_called[:-1].any() | payoff.has_ended)[None]])
+        callable_on = (*self.sheet.call_dates, *[len(dates)] * bool(self.sheet.triggers[-1]))
+        found = {f"call_chance_{n}": is_called[n - 1] for n in callable_on}
+        if self.sheet.knock_in_level:
+            hits = payoff.knocked_in & ends
+            found["knock_in_chance"] = hits.any() if self.sheet.is_watched_on_the_way else hits[-1]
+        return found | {"expected_life": (dates.relu() * ends).sum()}
 
-        if self.sheet.call == "issuer":
-            known = [path.state, *([worst] if path.spot.ndim > 1 else [])]
-            known += [knocked_in] if self.sheet.watched == "daily" else []
-            known += [owed] if self.sheet.memory else []
-            state = torch.column_stack([x.to(worst) for x in known])
-            return Exercise(coupons.cumsum(0) + repaid, state, may_call, by="issuer")
-        if self.sheet.call == "none":
-            return coupons.sum() + repaid[-1]
-        is_called = worst >= torch.where(may_call, self._triggers(p), _NEVER)
-        value = coupons[-1] + repaid[-1]
-        for date in reversed(range(len(dates) - 1)):
-            value = coupons[date] + torch.where(is_called[date], repaid[date], value)
-        return value
+    def constraints(self, p: Parameters) -> dict[str, Tensor]:
+        conditions, dates = super().constraints(p), Schedule(self.sheet, p)
+        if "missed" in p:
+            wording = "no more coupons can be missed than there were dates before today"
+            conditions[wording] = p.missed <= (~dates.is_due).sum()
+        if "unpaid" in p:
+            wording = "unpaid must be 0, except after a date and before its payment"
+            conditions[wording] = dates.awaits_payment.any() | (p.unpaid <= _NO_PAYMENT)
+            may_have_ended = (dates.awaits_payment & dates.may_call).any() | ~dates.is_due[-1]
+            wording = "unpaid holds a repayment, but its date could not call"
+            conditions[wording] = may_have_ended | (p.unpaid < 100)
+        return conditions
+
+    def possible(self, p: Parameters) -> dict[str, Tensor]:
+        """What is unpaid adds its own exact value, so the points have nothing to learn of it."""
+        changes = {"unpaid": torch.zeros_like(p.unpaid)} if "unpaid" in p else {}
+        if "missed" in p:
+            changes["missed"] = p.missed % ((~Schedule(self.sheet, p).is_due).sum(-1) + 1)
+        return changes
+
+    def implied_state(self, p: Parameters) -> dict[str, Tensor]:
+        """A row is of a note that lives on. So a date left its coupon unpaid, if that was sure."""
+        if "unpaid" not in p:
+            return {}
+        dates = Schedule(self.sheet, p)
+        coupons = dates.by_date("coupon").where(dates.awaits_payment, 0)
+        is_open = ((coupons > 0) & (dates.by_date("coupon_barrier") > 0)).any(-1)
+        unpaid = coupons.sum(-1).where(~is_open, math.nan)
+        if "missed" in p:
+            unpaid = unpaid.where(p.missed < dates.awaits_payment.sum(-1), 0)
+        return {"unpaid": unpaid.where(dates.is_due[..., -1], math.nan)}
+
+    def remedy_for(self, name: str, p: Parameters) -> str:
+        return "give what the latest date left to be paid, or 0" if name == "unpaid" else ""
+
+    def is_as_stored(self, p: Parameters) -> Tensor:
+        """Format 4 priced neither a date that is today, nor a spot below a watched barrier."""
+        is_as_stored = (self.dates(p) != 0).all(-1)
+        if self.sheet.is_watched_on_the_way:
+            is_above = p.spot.reshape(len(p.maturity), -1).amin(1) >= p.barrier
+            is_as_stored &= is_above | (p.knocked_in > 0)
+        return is_as_stored
 
     def hardest(self, p: Parameters, u: Tensor) -> dict[str, Tensor]:
-        """Returns contracts 1 to 10 days before a date, with the worst asset near a level."""
+        """Returns contracts 1 to 10 days before a date, with the level near one of that date's.
+
+        Half of those near a watched barrier keep their age, since any close can decide them.
+        """
         if "spot" not in p:
             return {}
-        before_end = p.maturity.new_tensor(self.sheet.years_before_the_end)
+        terms, dates = self.sheet, Schedule(self.sheet, p)
+        before_end = p.maturity.new_tensor(terms.years_before_the_end)
         date = (p.maturity[:, None] <= before_end).sum(1).clamp(max=len(before_end) - 1)
         left = 10 ** u[:, 0] / 365
-        trigger = self._triggers(p).gather(1, date[:, None])[:, 0]
-        levels = torch.stack([trigger, p.coupon_barrier, p.barrier], 1)
+        barrier = 100 - p.buffer if terms.buffer else p.barrier
+        by_date = (
+            x.gather(1, date[:, None]) for x in (dates.triggers, dates.by_date("coupon_barrier"))
+        )
+        levels = torch.cat([*by_date, barrier[:, None]], 1)
         # A level that this note lacks is 0, and is never the one drawn.
         chosen = (u[:, 1:4] * (levels > 0)).argmax(1, keepdim=True)
-        near = levels.gather(1, chosen) * torch.exp(0.8 * left.sqrt() * (u[:, 4] - 0.5))[:, None]
-        spots = p.spot.reshape(len(u), -1)
-        spots = torch.where(spots == spots.amin(1, keepdim=True), near, spots.maximum(near))
-        return {"maturity": before_end[date] + left, **dict(zip(self.spots, spots.T, strict=True))}
+        distance, changes = (
+            0.8 * left.sqrt() * (u[:, 4] - 0.5),
+            {"maturity": before_end[date] + left},
+        )
+        if terms.is_watched_on_the_way:
+            is_watched = chosen[:, 0] == 2
+            distance = distance.abs().where(is_watched, distance)
+            changes["knocked_in"] = p.knocked_in.where(~is_watched, 0)
+            changes["maturity"] = p.maturity.where(
+                is_watched & (u[:, 5] < 0.5), changes["maturity"]
+            )
+        near = levels.gather(1, chosen) * distance.exp()[:, None]
+        spots = _moved_to(near, p.spot.reshape(len(u), -1), terms)
+        return changes | dict(zip(self.spots, spots.T, strict=True))
+
+    def ordinary(self, p: Parameters) -> dict[str, Tensor]:
+        """Returns spots near their fixings and calm vols, a week or more before a date."""
+        dates = self.dates(p)
+        is_near = ((dates > -_WEEK) & (dates < _WEEK)).any(1)
+        changes = {"maturity": p.maturity + 2 * _WEEK * is_near}
+        for name, (low, high) in self.domain.ranges.items():
+            start, end = box.ORDINARY.get(family(name), (0, 0))
+            if (start := max(start, low)) < (end := min(end, high)):
+                changes[name] = start + (end - start) * (p[name] - low) / (high - low)
+        return changes
 
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
-        before_end = self.sheet.years_before_the_end
-        dates = p.maturity[..., None] - p.maturity.new_tensor(before_end)
-        gaps = sorted(a - b for a, b in pairwise(before_end)) or [math.nan]
-        period = torch.full_like(p.maturity, gaps[len(gaps) // 2])
-        first_call = 0 if self.sheet.call == "none" else self.sheet.first_call
-        return {
-            "dates_left": (dates > _TODAY).sum(-1).to(period),
-            "next_date": dates.where(dates > _TODAY, math.inf).amin(-1),
-            "period": period,
-            "coupon_a_year": p.coupon * (1 / period).round(),
-            "first_call": torch.full_like(period, first_call),
-            "lockout": torch.full_like(period, max(first_call - 1, 0)),
+        dates = Schedule(self.sheet, p)
+        period = statistics.median_high(self.sheet.periods or [math.nan])
+        first_call = min(self.sheet.call_dates, default=0)
+        constants = {"period": period, "first_call": first_call, "lockout": max(first_call - 1, 0)}
+        implied = {name: torch.full_like(p.maturity, x) for name, x in constants.items()}
+        if not isinstance(self.sheet.coupon, tuple):
+            implied["coupon_a_year"] = p.coupon * (1 / implied["period"]).round()
+        return implied | {
+            "dates_left": dates.is_due.sum(-1).to(p.maturity),
+            "next_date": dates.dates.where(dates.is_due, math.inf).amin(-1),
         }
 
-    def _coupons(self, p: Parameters, worst: Tensor, is_due: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns how many coupons each date pays, and how many are still owed after it."""
-        is_paid = is_due
-        if self._has("coupon_barrier"):
-            is_paid = worst >= torch.where(is_due, p.coupon_barrier, _NEVER)
-        if not self.sheet.memory:
-            return is_paid.to(worst), torch.zeros_like(worst)
-        owed, paid, still_owed = p.missed, [], []
-        for date in range(len(worst)):
-            owed = owed + is_due[date]
-            paid.append(torch.where(is_paid[date], owed, 0))
-            owed = torch.where(is_paid[date], 0, owed)
-            still_owed.append(owed)
-        return torch.stack(paid), torch.stack(still_owed)
+    def _default_box(self, model: Model) -> dict[str, Any]:
+        """`unpaid` comes last, so that an array may leave it out."""
+        terms, numbers = self.sheet, box.numeric_terms(self.sheet)
+        ranges = box.market(terms, set(map(family, getattr(model, "box", ()))))
+        ranges["maturity"] = min(1 - self._lag, 0) / 365, terms.life
+        if terms.memory:
+            ranges["missed"] = Whole(0, len(terms.dates) - 1)
+        if terms.is_watched_on_the_way:
+            ranges["knocked_in"] = OneOf(no=0, yes=1)
+        ranges |= {name: (x, x) for name, x in numbers.items()}
+        extras = sum(terms.listed("coupon")) + max(terms.premiums) + terms.bonus
+        most = 200 + extras + terms.participation
+        return ranges | ({"unpaid": (0, most)} if self._lag else {})
 
-    def _knocked_in(self, p: Parameters, path: Path, is_due: Tensor) -> Tensor:
-        """Says for each date whether the barrier has been hit. The last entry settles the note."""
-        if not self._has("barrier"):
-            return torch.zeros_like(is_due)
-        if self.sheet.watched == "maturity":
-            return _worst(path.spot) < p.barrier
-        lowest = torch.where(is_due, _worst(path.low), _NEVER).cummin(0).values
-        return lowest < torch.where(p.knocked_in > 0, 2 * _NEVER, p.barrier)
-
-    def _triggers(self, p: Parameters) -> Tensor:
-        """Returns one for each date, and 0 where there is none."""
-        first, calls = self.sheet.first_call, len(self.sheet.call_dates)
-        if self.sheet.call != "trigger":
-            return p.maturity.new_zeros(*p.maturity.shape, len(self.sheet.dates))
-        triggers = p.trigger if self.sheet.listed_triggers else p.trigger[..., None]
-        triggers = triggers - p.step_down[..., None] * torch.arange(calls)
-        return torch.nn.functional.pad(triggers, (first - 1, 1))
-
-    def _has(self, term: str) -> bool:
-        return self.domain.ranges[term] != (0, 0)
+    def _closes_in_words(self) -> list[str]:
+        if self.sheet.watched != "daily":
+            return []
+        if not isinstance(self.closes, TradingDays):
+            return ["There are 252 closes a year, counted back from each date."]
+        less = f", less {len(self.holidays)} holidays of {self.sheet.calendar}"
+        return [f"The closes are on weekdays{less * bool(self.sheet.calendar)}."]
 
 
-def _worst(levels: Tensor) -> Tensor:
-    return levels.amin(1) if levels.ndim > 1 else levels
+def _read(terms: object, more_terms: Mapping[str, Any]) -> Terms:
+    if isinstance(terms, str | os.PathLike):
+        return sheet.read(terms, more_terms)
+    if isinstance(terms, Mapping) or (terms is None and more_terms):
+        return checking.checked({**(terms or {}), **more_terms})
+    raise LrvError("a note needs its term sheet: give problem.terms=FILE, a YAML file.")
+
+
+def _require_assets(terms: Terms, assets: int) -> None:
+    if assets > _MOST_ASSETS:
+        raise LrvError(f"a note is on 1 to {_MOST_ASSETS} assets: lower model.assets.")
+    if terms.weights and len(terms.weights) != assets:
+        raise LrvError(
+            f"`weights` are for {len(terms.weights)} assets, and the model has {assets}: give "
+            f"model.assets={len(terms.weights)}."
+        )
+    if terms.underlying != "worst" and assets == 1:
+        raise LrvError(f"`underlying: {terms.underlying}` needs several assets: give model.assets.")
+
+
+def _holidays(terms: Terms) -> list[str]:
+    if not (terms.calendar and terms.last_date):
+        return []
+    first = terms.last_date - datetime.timedelta(math.ceil(365 * terms.life))
+    return [x.isoformat() for x in holidays_of(terms.calendar, first, terms.last_date)]
+
+
+def _closes(terms: Terms, holidays: Sequence[str]) -> Closes:
+    if terms.watched != "daily":
+        return Closes(is_continuous=terms.watched == "continuous")
+    if not terms.last_date:
+        return Closes(_FIRST_CLOSES)
+    days = tuple(map(datetime.date.fromisoformat, holidays))
+    return TradingDays(_FIRST_CLOSES, last_day=terms.last_date, holidays=days)
+
+
+def _longest_lag(terms: Terms, domain: object) -> float:
+    if isinstance(domain, Mapping) and "payment_lag" in domain:
+        return checked_range("problem.domain.payment_lag", domain["payment_lag"], NON_NEGATIVE)[1]
+    return terms.payment_lag
+
+
+def _outdated(terms: Terms) -> str:
+    """Words what points of format 4 were not trained on."""
+    causes = []
+    if terms.final_trigger_has_an_effect:
+        causes.append(f"its last date now calls from {terms.triggers[-1]:g}, with any premium")
+    if terms.watched == "daily" and terms.last_date:
+        causes.append("its barrier is now watched on weekdays, not on 252 even closes a year")
+    return ", and ".join(causes)
+
+
+def _moved_to(level: Tensor, spots: Tensor, terms: Terms) -> Tensor:
+    """Returns spots (batch, assets) whose underlying is at `level` (batch, 1)."""
+    if terms.underlying == "basket":
+        weights = spots.new_tensor(terms.weights or [1] * spots.shape[1])
+        return spots * level / (spots @ weights / weights.sum())[:, None]
+    if terms.underlying == "best":
+        return torch.where(spots == spots.amax(1, keepdim=True), level, spots.minimum(level))
+    return torch.where(spots == spots.amin(1, keepdim=True), level, spots.maximum(level))
 
 
 def _features(terms: Terms) -> tuple[str, ...]:
     found = [features.CALL, features.PUT, features.DIGITAL]
     found += [features.MEMORY] if terms.memory else []
-    if terms.barrier:
-        watched = features.DAILY if terms.watched == "daily" else features.AT_MATURITY
-        found += [features.BARRIER, features.KNOCK_IN, watched]
+    if terms.knock_in_level:
+        watched = {"daily": features.DAILY, "continuous": features.CONTINUOUS}
+        found += [features.BARRIER, features.KNOCK_IN]
+        found += [watched.get(terms.watched, features.AT_MATURITY)]
     if terms.call == "trigger":
         found += [features.AUTOCALL, features.KNOCK_OUT, features.UP]
     if terms.call == "issuer":
         found += [features.ISSUER_CALL]
     return tuple(found)
-
-
-def _numbers(terms: Terms) -> dict[str, float]:
-    """Returns the numeric terms by the names of their parameters."""
-    numbers = {"coupon": terms.coupon, "coupon_barrier": terms.coupon_barrier}
-    if isinstance(terms.trigger, tuple):
-        numbers |= zip(
-            numbered("trigger", len(terms.call_dates), ()), terms.listed_triggers, strict=True
-        )
-    elif terms.call == "trigger":
-        numbers["trigger"] = terms.trigger
-    names = ["step_down"] if terms.call == "trigger" else []
-    names += ["premium", "barrier", "strike", "payment_lag", "spread"]
-    return numbers | {name: getattr(terms, name) for name in names}
-
-
-def _life(terms: Terms) -> float:
-    """Returns the years from the first fixing, which no term states, to the last date."""
-    before_end, first = terms.years_before_the_end, terms.dates[0]
-    longest_period = max((a - b for a, b in pairwise(before_end)), default=1)
-    if isinstance(first, float) and 0 < first <= max(2 * longest_period, 1):  # years since it
-        second_period = before_end[0] - before_end[1] if len(before_end) > 1 else 0
-        return before_end[0] + max(first, second_period)
-    return before_end[0] + longest_period + _WEEK
-
-
-def _box(terms: Terms) -> Ranges:
-    """The spots reach from below the lowest level to above the highest trigger."""
-    numbers = _numbers(terms)
-    lowest = min(x - 6 for x in (terms.barrier, terms.coupon_barrier, math.inf) if x)
-    highest = max([x + 10 for name, x in numbers.items() if name.startswith("trigger")], default=0)
-    box: dict[str, Any] = {"spot": (min(max(lowest, 10), 66), max(highest, 120))}
-    box["maturity"] = _LAST_DAY, _life(terms)
-    if terms.memory:
-        box["missed"] = Whole(0, len(terms.dates) - 1)
-    if terms.watched == "daily":
-        box["knocked_in"] = OneOf(no=0, yes=1)
-    return box | {name: (x, x) for name, x in numbers.items()}

@@ -1,7 +1,7 @@
 """A product that is a payoff on the path of a model."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any, Self
@@ -17,6 +17,7 @@ from lrv_lightning.kernels.torch.devices import on_device
 from lrv_lightning.maths.tables import as_tensor
 from lrv_lightning.models import BlackScholes, Model
 from lrv_lightning.models.base import stored_model
+from lrv_lightning.paths.closes import Closes
 from lrv_lightning.paths.grid import Grid
 from lrv_lightning.paths.path import Path
 from lrv_lightning.paths.scheme import Scheme
@@ -37,6 +38,8 @@ class PathProduct(Product):
     box: Ranges = {}
     model: Model = BlackScholes()
     time_steps: int | None = None
+    closes = Closes()  # on which `path.low` and `path.high` are observed
+    near_steps: tuple[int, ...] = ()  # that the next few legs take beyond `time_steps`
     is_fine = _is_looped = False
 
     def __init__(
@@ -58,6 +61,10 @@ class PathProduct(Product):
         """Returns the discounted value on one path, or an `Exercise`."""
         raise LrvError(f"{type(self).__name__} needs a method value(self, p, path).")
 
+    def events(self, p: Parameters, path: Path) -> dict[str, Tensor]:
+        """Returns by name what happens on one path, whose means a book can ask for."""
+        return {}
+
     def payoff(self, p: Parameters, w: Tensor) -> Any:
         scheme = self.scheme
         return self.value(copy.copy(p), scheme.path(p, scheme.unrolled(p, w)))
@@ -69,7 +76,8 @@ class PathProduct(Product):
         if self.time_steps is not None:
             self.time_steps = whole_number("problem.time_steps", self.time_steps, 1, 2000)
         survey = on_device(torch.device("cpu"), surveyed)
-        self._use(survey(self.title, self.domain, self.model, self._dates, self.value))
+        grid = survey(self.title, self.domain, self.model, self._dates, self.value)
+        self._use(grid.suited_to(self.model, self.closes, self.near_steps))
 
     def require_declarations(self) -> None:
         """The box and the shape of the noise follow from the model, in `set_domain`."""
@@ -88,16 +96,21 @@ class PathProduct(Product):
         return Scheme(self.model, self.grid, self._dates)
 
     @property
+    def inexact_steps(self) -> int:
+        return 0 if self.model.is_exact else self.grid.rows
+
+    @property
     def grid_in_words(self) -> str:
         if self.grid.is_daily:
             return f"the payoff under {self.model.title}, on daily closes"
-        steps = "which is exact" if self.model.is_exact else f"on {self.grid.rows} steps"
+        is_exact = self.model.is_exact and not self.is_fine
+        steps = "which is exact" if is_exact else f"on {self.grid.rows} steps"
         return f"the payoff under {self.model.title}, {steps}"
 
-    def with_time_steps(self, count: int, model: Model | None = None) -> Self:
-        """Returns the same problem, priced on so many steps, of any cruder `model`."""
+    def with_time_steps(self, count: int) -> Self:
+        """Returns the same problem, priced on so many steps."""
         other = copy.copy(self)
-        other.time_steps, other.model = count, model or self.model
+        other.time_steps = count
         other._use(self.grid)
         return other
 
@@ -123,7 +136,8 @@ class PathProduct(Product):
 
     def in_calendar_order(self) -> Self:
         other = copy.copy(self)
-        other.grid = replace(self.grid, most_passed=0)
+        other.grid = replace(self.grid, most_passed=0, closes=replace(self.grid.closes, first=0))
+        other.noise_shape = other.scheme.noise_shape
         return other
 
     def rows_up_to_dates(self, count: int) -> list[int] | None:
@@ -145,7 +159,7 @@ class PathProduct(Product):
         scheme, (rows, columns) = self.scheme, self.noise_shape
         is_rewritten = type(self).payoff is not PathProduct.payoff
         is_long = self.is_fine or rows * columns > _LONGEST_UNROLLED
-        if is_rewritten or not (is_long or self._is_looped):
+        if is_rewritten or self.grid.first_steps or not (is_long or self._is_looped):
             return None
 
         def finish(contract: Tensor, states: Tensor) -> Tensor:
@@ -153,6 +167,11 @@ class PathProduct(Product):
             result = self.value(copy.copy(p), scheme.path(p, states))
             return self.as_number(p, result).reshape(1).to(states.dtype)
 
+        return self.recurrence(domain, finish)
+
+    def recurrence(self, domain: Domain, finish: Callable[[Tensor, Tensor], Tensor]) -> Recurrence:
+        """Returns the loop over its steps. `finish` gets the contract, and each date's state."""
+        scheme, (rows, columns) = self.scheme, self.noise_shape
         return Recurrence(
             rows,
             columns,

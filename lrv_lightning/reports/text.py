@@ -1,5 +1,6 @@
 """Results as words and plain tables."""
 
+import math
 from collections.abc import Sequence
 
 from lrv_lightning.metrics import Errors, GreekReference, Metrics, Search, Trial
@@ -159,6 +160,7 @@ def greek_notes(metrics: Metrics) -> list[str]:
     return [
         f"Reference of the Greeks: {reference.description}.",
         *([limited] if reference.limited else []),
+        *_ordinary(metrics),
         *_roughness(metrics),
     ]
 
@@ -196,7 +198,25 @@ def _spot_greeks(metrics: Metrics) -> list[str]:
         + (" (limited by its reference)" if name in reference.limited else "")
         for name in (f"d_{spot}", f"d2_{spot}")
     )
-    return [f"L2 error of {', of '.join(figures)}. The report has every Greek."]
+    return [
+        f"L2 error of {', of '.join(figures)}. The report has every Greek.",
+        *_ordinary(metrics),
+    ]
+
+
+def _ordinary(metrics: Metrics) -> list[str]:
+    """Words the errors of the deltas and the gammas where most trades lie, against their size."""
+    shares = []
+    for title, order in (("delta", "d_"), ("gamma", "d2_")):
+        greeks = [
+            x for name, x in (metrics.ordinary_greeks or {}).items() if name.startswith(order)
+        ]
+        if size := math.hypot(*(x.size for x in greeks)):
+            figures = zip(*((x.l2, *x.interval) for x in greeks), strict=True)
+            l2, low, high = (math.hypot(*x) / size for x in figures)
+            shares.append(f"{title} {l2:.1%} ({low:.1%} to {high:.1%})")
+    where = "On ordinary markets, from a week before a date"
+    return [f"{where}, the L2 error is: {', '.join(shares)}."] if shares else []
 
 
 def run_summary(metrics: Metrics) -> str:

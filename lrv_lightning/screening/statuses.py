@@ -100,10 +100,12 @@ class Screening:
         meaning = self._domain.meanings[column]
         if not np.isfinite(value) and column in self._domain.discrete:
             return f"{name} is missing or unknown, and must {meaning.requirement}"
+        remedy = self._product.remedy_for(name, self._domain.view(torch.from_numpy(typed)))
         if not np.isfinite(value):
-            return f"{name} is missing or not a finite number"
+            remedy = f"; {remedy}" if name in self._product.optional else ""
+            return f"{name} is missing or not a finite number{remedy}"
         cause = f"{name} is {value:.10g} and must {meaning.requirement}"
-        if remedy := self._product.remedy_for(name, self._domain.view(torch.from_numpy(typed))):
+        if remedy:
             return f"{cause}; {remedy}"
         return f"{cause} ({meaning.unit_hint})" if meaning.unit_hint and value > 0 else cause
 

@@ -52,7 +52,7 @@ class Choices:
         example = exercise_of(self.product)
         assert example is not None
         self.dates, self.sign = len(example.values), example.sign
-        self.coordinates = math.prod(product.noise_shape)
+        self.coordinates = math.prod(self.product.noise_shape)
         self._examples = product.domain.centre, product.domain.centre.new_zeros(self.coordinates)
 
     def exercise(self, contract: Tensor, sample: Tensor) -> Exercise:

@@ -1,49 +1,61 @@
 """A note's terms in words, date by date, to be checked against the paper."""
 
+from collections.abc import Iterator
+
+from lrv_lightning.errors import listing
 from lrv_lightning.term_sheets.terms import Terms
+
+_WATCHED = {"maturity": "on that date", "daily": "at any daily close", "continuous": "at any time"}
 
 
 def schedule(terms: Terms) -> str:
     """Returns a table with a row for each observation, and then the terms of the repayment."""
     rows = [("", "date", "coupon", "if at or above", "call", "repays")]
-    for number, date in enumerate(terms.dates, 1):
+    coupons = zip(terms.listed("coupon"), terms.listed("coupon_barrier"), strict=True)
+    for number, (date, (amount, level)) in enumerate(zip(terms.dates, coupons, strict=True), 1):
         when = str(date) if terms.last_date else f"{date:.4g}"
-        condition = f"{terms.coupon_barrier:g}" if terms.coupon_barrier else "always"
-        coupon = (f"{terms.coupon:g}", condition) if terms.coupon else ("none", "")
+        coupon = (f"{amount:g}", f"{level:g}" if level else "always") if amount else ("none", "")
         rows.append((str(number), when, *coupon, *_call(terms, number)))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
-    return "\n".join(
-        ["Schedule, on the worst asset in percent of its fixing:", *table, *_notes(terms)]
-    )
+    title = f"Schedule, on the level of {_underlying(terms)}:"
+    return "\n".join([title, *table, *_last_date(terms), *_payments(terms)])
+
+
+def _underlying(terms: Terms) -> str:
+    if terms.underlying != "basket":
+        return f"the {terms.underlying} asset in percent of its fixing"
+    weights = f"the weights {listing(f'{x:g}%' for x in terms.weights)}"
+    return f"a basket with {weights if terms.weights else 'equal weights'}, which starts at 100"
 
 
 def _call(terms: Terms, number: int) -> tuple[str, str]:
-    if number not in terms.call_dates:
-        return "none", "see below" if number == len(terms.dates) else ""
-    repaid = f"{100 + terms.premium * number:g}"
-    later = number - terms.first_call
-    if terms.call == "issuer":
+    repaid, trigger = f"{100 + terms.premiums[number - 1]:g}", terms.triggers[number - 1]
+    if trigger:
+        return f"at {trigger:g}", repaid
+    if number in terms.call_dates:
         return "by the issuer", repaid
-    if isinstance(terms.trigger, tuple):
-        return f"at {terms.listed_triggers[later]:g}", repaid
-    return f"at {terms.trigger - terms.step_down * later:g}", repaid
+    return "none", "see below" if number == len(terms.dates) else ""
 
 
-def _notes(terms: Terms) -> list[str]:
-    notes = ["The last date repays 100."]
-    if terms.barrier:
-        when = "at any daily close" if terms.watched == "daily" else "on that date"
-        notes = [
-            f"The last date repays 100, or 100 min(worst / {terms.strike:g}, 1) if the worst asset "
-            f"is below {terms.barrier:g} {when}."
-        ]
+def _last_date(terms: Terms) -> Iterator[str]:
+    opening = "If it does not call, the" if terms.triggers[-1] else "The"
+    repays = f"{opening} last date repays {100 + terms.bonus:g}"
+    repays += " and the level's fall from 100" * terms.absolute_return
+    if terms.knock_in_level:
+        loss = f"100 min(level / {terms.strike:g}, 1)"
+        repays += f", or {f'the level plus {terms.buffer:g}' if terms.buffer else loss}"
+        repays += f" if the level is below {terms.knock_in_level:g} {_WATCHED[terms.watched]}"
+    yield f"{repays}."
+    if terms.participation:
+        cap = f", up to a level of {terms.cap:g}" * bool(terms.cap)
+        yield f"It then also pays {terms.participation:g}% of the level's rise from 100{cap}."
+
+
+def _payments(terms: Terms) -> Iterator[str]:
     if terms.memory:
-        notes.append("A coupon that is paid brings those that were missed.")
-    if isinstance(terms.trigger, tuple) and terms.trigger != terms.listed_triggers:
-        notes.append("The triggers listed for dates that cannot call have no effect.")
+        yield "A coupon that is paid brings those that were missed."
     if terms.payment_lag:
-        notes.append(f"Each payment is made {terms.payment_lag:g} days after its date.")
+        yield f"Each payment is made {terms.payment_lag:g} days after its date."
     if terms.spread:
-        notes.append(f"Payments are discounted with the issuer's spread of {terms.spread:.4%}.")
-    return notes
+        yield f"Payments are discounted with the issuer's spread of {terms.spread:.4%}."

@@ -12,7 +12,8 @@ from typing import Any
 import yaml
 
 from lrv_lightning.errors import LrvError
-from lrv_lightning.term_sheets.terms import TermError, Terms
+from lrv_lightning.term_sheets.checking import TermError, checked
+from lrv_lightning.term_sheets.terms import Terms
 from lrv_lightning.term_sheets.values import LONGEST_VALUE
 
 _MOST_BYTES, _MOST_DEPTH = 1 << 15, 2  # a mapping of lists
@@ -33,7 +34,7 @@ def read(file: str | os.PathLike[str], changes: Mapping[str, Any]) -> Terms:
             )
         keys[name], nodes[name] = key, node
     try:
-        return Terms.checked({name: _typed(node) for name, node in nodes.items()} | dict(changes))
+        return checked({name: _typed(node) for name, node in nodes.items()} | dict(changes))
     except TermError as error:
         if error.term not in keys or error.term in changes:
             raise LrvError(f"{path}: {error}") from None

@@ -11,12 +11,16 @@ from lrv_lightning.errors import listing
 
 MOST_DATES, LONGEST_VALUE = 120, 100  # the latter in characters
 _LEAST_LEVEL, _MOST_LEVEL = 5, 500  # percent; below, it is more likely a fraction
-_LEAST_AMOUNT, _MOST_AMOUNT = 0.1, 50
+_LEAST_AMOUNT, _LEAST_WHOLE_AMOUNT, _MOST_AMOUNT = 0.1, 0.5, 50
+_OF_A_WHOLE, _NONE = 0.011, ("none", "null", "~", "-", "")
 _MOST_SPREAD, _MOST_DAYS, _MOST_YEARS = 0.3, 90, 50
 _YES, _NO = ("true", "yes", "on"), ("false", "no", "off")
 _NUMBER = re.compile(r"([-+\u2212]?[\d.,]+(?:e[-+]?\d+)?)\s*(%|[a-z]*)")
 _YEARS, _MONTHS = ("y", "year", "years"), ("m", "month", "months")
 _LIKE_A_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+|.*[a-z]{3}.*\d{4}", re.IGNORECASE)
+
+
+Reader = Callable[[Any], float]
 
 
 class Mistake(Exception):
@@ -51,8 +55,36 @@ def amount(value: Any) -> float:
     return _percent(value, _LEAST_AMOUNT, _MOST_AMOUNT, "percent, on each date")
 
 
-def levels(value: Any) -> float | tuple[float, ...]:
-    return tuple(_each(level, value)) if _is_list(value) else level(value)
+def whole_amount(value: Any) -> float:
+    return _percent(value, _LEAST_WHOLE_AMOUNT, _MOST_LEVEL, "percent of the notional")
+
+
+def or_none(read: Reader) -> Reader:
+    """Reads `none` or `null` as 0."""
+    return lambda value: 0.0 if str(value).strip().casefold() in _NONE else read(value)
+
+
+def by_date(read: Reader, read_item: Reader | None = None) -> Callable[[Any], Any]:
+    """Reads one value for all dates, or a list."""
+    item = or_none(read_item or read)
+    return lambda value: tuple(_each(item, value)) if _is_list(value) else read(value)
+
+
+def weights(value: Any) -> tuple[float, ...]:
+    """Returns them in percent. They may be given as fractions, or rounded as 33.3 is."""
+    if not _is_list(value):
+        raise Mistake("must list one for each asset, as [50, 30, 20]")
+    numbers = _each(lambda x: _number(x, "50, 50% or 0.5", ("%",))[0], value)
+    total = math.fsum(numbers)
+    if min(numbers, default=0) <= 0 or min(abs(total / x - 1) for x in (1, 100)) > _OF_A_WHOLE:
+        raise Mistake(f"add up to {total:g}: they must be positive, and add up to 100")
+    return tuple(x * (100 if total < 2 else 1) for x in numbers)
+
+
+def code(value: Any) -> str:
+    if _is_list(value):
+        raise Mistake("must name one exchange, as XNYS")
+    return str(value).strip().upper()
 
 
 def rate(value: Any) -> float:
@@ -153,7 +185,7 @@ def _number(value: Any, example: str, units: Sequence[str] = ()) -> tuple[float,
     return float(number), found[2]
 
 
-def _each(read: Callable[[Any], float], items: Sequence[Any]) -> list[Any]:
+def _each(read: Reader, items: Sequence[Any]) -> list[Any]:
     found = []
     for position, item in enumerate(items):
         try:

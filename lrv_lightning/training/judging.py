@@ -103,6 +103,7 @@ def judge(
         "errors_by_value": by_value(product.domain, values, test),
         "greek_errors": greeks and greeks.errors,
         "greek_reference": greeks and greeks.reference,
+        "ordinary_greeks": (greeks and greeks.ordinary) or None,
         "kept_start": samples is start,
         "initial_errors": measure(bind(start)(test.params), test.values),
         "baselines": {name: rival(name) for name in settings.baselines},
@@ -121,9 +122,11 @@ def _ages(domain: Domain, price: Function, like: Tensor) -> Tensor | None:
         return None
     spots = domain.columns("spot")
     maturity = domain.names.index("maturity")
-    params = domain.centre.to(like).repeat(len(_AGES), _LEVELS, 1)
+    centre = domain.centre.to(like)[None]
+    centre = domain.changed(centre, domain.ordinary(domain.view(centre)) if domain.ordinary else {})
+    params = centre.repeat(len(_AGES), _LEVELS, 1)
     params[..., list(domain.discrete)] = like.new_tensor(domain.low[list(domain.discrete)])
-    low, high = domain.ranges["maturity"]
+    low, high = (max(x, 0) for x in domain.ranges["maturity"])
     params[..., maturity] = low + (high - low) * like.new_tensor(_AGES)[:, None]
     params[..., spots] = like.new_tensor(domain.high[spots])  # the others lie well above the worst
     levels = torch.linspace(domain.low[spots[0]], domain.high[spots[0]], _LEVELS)
@@ -174,6 +177,10 @@ def _greeks(examiner: Examiner, settings: Settings, samples: Tensor) -> GreekErr
     assert settings.steps and settings.batch_size
     estimator = examiner.estimator
     validation, test = (examiner.contracts(_POOL_FOR_GREEKS, x) for x in ("validation", "test"))
+    ordinary = None
+    if estimator.product.domain.ordinary:
+        ordinary = examiner.draws.ordinary(examiner.contracts(_POOL_FOR_GREEKS, "ordinary"))
+        validation[::2] = examiner.draws.ordinary(validation[::2])
     step, reference = 3 * estimator.layout.evaluations, settings.reference  # a gradient
     if reference.name != "exact":
         step = 0 if estimator.product.has_finer else step  # a fine path costs many priced ones
@@ -181,7 +188,7 @@ def _greeks(examiner: Examiner, settings: Settings, samples: Tensor) -> GreekErr
     work = _SHARE_OF_GREEKS * settings.steps * settings.batch_size * step
     try:
         return judge_greeks(
-            estimator, samples, validation, test, work, reference.level, settings.seed
+            estimator, samples, validation, test, ordinary, work, reference.level, settings.seed
         )
     except LrvError as error:
         log.warning("The Greeks were not measured: %s", error)

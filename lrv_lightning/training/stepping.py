@@ -21,7 +21,6 @@ _DESIGN = Design("sobol", "bridge")
 _MOST_COORDINATES = 48  # beyond which a longer graph costs more than its lower bias gains
 # Training cuts the points' error by more than it cuts a bias, so a bias counts this many times.
 _BIAS_WEIGHT = 2
-_CRUDE_COST = 0.6  # of a price on a model's cruder step, since the payoff costs the same
 
 
 def with_chosen_steps(problem: Problem, M: int, backend: Backend) -> Problem:
@@ -39,23 +38,15 @@ def with_chosen_steps(problem: Problem, M: int, backend: Backend) -> Problem:
         truth = SimulatedTruth(fine, params, "steps", design=_DESIGN)
         noise = trial_error(fine.resized(M), _DESIGN, params, truth.values, "steps")
         best, least = problem.with_time_steps(1), math.inf
-        for model, step_cost in ((problem.model.cruder(), _CRUDE_COST), (problem.model, 1)):
-            if model is None:
-                continue
-            for count in _LADDER:
-                coarse = problem.with_time_steps(count, model)
-                rows, columns = coarse.noise_shape
-                if rows * step_cost * noise >= least:
-                    break
-                if count > 1 and rows * columns > _MOST_COORDINATES:
-                    break
-                error = noise + _BIAS_WEIGHT**2 * _squared_bias(coarse, truth, backend)
-                if rows * step_cost * error < least:
-                    best, least = coarse, rows * step_cost * error
-    log.info(
-        "It prices on problem.time_steps=%d of %r, chosen by error for cost.",
-        *(best.time_steps, best.model),
-    )
+        for count in _LADDER:
+            coarse = problem.with_time_steps(count)
+            rows, columns = coarse.noise_shape
+            if rows * noise >= least or (count > 1 and rows * columns > _MOST_COORDINATES):
+                break
+            error = noise + _BIAS_WEIGHT**2 * _squared_bias(coarse, truth, backend)
+            if rows * error < least:
+                best, least = coarse, rows * error
+    log.info("It prices on problem.time_steps=%d, chosen by error for cost.", best.time_steps)
     return best
 
 

@@ -255,7 +255,7 @@ def test_gram(shape, dtype):
     ("function", "reason"),
     [
         (lambda p, w: torch.lgamma(w.abs() + p[0]), "lgamma"),
-        (lambda p, w: (w[:, None] * torch.arange(9000)).sin().sum(), "scalar operations"),
+        (lambda p, w: (w[:, None] * torch.arange(40_000)).sin().sum(), "scalar operations"),
     ],
 )
 def test_what_the_tracer_lacks_falls_back_with_one_line(function, reason, caplog):

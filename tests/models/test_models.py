@@ -352,8 +352,8 @@ def test_a_mistake_is_named(build, words):
 def test_a_wide_cloud_far_out_has_a_mean_though_its_tangents_explode(rule):
     terms = {"dates": [0.5, 1, 1.5, 2], "barrier": 60}
     note = Note(LocalVol(cubic=True), {"eta": (1, 1.1)}, time_steps=1, **terms)
-    cloud = Cloud(note, 1, Backend(), basis=[[0.5] * 4], rule=rule)
-    samples = 4 * torch.randn(2048, 5, generator=generator("far clouds"))
+    cloud = Cloud(note, 1, Backend(), basis=[[0.1**0.5] * 10], rule=rule)
+    samples = 4 * torch.randn(2048, 11, generator=generator("far clouds"))
     samples[:, -1] = 2
     means = cloud.kernels[0].outputs_of(draw(note, 64), samples)
     assert means.isfinite().all()

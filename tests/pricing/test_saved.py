@@ -54,6 +54,10 @@ def test_format_2_opens_and_gives_its_prices(name):
 @pytest.mark.parametrize("name", ANSWERS)
 def test_formats_3_and_4_open_and_give_their_prices_and_greeks(name):
     pricer, stored = lrv_lightning.load(FIXTURES.parent / f"{name}.safetensors"), ANSWERS[name]
+    if name == "format_4/note-local_vol":  # its first row has missed a coupon before any date
+        assert "dates before today" in pricer.status(stored["params"])[0]
+        later = {greek: values[1:] for greek, values in stored["greeks"].items()}
+        stored = {"params": stored["params"][1:], "prices": stored["prices"][1:], "greeks": later}
     assert pricer(stored["params"]) == pytest.approx(stored["prices"], rel=1e-5, abs=2e-5)
     greeks = pricer.greeks(stored["params"])
     for greek, values in stored["greeks"].items():
@@ -125,8 +129,9 @@ def test_pricing_imports_neither_lightning_nor_hydra():
 def test_any_changed_byte_is_refused_in_one_line():
     lrv_lightning.load(FIXTURES / "european_call-mc.safetensors").save("sound")
     sound = Path("sound").read_bytes()
-    version = re.search(rb'"format_version":"(4)', sound).start(1)
-    changes = [(i, 1 << i % 8) for i in range(len(sound))] + [(version, 5), (version, 6)]
+    version = re.search(rb'"format_version":"(5)', sound).start(1)
+    changes = [(i, 1 << i % 8) for i in range(len(sound))]
+    changes += [(version, bits) for bits in (4, 6, 7)]  # which make it 1, 3 and 2
     for position, bit in changes:
         content = bytearray(sound)
         content[position] ^= bit

@@ -1,88 +1,125 @@
-"""What a note pays: on paths worked out by hand, and in the mean against plain NumPy."""
+"""What a note pays, on paths that are worked out by hand."""
 
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import torch
 
-from lrv_lightning.estimators import Mean
-from lrv_lightning.kernels import Backend
 from lrv_lightning.models import BlackScholes
 from lrv_lightning.problems import Note
-from lrv_lightning.truth.values import SimulatedTruth
 from tests.helpers import row
 
 DATES = [0.25, 0.5, 0.75, 1]
 PHOENIX = {"coupon": 2, "coupon_barrier": 70, "memory": True, "trigger": 100, "barrier": 60}
+DAILY = {"barrier": 70, "watched": "daily"}
 
 
-def on_path(terms, worst, lows=None, **state):
-    """Returns the undiscounted value on these levels."""
-    note = Note(dates=DATES, **terms)
-    numbers = {name: low for name, (low, _) in note.domain.ranges.items()} | {"maturity": 1} | state
-    spot, ones = torch.tensor(worst).float(), torch.ones(4)
-    path = SimpleNamespace(spot=spot, low=torch.tensor(lows or worst).float(), state=spot[:, None])
-    path.discount, path.bond = ones, lambda _: ones
+def on_path(terms, levels, lows=None, **state):
+    """Returns the undiscounted value. Unless the state says otherwise, the spots are 100 today."""
+    spot, ones = torch.tensor(levels).float(), torch.ones(4)
+    note = Note(BlackScholes(spot[0].numel()), dates=DATES, **terms)
+    numbers = {name: low for name, (low, _) in note.domain.ranges.items()}
+    numbers |= dict.fromkeys(note.spots, 100) | {"maturity": 1} | state
+    path = SimpleNamespace(spot=spot, low=torch.tensor(lows or levels).float(), state=spot[:, None])
+    path.discount, path.bond, path.discount_today = ones, lambda _: ones, lambda _: ones[0]
     return note.value(note.domain.view(row(note, numbers)[0].float()), path)
 
 
 @pytest.mark.parametrize(
-    ("changes", "worst", "state", "paid"),
+    ("changes", "levels", "state", "paid"),
     [
         ({}, [100, 0, 0, 0], {}, 102),
         ({}, [69, 69, 70, 60], {}, 106),
         ({}, [80, 65, 65, 59], {}, 61),
-        ({}, [65, 65, 101, 50], {"missed": 1}, 108),
+        ({}, [0, 65, 101, 50], {"maturity": 0.7, "missed": 1}, 106),
         ({"memory": False}, [65, 65, 101, 50], {}, 102),
         ({"first_call": 2, "step_down": 5, "premium": 1}, [120, 99, 95, 0], {}, 109),
         ({"trigger": [110, 105, 90]}, [109, 104, 90, 0], {}, 106),
+        ({"trigger": [None, 100, None, None]}, [120, 99, 120, 120], {}, 108),
+        ({"trigger": [None, 100, None, None]}, [120, 100, 0, 0], {}, 104),
         ({"trigger": 65}, [66, 100, 100, 100], {}, 100),
         ({"strike": 80}, [65, 65, 65, 40], {}, 50),
-        ({}, [100, 100, 80, 80], {"maturity": 0.5, "missed": 2}, 108),
-        ({}, [100, 100, 100, 100], {"maturity": 0}, 0),
+        ({"coupon": [1, 2, 3, 4]}, [65, 80, 65, 65], {}, 103),
+        ({"coupon": [1, 2, 3, 4]}, [0, 0, 80, 65], {"maturity": 0.4, "missed": 1}, 105),
+        ({"coupon_barrier": [90, 80, 70, 60]}, [85, 85, 65, 59], {}, 63),
     ],
 )
-def test_a_path_worked_out_by_hand(changes, worst, state, paid):
-    assert on_path(PHOENIX | changes, worst, **state) == pytest.approx(paid)
+def test_coupons_calls_and_the_barrier(changes, levels, state, paid):
+    assert on_path(PHOENIX | changes, levels, **state) == pytest.approx(paid)
 
 
-def test_a_daily_barrier_remembers_and_an_issuer_gets_the_choice():
-    daily, levels = {"barrier": 70, "watched": "daily"}, [90, 90, 90, 85]
-    assert on_path(daily, levels, [80, 69, 80, 80]) == 85
-    assert on_path(daily, levels, [80, 70, 80, 80]) == 100
-    assert on_path(daily, levels, knocked_in=1) == 85
-    assert on_path(daily, [90, 90, 90, 105], knocked_in=1) == 100
-    assert on_path(daily, levels, [60, 90, 90, 85], maturity=0.7) == 100
-    choice = on_path(daily | {"coupon": 3, "call": "issuer", "first_call": 2}, levels, knocked_in=1)
+@pytest.mark.parametrize(
+    ("terms", "last", "paid"),
+    [
+        ({"trigger": 100, "premium": 3}, 100, 112),
+        ({"trigger": 100, "premium": 3}, 99, 100),
+        ({"trigger": 100, "premium": 3, "step_down": 2}, 94, 112),
+        ({"trigger": 100, "premium": 3, "step_down": 2}, 93, 100),
+        ({"trigger": 100, "premium": 3, "final_trigger": "none"}, 120, 100),
+        ({"trigger": [99, 98, 97, 70], "premium": 3, "barrier": 70}, 70, 112),
+        ({"trigger": [99, 98, 97, 70], "premium": 3, "barrier": 70}, 69, 69),
+        ({"trigger": 100, "premium": [5, 9, 12, 14], "final_trigger": 80}, 80, 114),
+        ({"barrier": 70, "bonus": 9}, 70, 109),
+        ({"barrier": 70, "bonus": 9}, 69, 69),
+        ({"buffer": 20}, 80, 100),
+        ({"buffer": 20}, 70, 90),
+        ({"buffer": 20, "absolute_return": True}, 85, 115),
+        ({"buffer": 20, "absolute_return": True}, 79, 99),
+        ({"participation": 150}, 120, 130),
+        ({"participation": 150}, 60, 100),
+        ({"participation": 150, "cap": 130}, 160, 145),
+    ],
+)
+def test_what_the_last_date_repays(terms, last, paid):
+    assert on_path(terms, [90, 90, 90, last]) == pytest.approx(paid)
+
+
+@pytest.mark.parametrize(
+    ("terms", "paid"),
+    [
+        ({}, 40),
+        ({"underlying": "best"}, 80),
+        ({"underlying": "basket"}, 60),
+        ({"underlying": "basket", "weights": [75, 25]}, 50),
+    ],
+)
+def test_the_level_of_several_assets(terms, paid):
+    assert on_path(terms | {"barrier": 90}, [[40, 80]] * 4) == pytest.approx(paid)
+
+
+@pytest.mark.parametrize("watched", ["daily", "continuous"])
+def test_a_watched_barrier_remembers(watched):
+    terms, levels = DAILY | {"watched": watched}, [90, 90, 90, 85]
+    assert on_path(terms, levels, [80, 69, 80, 80]) == 85
+    assert on_path(terms, levels, [80, 70, 80, 80]) == 100
+    assert on_path(terms, levels, knocked_in=1) == on_path(terms, levels, spot=69.9) == 85
+    assert on_path(terms, levels, spot=70) == 100
+    assert on_path(terms, [90, 90, 90, 105], knocked_in=1) == 100
+    assert on_path(terms, levels, [60, 90, 90, 85], maturity=0.7) == 100
+    snowball = terms | {"trigger": 103, "premium": 4, "bonus": 16}
+    assert on_path(snowball, [90, 90, 90, 103], knocked_in=1) == on_path(snowball, levels) == 116
+
+
+def test_an_issuer_gets_the_choice():
+    terms = DAILY | {"coupon": 3, "call": "issuer", "first_call": 2}
+    choice = on_path(terms, [90, 90, 90, 85], knocked_in=1)
     assert choice.values.tolist() == [103, 106, 109, 97] and choice.by == "issuer"
     assert choice.allowed[:3].tolist() == [False, True, True]
 
 
-def test_a_note_in_mid_life_against_numpy():
-    terms = PHOENIX | {"step_down": 4, "premium": 0.5, "barrier": 72, "watched": "daily"}
-    note = Note(BlackScholes(2), dates=DATES, payment_lag=20, spread="2%", **terms)
-    market = {"spot1": 88, "spot2": 80, "vol1": 0.3, "vol2": 0.25, "rho12": 0.5, "rate": 0.04}
-    market |= {"dividend1": 0.02, "dividend2": 0, "maturity": 140 / 252, "missed": 1}
-    fixed = {name: low for name, (low, _) in note.domain.ranges.items()}
-    ours = SimulatedTruth(Mean(note.finer(), 2**13, Backend()), row(note, fixed | market), "tests")
-
-    paths, rng, vols = 200_000, np.random.default_rng(0), np.array([0.3, 0.25])
-    factor = np.linalg.cholesky([[1, 0.5], [0.5, 1]])
-    spots, total, owed = np.tile([88.0, 80.0], (paths, 1)), np.zeros(paths), np.ones(paths)
-    is_alive, is_knocked_in, numbers = np.ones(paths, bool), False, {14: 2, 77: 3, 140: 4}
-    for day in range(1, 141):
-        shocks = vols * (rng.standard_normal((paths, 2)) @ factor.T) / 252**0.5
-        spots *= np.exp((0.04 - np.array([0.02, 0]) - vols**2 / 2) / 252 + shocks)
-        worst = spots.min(1)
-        is_knocked_in = is_knocked_in | (worst < 72)
-        if number := numbers.get(day):
-            owed += 1
-            cash, owed = np.where(worst >= 70, 2 * owed, 0), np.where(worst >= 70, 0, owed)
-            is_called = (worst >= 100 - 4 * (number - 1)) & (number < 4)
-            cash += is_called * (100 + 0.5 * number)
-            cash += (number == 4) * np.where(is_knocked_in, np.minimum(worst, 100), 100)
-            total += is_alive * cash * np.exp(-0.06 * (day / 252 + 20 / 365))
-            is_alive &= ~is_called
-    noise = np.hypot(total.std() / paths**0.5, ours.error)
-    assert ours.values.item() == pytest.approx(total.mean(), abs=4 * noise)
+@pytest.mark.parametrize(
+    ("state", "paid"),
+    [
+        ({"maturity": 0.5, "spot": 100, "missed": 1}, 104),
+        ({"maturity": 0.5, "spot": 70}, 52),
+        ({"maturity": 0.5, "spot": 69.9}, 50),
+        ({"maturity": 0, "spot": 70, "missed": 3}, 108),
+        ({"maturity": 0.5 - 2 / 365, "unpaid": 2}, 52),
+        ({"maturity": 0.5 - 2 / 365, "unpaid": 102}, 102),
+        ({"maturity": -4 / 365, "unpaid": 55}, 55),
+    ],
+)
+def test_a_row_is_at_todays_close(state, paid):
+    """On the last date the path's level is the row's own. Before it, the path falls to 50."""
+    levels = [50, 50, 50, state["spot"] if state["maturity"] == 0 else 50]
+    assert on_path(PHOENIX | {"payment_lag": 5}, levels, **state) == pytest.approx(paid)

@@ -23,7 +23,7 @@ from lrv_lightning.graph.tracing.shadows import REAL, Shadows, numbered
 Integrand = Callable[[Tensor, Tensor], Tensor]
 
 # Past these, compiling a payoff with its derivatives takes minutes.
-MOST_NODES, MOST_COORDINATES = 16_000, 2_000
+MOST_NODES, MOST_COORDINATES = 200_000, 2_000
 
 SHADOWS: ContextVar[Shadows | None] = ContextVar("shadows", default=None)  # of the trace under way
 
