@@ -27,7 +27,7 @@ TESTS = not slow
 test: $(READY)  ## with cached bytecode, since tests start many processes
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "$(TESTS)" $(ARGS)
 
-quick: $(READY)  ## the tests of one package that train nothing, as in `make quick ROOM=graph`
+quick: $(READY)  ## the tests of one package that train nothing, as in `make quick ROOM=compiler`
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m "not slow" --quick tests/$(ROOM) $(ARGS)
 
 test-all:  ## also the slow ones: several processes, launchers and the tutorial

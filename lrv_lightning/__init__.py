@@ -7,45 +7,45 @@ first use, so that pricing loads neither Lightning nor Hydra.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lrv_lightning.version import __version__ as __version__
+from lrv_lightning.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lrv_lightning import models as models
     from lrv_lightning import problems as problems
+    from lrv_lightning.core.errors import LrvError as LrvError
     from lrv_lightning.domain.correlation import correlate as correlate
     from lrv_lightning.domain.discrete import OneOf as OneOf
     from lrv_lightning.domain.discrete import Whole as Whole
-    from lrv_lightning.errors import LrvError as LrvError
+    from lrv_lightning.domain.functions import interpolate as interpolate
+    from lrv_lightning.domain.functions import uniform as uniform
     from lrv_lightning.estimators.base import Estimator as Estimator
     from lrv_lightning.estimators.terms import Term as Term
-    from lrv_lightning.exercise.choice import Exercise as Exercise
-    from lrv_lightning.maths.functions import uniform as uniform
-    from lrv_lightning.maths.tables import interpolate as interpolate
-    from lrv_lightning.pricing.loading import load as load
     from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
     from lrv_lightning.pricing.pricer import Pricer as Pricer
+    from lrv_lightning.pricing.pricer import load as load
     from lrv_lightning.problems.base import PathProblem as PathProblem
     from lrv_lightning.problems.base import Problem as Problem
     from lrv_lightning.products.diffusion import Diffusion as Diffusion
-    from lrv_lightning.training.fit import fit as fit
+    from lrv_lightning.products.exercise import Exercise as Exercise
+    from lrv_lightning.training.run import fit as fit
 
 
 _HOMES = {
-    "load": "pricing.loading",
-    "fit": "training.fit",
+    "load": "pricing.pricer",
+    "fit": "training.run",
     "Pricer": "pricing.pricer",
     "Problem": "problems.base",
     "PathProblem": "problems.base",
-    "Exercise": "exercise.choice",
+    "Exercise": "products.exercise",
     "Diffusion": "products.diffusion",
     "correlate": "domain.correlation",
     "OneOf": "domain.discrete",
     "Whole": "domain.discrete",
-    "interpolate": "maths.tables",
-    "uniform": "maths.functions",
+    "interpolate": "domain.functions",
+    "uniform": "domain.functions",
     "Estimator": "estimators.base",
     "Term": "estimators.terms",
-    "LrvError": "errors",
+    "LrvError": "core.errors",
     "OutsideBoxWarning": "pricing.pricer",
 }
 __all__ = list(_HOMES)

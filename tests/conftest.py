@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 
 import lrv_lightning
 from lrv_lightning.cli import main
-from lrv_lightning.kernels import cache
+from lrv_lightning.compiler.backends import cache
 from lrv_lightning.models import LocalVol
 from lrv_lightning.problems import BermudanOption, Note
-from lrv_lightning.reports import run_page
+from lrv_lightning.reports import pages
 from lrv_lightning.training import run
 from tests import payoffs
 from tests.helpers import ROOT, fit
@@ -27,7 +27,7 @@ from tests.path_payoffs import Vanilla
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-BLANK = run_page.rendered(Figure((1, 1)))
+BLANK = pages.rendered(Figure((1, 1)))
 IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 if IS_WORKER:  # each has a core, and OpenMP's spinning threads would starve the others
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -79,7 +79,7 @@ def _leave_no_trace(tmp_path, monkeypatch):
 def _one_picture(request, monkeypatch):
     """A report's pictures take longer than a small run. Tests of the reports get the real ones."""
     if "reports" not in request.path.parts:
-        monkeypatch.setattr(run_page, "rendered", lambda _: BLANK)
+        monkeypatch.setattr(pages, "rendered", lambda _: BLANK)
 
 
 @pytest.fixture

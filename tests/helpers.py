@@ -14,11 +14,10 @@ import torch
 from scipy.stats import norm
 
 import lrv_lightning
-from lrv_lightning.domain import Draws
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.domain import Draws, seeds
 from lrv_lightning.estimators import Mean
-from lrv_lightning.kernels import Backend
-from lrv_lightning.sampling import seeds
-from lrv_lightning.truth.values import SimulatedTruth
+from lrv_lightning.estimators.reference import SimulatedTruth
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "lrv_lightning"]

@@ -10,7 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lrv_lightning import LrvError
-from lrv_lightning.kernels import find_device
+from lrv_lightning.compiler.backends import find_device
 from scripts.setup import make_venv
 from tests.helpers import ROOT, shell
 

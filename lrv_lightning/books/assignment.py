@@ -6,15 +6,21 @@ from enum import IntEnum
 
 import numpy as np
 
-from lrv_lightning.books.headers import canonical, is_alias, labels_of, positions_of
-from lrv_lightning.books.options import ColumnOptions, flag
+from lrv_lightning.books.headers import (
+    ColumnOptions,
+    canonical,
+    flag,
+    is_alias,
+    labels_of,
+    positions_of,
+)
 from lrv_lightning.books.unused import topic_of
 from lrv_lightning.books.vocabulary import FIXING
-from lrv_lightning.caching import cached_property
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.errors import LrvError, listing, nearest, unknown
 from lrv_lightning.domain.parameters import RATE, VOLATILITY
-from lrv_lightning.errors import LrvError, listing, nearest, unknown
 from lrv_lightning.products import Product
-from lrv_lightning.screening.verdicts import MOST_WIDTHS
+from lrv_lightning.products.verdicts import MOST_WIDTHS
 
 # By position and parameter, a column's cells as its values: NaN if unreadable, and no blanks.
 Cells = Callable[[int, str], np.ndarray]

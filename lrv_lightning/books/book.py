@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from lrv_lightning.books.headers import canonical
-from lrv_lightning.errors import LrvError
+from lrv_lightning.core.errors import LrvError
 
 MOST_COLUMNS = 16_384
 MOST_CELL_CHARACTERS = 1_000_000

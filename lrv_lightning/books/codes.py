@@ -9,11 +9,11 @@ import re
 from collections.abc import Iterable, Mapping
 from itertools import islice, permutations
 
-from lrv_lightning.books.options import flag
+from lrv_lightning.books.cells import words_of
+from lrv_lightning.books.headers import flag
 from lrv_lightning.books.vocabulary import SPELLINGS
-from lrv_lightning.books.words import words_of
+from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.domain.discrete import Discrete
-from lrv_lightning.errors import LrvError, listing
 
 _SWITCH = {"false": 0.0, "true": 1.0}
 _ALPHABETS = (r"-?\d{1,3}", r"[^\W\d_]", "true|false")  # a code is in one of these

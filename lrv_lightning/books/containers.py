@@ -14,13 +14,13 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from lrv_lightning.books import cells, labelled
+from lrv_lightning.books import cells, tables
 from lrv_lightning.books.book import Book
 from lrv_lightning.books.codes import value_by_name
 from lrv_lightning.books.contracts import Chunk, Reader
-from lrv_lightning.books.survey import BookOptions, Survey
+from lrv_lightning.books.schema import BookOptions, Survey
 from lrv_lightning.books.tables import Table, as_table, with_families_split
-from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
 
@@ -96,9 +96,9 @@ class Container:
         used = [*assignment.positions.values(), *assignment.fixings.values()]
         given = {i: table.columns[i] for i in (*used, *survey.unused)}
         if not table.is_frame:
-            aligned = labelled.aligned({assignment.labels[i]: x for i, x in given.items()})
+            aligned = tables.aligned({assignment.labels[i]: x for i, x in given.items()})
             given = dict(zip(given, aligned.values(), strict=True))
-            if any(map(labelled.is_xarray, table.columns)):
+            if any(map(tables.is_xarray, table.columns)):
                 columns = [_Column.of(product, given.get(i)) for i in range(len(headers))]
             shape = _shape_of({assignment.labels[i]: columns[i] for i in used})
             blank = _Column.of(product, None)
@@ -170,9 +170,9 @@ class _Column:
             )
         if hasattr(getattr(values, "dtype", None), "pyarrow_dtype"):
             values = pa.array(values)  # pandas cannot convert all that it holds for Arrow
-        if labelled.is_pandas(values):
+        if tables.is_pandas(values):
             values = _from_pandas(values)
-        elif labelled.is_xarray(values):
+        elif tables.is_xarray(values):
             values = values.to_numpy()
         elif hasattr(type(values), "__arrow_c_stream__") or isinstance(values, pa.Array):
             column = cells.plain(

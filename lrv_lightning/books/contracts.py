@@ -3,28 +3,31 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, reduce
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 import torch
+from torch import Tensor
 
 from lrv_lightning.books import cells
 from lrv_lightning.books.book import Book, Namer, Source, is_text
-from lrv_lightning.books.date_columns import Timestamps
+from lrv_lightning.books.cells import words_of
 from lrv_lightning.books.fields import Field, Readings
-from lrv_lightning.books.fixings import faults_of
 from lrv_lightning.books.headers import canonical, is_alias
-from lrv_lightning.books.survey import Survey
+from lrv_lightning.books.schema import Survey
 from lrv_lightning.books.totals import Totals
 from lrv_lightning.books.unused import OwnTerms
-from lrv_lightning.books.words import words_of
-from lrv_lightning.errors import listing
-from lrv_lightning.kernels import threads
-from lrv_lightning.numerals import currencies
+from lrv_lightning.books.valuation import Timestamps
+from lrv_lightning.compiler.backends import threads
+from lrv_lightning.core.errors import listing
+from lrv_lightning.core.numerals import currencies
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
 
 _DAY = 0.999 / 365
+
+Values = TypeVar("Values", np.ndarray, Tensor)
 
 
 @dataclass(frozen=True)
@@ -209,3 +212,22 @@ def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) ->
             elif currency != its_currency and currency.isalpha() == its_currency.isalpha():
                 faults.setdefault(row, f"{other} is in {its_currency} and {name} in {currency}")
     return faults
+
+
+def faults_of(fixings: Mapping[str, np.ndarray]) -> dict[int, str]:
+    """Words the rows whose fixing, given by spot, is missing or not positive."""
+    return {
+        row: f"the initial fixing of {spot} is missing or not a positive number"
+        for spot, values in fixings.items()
+        for row in np.flatnonzero(~(np.isfinite(values) & (values > 0))).tolist()
+    }
+
+
+def per_typed_spot(name: str, greek: Values, fixings: Mapping[str, np.ndarray]) -> Values:
+    """Returns a Greek (batch, k) in the spot as it was typed, from the one in its percent."""
+    order, _, spot = name.removeprefix("reference_").removeprefix("error_").partition("_")
+    if spot not in fixings:
+        return greek
+    with np.errstate(divide="ignore"):
+        factor = (100 / fixings[spot][:, None]) ** (2 if order == "d2" else 1)
+    return greek * (greek.new_tensor(factor) if isinstance(greek, Tensor) else factor)

@@ -17,8 +17,8 @@ import pyarrow.csv
 
 from lrv_lightning.books import book
 from lrv_lightning.books.book import Book, Dialect, Namer, Source
-from lrv_lightning.errors import LrvError
-from lrv_lightning.kernels import threads
+from lrv_lightning.compiler.backends import threads
+from lrv_lightning.core.errors import LrvError
 
 log = logging.getLogger(__name__)
 

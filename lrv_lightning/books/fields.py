@@ -1,19 +1,21 @@
-"""The cells of one parameter: numbers in their unit, the names or code of a choice, or dates."""
+"""The cells of one parameter, from a column or from `--set`, as numbers."""
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 
-from lrv_lightning import dates
 from lrv_lightning.books import cells
-from lrv_lightning.books.book import Book
+from lrv_lightning.books.book import Book, Dialect
+from lrv_lightning.books.cells import SHOWN_CHARACTERS
 from lrv_lightning.books.codes import Code, alphabet_of, has_names, value_by_name
-from lrv_lightning.books.date_columns import DateColumn, Timestamps
-from lrv_lightning.books.marks import Marks, has_percent_sign, read_numbers
-from lrv_lightning.books.units import Unit, UnitSurvey
-from lrv_lightning.books.words import SHOWN_CHARACTERS
+from lrv_lightning.books.units import Marks, Unit, UnitSurvey, has_percent_sign, read_numbers
+from lrv_lightning.books.valuation import DateColumn, Timestamps
+from lrv_lightning.core import dates
+from lrv_lightning.core.errors import LrvError
 from lrv_lightning.domain.parameters import ANY, YEARS, earliest, is_time
 from lrv_lightning.products import Product
 
@@ -165,3 +167,53 @@ class Field:
         if self._meaning in (YEARS, ANY) and dates.readings(text):
             return f"{cell} is no {self.dates.order} date" if has_as_of else f"{cell} {NO_AS_OF}"
         return f"{cell} is not a number{' or a date' if self._meaning == YEARS else ''}"
+
+
+def given_values(
+    product: Product, texts: Mapping[str, str], date_order: str | None
+) -> dict[str, "Given"]:
+    """Returns the values of `--set`, by parameter.
+
+    A key of `texts` may name a family, such as `vol`, and single names win.
+    """
+    domain = product.domain
+    return {
+        domain.names[i]: Given(product, domain.names[i], texts[key], date_order)
+        for key in sorted(texts, key=lambda key: key in domain.names)
+        for i in domain.columns(key)
+    }
+
+
+class Given:
+    """A value that the user gives is read as a column would be that has it in every row."""
+
+    def __init__(self, product: Product, name: str, text: str, date_order: str | None) -> None:
+        self._name, self._text = name, text
+        self._meaning = product.domain.meanings[product.domain.names.index(name)]
+        self._field = Field(product, name, 0, Marks(None))
+        try:
+            self._field.observe(self._column(1))
+            self._field.settle()
+            self._field.dates.settle(date_order)
+        except LrvError as error:
+            words = "is unclear: write a plain number, or a date as 2027-01-17 with --as-of"
+            raise LrvError(f"--set {name}={text} {words}.") from error
+
+    @property
+    def is_date(self) -> bool:
+        return bool(self._field.dates.first_date)
+
+    def checked(self, today: Timestamps | None) -> float:
+        """Returns the value as of one moment, or refuses it."""
+        found = self.read(1, today)
+        if found.faults or not self._meaning.allows(found.values[0]):
+            fault = found.faults.get(0, f"it must {self._meaning.requirement}")
+            raise LrvError(f"--set {self._name}={self._text} is not allowed: {fault}.")
+        return float(found.values[0])
+
+    def read(self, rows: int, today: Timestamps | None) -> Readings:
+        return self._field.read(self._column(rows), today)
+
+    def _column(self, rows: int) -> Book:
+        cells = pa.chunked_array([pa.repeat(self._text, rows)])
+        return Book([f"--set {self._name}"], [cells], np.ones(rows, int), Dialect())

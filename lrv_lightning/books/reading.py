@@ -18,7 +18,7 @@ from lrv_lightning.books import book
 from lrv_lightning.books.book import Book, Namer, Source
 from lrv_lightning.books.delimited import text_source
 from lrv_lightning.books.workbook import read_workbook
-from lrv_lightning.errors import LrvError, first_line
+from lrv_lightning.core.errors import LrvError, first_line
 
 _PROBED_ROWS = 64
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

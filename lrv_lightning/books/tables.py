@@ -1,5 +1,10 @@
-"""Any container of named columns as one plain table, with each curve split into its members."""
+"""Any container of named columns as one plain table, labels and curves included.
 
+Prices come back as a plain array, so inputs whose labels differ in order are refused: no one order
+of the result would suit them all. Neither pandas nor xarray is imported here.
+"""
+
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +13,73 @@ import numpy as np
 import pyarrow as pa
 from torch import Tensor
 
-from lrv_lightning.books import labelled
 from lrv_lightning.books.headers import canonical, labels_of
+from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.domain import Domain
-from lrv_lightning.errors import LrvError, listing
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Checks for classes of a library that has been imported if the value is one of its."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, tuple(getattr(library, x) for x in classes))
+
+
+def is_xarray(value: object) -> bool:
+    return is_instance(value, "xarray", "DataArray")
+
+
+def is_pandas(value: object) -> bool:
+    return is_instance(value, "pandas", "Series", "DataFrame")
+
+
+def aligned(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns the columns in a form that NumPy broadcasts as their labels say."""
+    if any(map(is_xarray, columns.values())):
+        return _by_dimension(columns)
+    labelled = {name: x for name, x in columns.items() if is_pandas(x)}
+    require_same_labels({name: x.axes for name, x in labelled.items()})
+    return dict(columns)
+
+
+def require_same_labels(axes: Mapping[str, list[Any]]) -> None:
+    """Refuses pandas objects unless all have the same indexes, in the same order."""
+    names = list(axes)
+    for name in names[1:]:
+        own, first = axes[name], axes[names[0]]
+        if len(own) != len(first) or not all(a.equals(b) for a, b in zip(own, first, strict=True)):
+            raise LrvError(
+                f"{names[0]} and {name} have other labels, or the same in another order, and are "
+                "never paired by position: align them first, as pandas.DataFrame(params) does "
+                "for Series."
+            )
+
+
+def _by_dimension(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """The result has the dimensions of the array that has most, and then any others."""
+    xarray = sys.modules["xarray"]
+    arrays = {name: x for name, x in columns.items() if is_xarray(x)}
+    widest_first = sorted(arrays.values(), key=lambda x: -x.ndim)
+    dimensions = list(dict.fromkeys(dimension for x in widest_first for dimension in x.dims))
+    for name, x in columns.items():
+        is_ambiguous = is_pandas(x) or (len(dimensions) > 1 and np.size(x) > 1)
+        if name not in arrays and dimensions and is_ambiguous:
+            raise LrvError(
+                f"{name} does not say along which of the dimensions {dimensions} it runs: make it "
+                "an xarray.DataArray too."
+            )
+    try:
+        xarray.align(*arrays.values(), join="exact", copy=False)
+    except ValueError:
+        raise LrvError(
+            f"the coordinates of {', '.join(arrays)} differ, and are never paired by position: "
+            "align them first, as xarray.Dataset(params) does."
+        ) from None
+
+    def plain(array: Any) -> np.ndarray:
+        lacking = [x for x in dimensions if x not in array.dims]
+        return np.asarray(array.expand_dims(lacking).transpose(*dimensions))
+
+    return {name: plain(x) if name in arrays else x for name, x in columns.items()}
 
 
 @dataclass(frozen=True)
@@ -27,9 +95,9 @@ def as_table(params: Any) -> Table | None:
         return Table(list(params.dtype.names), [params[x] for x in params.dtype.names], True)
     if isinstance(params, np.ndarray | Tensor | list | tuple):
         return None
-    if labelled.is_instance(params, "xarray", "Dataset"):
+    if is_instance(params, "xarray", "Dataset"):
         return Table(list(params.variables), [params[x] for x in params.variables])
-    if labelled.is_xarray(params):
+    if is_xarray(params):
         return _from_last_dimension(params)
     if not isinstance(params, Mapping) and (frame := _from_frame(params)):
         return frame
@@ -61,10 +129,10 @@ def with_families_split(table: Table, domain: Domain) -> Table:
             continue
         headers += lacking
         columns += [parts[members.index(name)] for name in lacking]
-        if labelled.is_pandas(column) and not _is_named_by(column.axes[-1], members):
+        if is_pandas(column) and not _is_named_by(column.axes[-1], members):
             member_labels.setdefault(len(members), {})[header] = column.axes[-1:]
     for axes in member_labels.values():
-        labelled.require_same_labels(axes)
+        require_same_labels(axes)
     return Table(headers, columns, table.is_frame)
 
 
@@ -72,9 +140,9 @@ def _split(
     header: str, column: Any, members: list[str], is_frame: bool, singles: list[Any]
 ) -> list[Any] | None:
     """Returns a column for each member, or None for a frame's column of single numbers."""
-    if labelled.is_xarray(column) and column.ndim > 1:
+    if is_xarray(column) and column.ndim > 1:
         raise LrvError(f"{header} has several dimensions: give {listing(members, 3)} one by one.")
-    if labelled.is_pandas(column) and _is_named_by(column.axes[-1], members):
+    if is_pandas(column) and _is_named_by(column.axes[-1], members):
         column = column[members]
     array = _stacked(column)
     if is_frame and array.ndim < 2:
@@ -91,7 +159,7 @@ def _split(
             f"{header} could have a number for each contract, or one for each of "
             f"{listing(members, 3)}: give it the shape (1, {len(members)}) to mean the latter."
         )
-    if labelled.is_pandas(column) and column.ndim == 2:
+    if is_pandas(column) and column.ndim == 2:
         return [column.iloc[:, i] for i in range(len(members))]
     return [array[..., i] for i in range(len(members))]
 
@@ -140,7 +208,7 @@ def _from_frame(params: Any) -> Table | None:
     try:
         frame = narwhals.from_native(params, pass_through=True)
     except DuplicateError:  # narwhals takes no doubled header, which only these two libraries allow
-        if labelled.is_pandas(params):
+        if is_pandas(params):
             headers = list(params.columns)
             frame = narwhals.from_native(params.set_axis(labels_of(headers), axis=1))
         else:

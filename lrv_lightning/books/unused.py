@@ -12,21 +12,16 @@ from functools import lru_cache, reduce
 import numpy as np
 import torch
 
-from lrv_lightning import dates, numerals
 from lrv_lightning.books import vocabulary
+from lrv_lightning.books.cells import SHOWN_CHARACTERS, header_words, is_blank, is_error, words_of
 from lrv_lightning.books.codes import Code
 from lrv_lightning.books.headers import canonical
 from lrv_lightning.books.vocabulary import Topic
-from lrv_lightning.books.words import (
-    SHOWN_CHARACTERS,
-    header_words,
-    is_blank,
-    is_error,
-    words_of,
-)
+from lrv_lightning.core import dates, numerals
 from lrv_lightning.domain import OneOf
 from lrv_lightning.domain.parameters import family
-from lrv_lightning.features import (
+from lrv_lightning.products import Product
+from lrv_lightning.products.features import (
     ALIVE,
     AMERICAN,
     CALL,
@@ -37,7 +32,6 @@ from lrv_lightning.features import (
     KNOCKED_IN,
     PUT,
 )
-from lrv_lightning.products import Product
 
 _MOST_ASSETS = 9  # `vol30` is more likely a month's vol than a thirtieth asset's
 _FURTHER_ASSET = Topic("further asset", "")

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
-from lrv_lightning.features import (
+from lrv_lightning.products.features import (
     ALIVE,
     AMERICAN,
     AT_MATURITY,

@@ -13,7 +13,7 @@ from lrv_lightning.cli.common import (
     refusal_of_the_system,
     start_logging,
 )
-from lrv_lightning.errors import LrvError
+from lrv_lightning.core.errors import LrvError
 
 
 def main(arguments: list[str] | None = None) -> int:

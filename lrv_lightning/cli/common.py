@@ -10,18 +10,15 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-from lrv_lightning.errors import AccuracyWarning, LrvError, first_line
-from lrv_lightning.progress import phase, phases_shown
+from lrv_lightning.core.errors import AccuracyWarning, LrvError, first_line
+from lrv_lightning.core.progress import phase, phases_shown
 
 PROGRAM = "python -m lrv_lightning"
 SUBCOMMANDS = ("price", "export", "report")
 INCOMPLETE, REFUSED = 1, 2
-_LARGE_BLOCK = 30 << 20  # bytes; glibc does not learn from a block of over 32 MB
 
 
 class JobFailed(Exception):
@@ -44,51 +41,13 @@ def loading_libraries(is_shown: bool = True) -> Iterator[None]:
     if "torch" in sys.modules or not gc.isenabled():  # another program has called the command
         yield
         return
-    _keep_freed_memory()
     gc.disable()
     try:
-        with phases_shown(is_shown), phase("Loading the libraries"), _without_scipy_signal():
+        with phases_shown(is_shown), phase("Loading the libraries"):
             yield
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _keep_freed_memory() -> None:
-    """Frees one large block, after which glibc's allocator keeps up to twice as much for reuse.
-
-    Otherwise it hands each batch's temporary arrays back to the system, and the page faults of the
-    next batch can cost as much as its arithmetic. See M_MMAP_THRESHOLD in `man mallopt`.
-    """
-    bytes(_LARGE_BLOCK)
-
-
-@contextmanager
-def _without_scipy_signal() -> Iterator[None]:
-    """Meanwhile, importing `scipy.signal` loads nothing until a function of it is asked for.
-
-    Lightning imports torchmetrics, which imports that module only to see whether it still has the
-    name `hamming`. That would load most of SciPy, and take most of a second.
-    """
-    name = "scipy.signal"
-    stand_in = ModuleType(name)
-
-    def withdraw() -> None:
-        if sys.modules.get(name) is stand_in:
-            del sys.modules[name]
-
-    def from_the_real_module(attribute: str) -> Any:
-        if attribute.startswith("__"):  # PyTorch looks at the `__file__` of every module
-            raise AttributeError(attribute)
-        withdraw()
-        return getattr(import_module(name), attribute)
-
-    vars(stand_in).update(hamming=None, __getattr__=from_the_real_module)
-    sys.modules.setdefault(name, stand_in)
-    try:
-        yield
-    finally:
-        withdraw()
 
 
 @contextmanager
@@ -130,8 +89,10 @@ def own_classes(options: argparse.Namespace) -> list[Any]:
     return [name and import_class(name) for name in (options.problem, options.proposal)]
 
 
-def import_class(name: str) -> Any:
+def import_class(name: str | type) -> Any:
     """Imports what the user typed: `module.Class`, `module:Class` or `path/file.py:Class`."""
+    if isinstance(name, type):
+        return name
     source, _, attribute = str(name).rpartition(":")
     folder, dotted = os.getcwd(), name
     if source.endswith(".py"):

@@ -3,7 +3,7 @@
 import argparse
 
 from lrv_lightning.cli.common import PROGRAM, add_own_classes, loading_libraries, own_classes
-from lrv_lightning.progress import phase, phases_shown
+from lrv_lightning.core.progress import phase, phases_shown
 
 
 def main(arguments: list[str]) -> int:
@@ -17,7 +17,7 @@ def main(arguments: list[str]) -> int:
     add_own_classes(parser)
     options = parser.parse_args(arguments)
     with loading_libraries():
-        from lrv_lightning.pricing.loading import load
+        from lrv_lightning.pricing.pricer import load
 
     problem, proposal = own_classes(options)
     with phases_shown(), phase("Writing C"):

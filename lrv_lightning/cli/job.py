@@ -19,11 +19,11 @@ from lrv_lightning.cli.common import (
     start_logging,
 )
 from lrv_lightning.cli.plans import new_plan, resumed_plan
-from lrv_lightning.errors import LrvError
-from lrv_lightning.files import write_whole
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.files import write_whole
 from lrv_lightning.reports import evidence, text
 from lrv_lightning.training import checkpoint, ranks
-from lrv_lightning.training.folder import claim, is_finished
+from lrv_lightning.training.checkpoint import claim, is_finished
 from lrv_lightning.training.plan import Plan, first_checkpoint
 from lrv_lightning.training.run import run
 from lrv_lightning.training.signals import Interrupted, Signals

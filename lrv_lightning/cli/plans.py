@@ -1,22 +1,17 @@
 """The plan of a job: from its config, or from the checkpoint that it resumes."""
 
-from collections.abc import Mapping
+import copy
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
-from omegaconf import OmegaConf
-
 from lrv_lightning.cli.common import import_class
-from lrv_lightning.errors import LrvError, choose, listing, unknown
-from lrv_lightning.estimators import Cloud, Estimator
-from lrv_lightning.estimators.cloud_kernels import MOMENTS
+from lrv_lightning.core.errors import LrvError, choose, listing, unknown
+from lrv_lightning.core.settings import Settings
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.models import Model
-from lrv_lightning.optimizers import GAUSS_NEWTON
-from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE
+from lrv_lightning.pricing import migrations
 from lrv_lightning.problems import PROBLEMS, PathProblem, make_problem
 from lrv_lightning.proposals import PROPOSALS
-from lrv_lightning.settings import Settings
 from lrv_lightning.training import ranks
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.plan import Plan, first_checkpoint, make_plan
@@ -69,60 +64,67 @@ def resumed_plan(
         raise _must_be_named("problem", title)
     if state.settings["proposal"]["name"] not in (*PROPOSALS, "auto") and own_estimator is None:
         raise _must_be_named("proposal", state.settings["proposal"]["name"])
+    stored = migrations.run_settings(state.settings)
     keys = [override.partition("=")[0] for override in overrides]
-    state, values = _with_former_settings(state, values, keys, kind.former_settings)
-    changes = [x for x in overrides if _changes(x, state, values)]
-    if (changes or whole) and not _is_same_run(state, values):
-        raise LrvError(
-            f"{changes[0] if changes else 'this command'} would change the run, which was "
-            f"`{state.command}`: resume without it, or start a new run."
-        )
     trainer = {key: values["trainer"][key] for key in _HARMLESS if f"trainer.{key}" in keys}
-    settings = Settings.check(state.settings | {"trainer": state.settings["trainer"] | trainer})
+    settings = Settings.check(stored | {"trainer": stored["trainer"] | trainer})
     if (team := ranks.torchrun_team()) and team.size != settings.trainer.devices:
         raise LrvError(f"the run had {settings.trainer.devices} processes: resume with as many.")
-    problem = make_problem(
-        kind, kind.migrated(state.problem["settings"]) | {"domain": state.problem["domain"]}
-    )
-    return make_plan(problem, settings, own_estimator)
+    problem = migrations.problem_settings(kind, state.problem["settings"], state.problem["domain"])
+    plan = make_plan(make_problem(kind, problem), settings, own_estimator)
+
+    config = _as_config(plan, settings, problem)
+    asked = values if whole or "experiment" in keys else _overlaid(config, values, keys)
+    if asked != config and not _is_same_run(asked, plan):
+        changes = (
+            x
+            for x, key in zip(overrides, keys, strict=True)
+            if _overlaid(config, values, [key]) != config
+        )
+        raise LrvError(
+            f"{'this command' if whole else next(changes, 'this command')} would change the run, "
+            f"which was `{state.command}`: continue it with resume=FOLDER alone, or start anew."
+        )
+    return plan
 
 
-def _with_former_settings(
-    state: Checkpoint, values: dict[str, Any], keys: list[str], of_problem: Mapping[str, Any]
-) -> tuple[Checkpoint, dict[str, Any]]:
-    """A run from before a setting existed goes on as it began, and so does its command."""
-    stored = state.problem["settings"]
-    values = values | {"problem": dict(values["problem"])}
-    if "edge_share" not in (*state.settings, *keys):
-        values["edge_share"] = 0
-    optimizer = state.settings["optimizer"]
-    if "block" not in optimizer:  # the worst-of put's recipe was another then
-        optimizer = optimizer | {"block": BLOCK_SIZE if optimizer["name"] == GAUSS_NEWTON else None}
-        values["optimizer"] = values["optimizer"] | {"block": optimizer["block"]}
-        values["steps"] = values["steps"] or state.settings["steps"]
-    was_plain = (
-        "measure_greeks" not in state.settings and state.settings["proposal"]["name"] == "mc"
-    )
-    if was_plain and values["proposal"] == {"name": "auto"}:  # which took no clouds then
-        values["proposal"] = {"name": "mc"}
-    proposal = state.settings["proposal"]
-    was_chosen = bool(state.proposal_trials)
-    if proposal["name"] == Cloud.option and "rule" not in proposal:
-        rule = None if state.settings.get("tolerance") else MOMENTS  # a search keeps the request
-        proposal = proposal | {"rule": rule}
-        was_chosen = not state.problem["built_in"]
-    if was_chosen and values["proposal"] == {"name": "auto"}:
-        values["proposal"] = {key: proposal[key] for key in ("name", "rule") if key in proposal}
-    for key in of_problem.keys() - stored.keys():
-        if f"problem.{key}" not in keys:
-            values["problem"][key] = of_problem[key]
-    problem = state.problem | {"settings": {**of_problem, **stored}}
-    newer = {"edge_share": 0, "measure_greeks": values["measure_greeks"]}
-    settings = (
-        dict.fromkeys(("tolerance", "max_M", "max_seconds", "rule_steps")) | newer | state.settings
-    )
-    settings |= {"optimizer": optimizer, "proposal": proposal}
-    return replace(state, problem=problem, settings=settings), values
+def _as_config(plan: Plan, settings: Settings, problem: dict[str, Any]) -> dict[str, Any]:
+    """Returns the config from which `new_plan` would make this plan."""
+    config: dict[str, Any] = {**settings.model_dump(mode="json"), "model": None}
+    config["problem"] = problem | {"_target_": type(plan.problem)}
+    if plan.own_estimator:
+        config["proposal"] |= {"_target_": plan.own_estimator}
+    if isinstance(plan.problem, PathProblem):
+        config["model"] = plan.problem.model.settings | {"_target_": type(plan.problem.model)}
+    return config
+
+
+def _overlaid(config: dict[str, Any], values: dict[str, Any], keys: list[str]) -> dict[str, Any]:
+    """Returns `config` with the `values` of these keys. That of a group is its class or name."""
+    config = copy.deepcopy(config)
+    for key in (key for key in keys if key.partition(".")[0] in config):
+        *groups, name = key.split(".")
+        source, target = values, config
+        for group in groups:
+            target[group] = target.get(group) or {}
+            source, target = source[group], target[group]
+        if not groups and isinstance(source[name], dict):
+            target[name] = target[name] or {}
+            source, target = source[name], target[name]
+            name = "_target_" if "_target_" in source else "name"
+        if source.get(name) != "auto":
+            target[name] = import_class(source[name]) if name == "_target_" else source.get(name)
+    return config
+
+
+def _is_same_run(values: dict[str, Any], plan: Plan) -> bool:
+    def essence(plan: Plan) -> object:
+        run = first_checkpoint(plan, "")
+        return run.problem, run.settings | {"trainer": run.settings["trainer"]["devices"]}
+
+    with suppress(LrvError):
+        return essence(new_plan(values)) == essence(plan)
+    return False
 
 
 def _section(values: dict[str, Any], group: str) -> dict[str, Any]:
@@ -159,33 +161,3 @@ def _must_be_named(role: str, title: str) -> LrvError:
         f"this run has a {role} of your own, {title!r}, and a run's files never run code: "
         f"name it again, as {role}._target_=module.{title} or with its YAML."
     )
-
-
-def _changes(override: str, state: Checkpoint, values: dict[str, Any]) -> bool:
-    key = override.partition("=")[0]
-    if key in ("resume", *(f"trainer.{name}" for name in _HARMLESS)):
-        return False
-    group = key.removesuffix("._target_")
-    if group == "model" and "_target_" in (values["model"] or {}):
-        stored = state.problem["settings"].get("model")
-        name = stored.get("component") if isinstance(stored, dict) else None
-        return import_class(values["model"]["_target_"]).stored_name() != name
-    if group in ("problem", "proposal") and "_target_" in values[group]:
-        kind = import_class(values[group]["_target_"])
-        saved = state.problem if group == "problem" else state.settings[group]
-        return saved["name"] not in (kind.__name__, getattr(kind, "option", None))
-    if isinstance(values.get(key), dict):
-        key += ".name"
-    problem = state.problem["settings"] | {"domain": state.problem["domain"]}
-    before = OmegaConf.select(OmegaConf.create(state.settings | {"problem": problem}), key)
-    now = OmegaConf.select(OmegaConf.create(values), key, default=NotImplemented)
-    return bool(before != now)
-
-
-def _is_same_run(state: Checkpoint, values: dict[str, Any]) -> bool:
-    def essence(run: Checkpoint) -> object:
-        return run.problem, run.settings | {"trainer": run.settings["trainer"]["devices"]}
-
-    with suppress(LrvError):
-        return essence(first_checkpoint(new_plan(values), "")) == essence(state)
-    return False

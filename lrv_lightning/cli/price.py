@@ -17,11 +17,11 @@ from lrv_lightning.cli.common import (
     loading_libraries,
     own_classes,
 )
-from lrv_lightning.errors import LrvError
-from lrv_lightning.progress import phase, phases_shown
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.progress import phase, phases_shown
 
 if TYPE_CHECKING:
-    from lrv_lightning.books.survey import BookOptions
+    from lrv_lightning.books.schema import BookOptions
     from lrv_lightning.pricing.priced_book import Difference
 
 _CODE = "kind=0:call,1:put"
@@ -66,8 +66,8 @@ def main(arguments: list[str]) -> int:
     options = _parser().parse_args(arguments)
 
     with loading_libraries():
-        from lrv_lightning.books import contracts, reading, survey, writing
-        from lrv_lightning.kernels import threads
+        from lrv_lightning.books import contracts, reading, schema, writing
+        from lrv_lightning.compiler.backends import threads
         from lrv_lightning.pricing import events, loading, priced_book, quoting, saved
         from lrv_lightning.reports import text
 
@@ -89,7 +89,7 @@ def main(arguments: list[str]) -> int:
         phases_shown(),
         reading.opened(options.book, namer, options.encoding, options.sheet) as source,
     ):
-        surveyed = survey.Survey(product, source, stated)
+        surveyed = schema.Survey(product, source, stated)
         for note in surveyed.notes:
             _say(note)
         request = quoting.Request(
@@ -133,7 +133,7 @@ def _largest_difference(largest: "Difference | None") -> str:
 
 def _book_options(options: argparse.Namespace) -> "BookOptions":
     """Returns what the flags say of the book, and refuses those that contradict each other."""
-    from lrv_lightning.books.survey import BookOptions
+    from lrv_lightning.books.schema import BookOptions
     from lrv_lightning.books.units import AS_TYPED, DAYS, PERCENT, Unit
 
     units: dict[str, Unit] = {}

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from lrv_lightning.cli.common import PROGRAM
-from lrv_lightning.errors import LrvError
+from lrv_lightning.core.errors import LrvError
 
 
 def main(arguments: list[str]) -> int:
@@ -17,16 +17,16 @@ def main(arguments: list[str]) -> int:
 
 
 def report(folder: Path) -> None:
-    from lrv_lightning.reports import evidence, run_page, sweep, sweep_page, text
+    from lrv_lightning.reports import evidence, pages, sweep, text
 
     if not folder.is_dir():
         raise LrvError(f"there is no folder {folder}: give that of a run or a sweep.")
     if (folder / evidence.METRICS).exists():
         run = evidence.read(folder)
-        run_page.write(run, folder)
+        pages.write_run_page(run, folder)
         print(text.run_summary(run.header.metrics))
     else:
         jobs = sweep.find_jobs(folder)
-        sweep_page.write(jobs, folder)
+        pages.write_sweep_page(jobs, folder)
         print(text.sweep_summary(jobs))
     print(f"Report: {folder / evidence.PAGE}")

@@ -3,6 +3,8 @@
 import os
 import re
 import sys
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,9 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from lrv_lightning.cli.common import INCOMPLETE, SUBCOMMANDS, JobFailed, loading_libraries
-from lrv_lightning.errors import LrvError, first_line, nearest, unknown
-from lrv_lightning.files import missing_folders, remove_empty
-from lrv_lightning.settings import unknown_key
+from lrv_lightning.core.errors import LrvError, first_line, nearest, unknown
+from lrv_lightning.core.files import missing_folders, remove_empty
+from lrv_lightning.core.settings import unknown_key
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package once installed, beside it in a checkout.
@@ -28,18 +30,27 @@ CONFIGS = next(
 _PATH_KEYS = ("resume", "hydra.run.dir", "hydra.sweep.dir")
 
 
-class SweepFolder(Callback):
-    """This callback learns where a sweep or a run writes, which Hydra tells to no one else."""
+@dataclass
+class _Folders:
+    """A command writes in these, which Hydra tells only to a callback."""
 
-    path: Path | None = None
-    new_folders: list[Path] = []  # Hydra makes them before anything is checked
+    sweep: Path | None = None
+    new: list[Path] = field(default_factory=list)  # Hydra makes them before anything is checked
+
+
+_FOLDERS = ContextVar[_Folders]("folders")
+
+
+class SweepFolder(Callback):
+    """This callback tells the running command where its sweep or its run writes."""
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
-        SweepFolder.new_folders = missing_folders(Path(config.hydra.run.dir).absolute())
+        _FOLDERS.get(_Folders()).new = missing_folders(Path(config.hydra.run.dir).absolute())
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        SweepFolder.path = Path(config.hydra.sweep.dir)
-        SweepFolder.new_folders = missing_folders(SweepFolder.path.absolute())
+        folders = _FOLDERS.get(_Folders())
+        folders.sweep = Path(config.hydra.sweep.dir)
+        folders.new = missing_folders(folders.sweep.absolute())
 
 
 def task(config: DictConfig) -> None:
@@ -52,7 +63,8 @@ def task(config: DictConfig) -> None:
 
 def main(arguments: list[str]) -> int:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra's errors reach the handlers below
-    sys.argv[1:], SweepFolder.path, status = _for_hydra(arguments), None, 0
+    sys.argv[1:], status = _for_hydra(arguments), 0
+    _FOLDERS.set(folders := _Folders())
     try:
         hydra.main(str(CONFIGS), "config", version_base="1.3")(task)()
     except JobFailed:
@@ -60,12 +72,11 @@ def main(arguments: list[str]) -> int:
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise _explain(error) from error
     finally:
-        remove_empty(SweepFolder.new_folders)
-        SweepFolder.new_folders = []
-    if SweepFolder.path is not None:
+        remove_empty(folders.new)
+    if folders.sweep is not None:
         from lrv_lightning.cli.report import report
 
-        report(SweepFolder.path)
+        report(folders.sweep)
     return status
 
 

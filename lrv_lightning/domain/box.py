@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
+from lrv_lightning.compiler.backends import Backend, Kernel
+from lrv_lightning.compiler.backends.kernel import OneContract
+from lrv_lightning.compiler.backends.torch.modes import on_device
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.errors import LrvError, choose
 from lrv_lightning.domain.discrete import Discrete
 from lrv_lightning.domain.parameters import ANY, Meaning, Parameters, family, is_time, positions
-from lrv_lightning.errors import LrvError, choose
-from lrv_lightning.kernels import Backend, Kernel
-from lrv_lightning.kernels.kernel import OneContract
-from lrv_lightning.kernels.torch.devices import on_device
 
 Ranges = Mapping[str, Sequence[float]]
 Constraints = Callable[[Parameters], Mapping[str, Tensor]]
@@ -28,7 +28,6 @@ class Domain:
     A meaning is dropped where the declared box contradicts it: that `spot` is something else.
     """
 
-    discrete: Mapping[int, Discrete] = {}  # by position; a pickle may have none
     hardest: Callable[[Parameters, Tensor], Mapping[str, Tensor]] | None = None  # the product's
     ordinary: Callable[[Parameters], Mapping[str, Tensor]] | None = None
     possible: Callable[[Parameters], Mapping[str, Tensor]] | None = None

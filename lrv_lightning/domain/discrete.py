@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.core.errors import LrvError, listing
 
 
 class Discrete(Sequence[float]):

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lrv_lightning.compiler.backends.torch.modes import on_device
+from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.domain.box import Domain
 from lrv_lightning.domain.correlation import correlated_assets, correlation_names, draw_correlations
 from lrv_lightning.domain.discrete import OneOf
-from lrv_lightning.errors import LrvError, listing
-from lrv_lightning.kernels.torch.devices import on_device
 
 _TRIAL, _UNIFORMS = 8192, 8
 _GOOD_YIELD, _LEAST_YIELD = 0.02, 0.001

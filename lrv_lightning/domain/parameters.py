@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lrv_lightning.errors import choose
+from lrv_lightning.core.errors import choose
 
 
 def family(name: str) -> str:

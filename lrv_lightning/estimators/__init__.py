@@ -1,13 +1,10 @@
 """The maths of each proposal, free of Lightning so that a saved pricer loads without it."""
 
-from lrv_lightning.estimators.antithetic import Antithetic
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.cloud import Cloud
-from lrv_lightning.estimators.euler import Euler
-from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.estimators.multilevel import Multilevel
+from lrv_lightning.estimators.euler import Euler, Multilevel
+from lrv_lightning.estimators.means import Antithetic, Mean, Weighted
 from lrv_lightning.estimators.picard import Picard
-from lrv_lightning.estimators.weighted import Weighted
 
 _BUILT_IN: list[type[Estimator]] = [Mean, Antithetic, Euler, Multilevel, Picard, Weighted, Cloud]
 ESTIMATORS = {estimator.option: estimator for estimator in _BUILT_IN}

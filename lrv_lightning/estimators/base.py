@@ -4,13 +4,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
-from lrv_lightning.component import Component
-from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators.compiled import Compiled
-from lrv_lightning.estimators.terms import Layout, Term
-from lrv_lightning.graph.nodes import Trace
-from lrv_lightning.kernels import Backend, Kernel
+from lrv_lightning.compiler.backends import Backend, Kernel
+from lrv_lightning.compiler.graph import Trace
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.component import Component
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.estimators.terms import Compiled, Layout, Term
 from lrv_lightning.products.base import Product
 
 if TYPE_CHECKING:

@@ -6,24 +6,21 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
+from lrv_lightning.compiler.backends import Backend, Kernel
+from lrv_lightning.compiler.backends.backend import constant_like
+from lrv_lightning.compiler.graph import Trace
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.errors import LrvError, choose
 from lrv_lightning.domain import Parameters
-from lrv_lightning.errors import LrvError, choose
 from lrv_lightning.estimators.base import Estimator, refuse_level
 from lrv_lightning.estimators.cloud_kernels import (
     MOMENTS,
     RULES,
     CloudKernels,
 )
-from lrv_lightning.estimators.compiled import Compiled
 from lrv_lightning.estimators.directions import Basis, checked_count
-from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.estimators.stretched import Stretched
-from lrv_lightning.estimators.terms import Encoding, Term
-from lrv_lightning.estimators.weighted import Weighted
-from lrv_lightning.graph.nodes import Trace
-from lrv_lightning.kernels import Backend, Kernel
-from lrv_lightning.kernels.devices import constant_like
+from lrv_lightning.estimators.means import Mean, Stretched, Weighted
+from lrv_lightning.estimators.terms import Compiled, Encoding, Term
 from lrv_lightning.products.base import Product
 
 

@@ -3,27 +3,20 @@
 import math
 from collections.abc import Sequence
 
-from lrv_lightning.caching import cached_property
-from lrv_lightning.domain import Draws
-from lrv_lightning.errors import LrvError
+from lrv_lightning.compiler.backends import Kernel
+from lrv_lightning.compiler.backends.dry_run import place
+from lrv_lightning.compiler.backends.torch.interpreter import Evaluator
+from lrv_lightning.compiler.graph import Node, Trace, Untraceable, rewritten, topological_order
+from lrv_lightning.compiler.passes.derivatives import differentiated, slopes_in
+from lrv_lightning.compiler.pieces.integrals import Integrated, integrated, prepared_for_pieces
+from lrv_lightning.compiler.recursion import TooDeep
+from lrv_lightning.compiler.smoothing.clouds import clouded, is_unsmoothable, prepared
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.domain import Draws, seeds
 from lrv_lightning.estimators.directions import Basis, checked_basis, find_basis
-from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.graph.nodes import (
-    Node,
-    Trace,
-    Untraceable,
-    rewritten,
-    topological_order,
-)
-from lrv_lightning.graph.passes.derivatives import differentiated, slopes_in
-from lrv_lightning.graph.pieces.rule import Integrated, integrated, prepared_for_pieces
-from lrv_lightning.graph.recursion import TooDeep
-from lrv_lightning.graph.smoothing.clouds import clouded, is_unsmoothable, prepared
-from lrv_lightning.kernels import Kernel
-from lrv_lightning.kernels.dry_run import place
-from lrv_lightning.kernels.torch.interpreter import Evaluator
+from lrv_lightning.estimators.means import Mean
 from lrv_lightning.products.base import Product
-from lrv_lightning.sampling import seeds
 
 MOMENTS, PIECES = RULES = ("moments", "pieces")
 _FIRST_WIDTHS = {MOMENTS: 0.35, PIECES: 0.6}  # for up to 256 clouds, unless the pieces are exact

@@ -7,15 +7,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lrv_lightning.domain import Draws
-from lrv_lightning.errors import LrvError
-from lrv_lightning.graph.nodes import Node, Trace, rewritten
-from lrv_lightning.graph.passes.decisions import decisions, margin
-from lrv_lightning.kernels import Backend
-from lrv_lightning.kernels.torch.interpreter import interpreter
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.compiler.backends.torch.interpreter import interpreter
+from lrv_lightning.compiler.graph import Node, Trace, rewritten
+from lrv_lightning.compiler.passes.decisions import decisions, margin
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.domain import Draws, seeds
+from lrv_lightning.estimators.point_sets import Design, PointSet
 from lrv_lightning.products.base import Product
-from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import Design, PointSet
 
 Basis = Sequence[Sequence[float]]
 

@@ -5,12 +5,12 @@ from functools import cache, partial
 
 from torch import Tensor
 
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.core.errors import whole_number
 from lrv_lightning.domain import Parameters
-from lrv_lightning.errors import whole_number
+from lrv_lightning.domain.functions import normal_cdf
 from lrv_lightning.estimators.base import Estimator
 from lrv_lightning.estimators.terms import Term
-from lrv_lightning.kernels import Backend
-from lrv_lightning.maths.functions import normal_cdf
 from lrv_lightning.products.base import Product
 from lrv_lightning.products.semilinear import Semilinear
 

@@ -13,10 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
-from lrv_lightning.errors import LrvError
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.errors import LrvError
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.estimators.compiled import Function
+from lrv_lightning.estimators.terms import Function
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import Exactness, Method, greek_names
 from lrv_lightning.greeks.routines import BatchRunner

@@ -7,22 +7,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lrv_lightning.core.metrics import Errors, GreekReference, OrdinaryGreek
 from lrv_lightning.domain.parameters import family
 from lrv_lightning.estimators import Estimator, Mean
-from lrv_lightning.estimators.sizes import target_size
-from lrv_lightning.greeks.choice import chosen_bumps, usual_bumps
-from lrv_lightning.greeks.contracts import where_errors_lie
-from lrv_lightning.greeks.derivatives import Greeks
-from lrv_lightning.greeks.kinks import Kinks
-from lrv_lightning.greeks.method import greek_names
-from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
-from lrv_lightning.greeks.sizes import denoised, root_mean_square, weighted_mean
-from lrv_lightning.metrics import Errors, GreekReference, OrdinaryGreek
-from lrv_lightning.truth.values import (
+from lrv_lightning.estimators.reference import (
     MARGIN,
     has_formula,
     simulation_design,
     spread_of_a_mean_square,
+)
+from lrv_lightning.estimators.sizes import target_size
+from lrv_lightning.greeks.choice import chosen_bumps, usual_bumps, where_errors_lie
+from lrv_lightning.greeks.derivatives import Greeks
+from lrv_lightning.greeks.kinks import Kinks
+from lrv_lightning.greeks.method import greek_names
+from lrv_lightning.greeks.reference import (
+    Simulation,
+    TrueGreeks,
+    denoised,
+    formula_greeks,
+    root_mean_square,
+    weighted_mean,
 )
 
 _FORMULA_VALIDATION_CONTRACTS, _FORMULA_TEST_CONTRACTS = 96, 256

@@ -7,32 +7,28 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
-from lrv_lightning.domain import Domain
-from lrv_lightning.estimators.base import Estimator
-from lrv_lightning.estimators.compiled import Function
-from lrv_lightning.estimators.mean import Mean
-from lrv_lightning.graph.nodes import Node, Trace, Untraceable, rewritten
-from lrv_lightning.graph.passes.decisions import (
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.compiler.graph import Node, Trace, Untraceable, rewritten
+from lrv_lightning.compiler.passes.arithmetic import widened
+from lrv_lightning.compiler.passes.decisions import (
     landmarks,
-    margin_moments,
     margin_spreads,
     nearest_decisions,
     regions,
-    some_decisions,
 )
-from lrv_lightning.graph.passes.precision import widened
-from lrv_lightning.kernels import Backend
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.domain import Domain, seeds
+from lrv_lightning.estimators.base import Estimator
+from lrv_lightning.estimators.means import Mean
+from lrv_lightning.estimators.point_sets import Design, PointSet
+from lrv_lightning.estimators.terms import Function
 from lrv_lightning.products import Product
-from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import Design, PointSet
 
 _NUDGE, _LEAST_NUDGE = 1e-6, 1e-10  # of a parameter, which float32 still feels, and of its range
 NO_NOISE = 1e-9
 REACHES = (1, -1, 4, -4)  # in nudges
 _PROBES, _RANGE_PROBES = 256, 32
 _ROUNDING, _AGREEMENT = 1e-14, 1e-3
-_FAR = 3  # standard deviations, beyond which a kink bends the price no more
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class Sides:
 class Kinks:
     """This class compiles probes of the payoff's graph. With no `backend` or graph it has none."""
 
-    PROBES = ("region", "landmarks", "wide_value", "margins", "spreads")
+    PROBES = ("region", "landmarks", "wide_value", "spreads")
 
     def __init__(self, product: Product, backend: Backend | None = None) -> None:
         self._product, self._domain, self._backend = product, product.domain, backend
@@ -67,10 +63,8 @@ class Kinks:
         """Each probe gives so many numbers."""
         if self._graph is None:
             return {}
-        margins = len(some_decisions(self._graph))
-        each = 2 + len(self._product.gamma_names)
         spreads = 3 * len(nearest_decisions(self._graph))
-        return dict(zip(self.PROBES, (1, 2, 1, margins * each, spreads), strict=True))
+        return dict(zip(self.PROBES, (1, 2, 1, spreads), strict=True))
 
     def probe(self, name: str, params: Tensor) -> Tensor:
         if name not in self._kernels:
@@ -91,13 +85,11 @@ class Kinks:
     def probed(self, name: str) -> tuple[Trace, Tensor]:
         """Returns a graph, with points whose first two moments are exact if there are enough."""
         assert self._graph and self._backend
-        spots = self._product.gamma_columns
         makers: dict[str, tuple[Callable[[Trace], Trace], int]] = {
             "region": (lambda x: regions(widened(x)), 1),
             "landmarks": (lambda x: landmarks(widened(x)), 1),
             "wide_value": (widened, max(_PROBES, 4 * len(self._graph.sample))),
             "spreads": (lambda x: margin_spreads(rewritten(x, Node.on)), _RANGE_PROBES),
-            "margins": (lambda x: margin_moments(rewritten(x, Node.on), spots), _RANGE_PROBES),
         }
         make, count = makers[name]
         graph = make(self._graph)
@@ -120,12 +112,17 @@ def nudges(domain: Domain, params: Tensor, shuffled: bool = False) -> Tensor:
 
 
 def one_sided(
-    changes: Tensor, steps: Tensor, widths: Tensor, size: Tensor, counts: Tensor, is_certain: Tensor
+    changes: Tensor,
+    steps: Tensor,
+    widths: Tensor,
+    size: Tensor,
+    is_open: Tensor,
+    is_certain: Tensor,
 ) -> Sides:
     """Judges one derivative by differences.
 
-    `changes` are the price's over `REACHES` steps, and `counts` says which side does. A quotient
-    over 4 steps is a quarter of that over one at a jump, and a half under a root.
+    `changes` are the price's over `REACHES` steps, and `is_open` says which sides may be used. A
+    quotient over 4 steps is a quarter of that over one at a jump, and a half under a root.
     """
     changes = changes.where(~(changes.abs() <= _ROUNDING * size), 0)
     quotients = [change / (n * steps) for change, n in zip(changes, REACHES, strict=True)]
@@ -136,19 +133,9 @@ def one_sided(
         return (a - b).abs() <= slack + _AGREEMENT * a.abs()
 
     is_root = ~agree(near, far) & (near.abs() < 3 * far.abs()) & ~is_certain
-    is_under_root = (is_root & counts).any(0)
-    exists = (agree(near, far) | is_root | ~counts).all(0) & counts.any(0)
-    exists = exists & (agree(near[0], near[1]) | ~counts.all(0) | is_under_root)
-    bend = torch.where(counts.all(0), changes[2] + changes[3], 0)
+    is_under_root = (is_root & is_open).any(0)
+    exists = (agree(near, far) | is_root | ~is_open).all(0) & is_open.any(0)
+    exists = exists & (agree(near[0], near[1]) | ~is_open.all(0) | is_under_root)
+    bend = torch.where(is_open.all(0), changes[2] + changes[3], 0)
     curvature = bend.where(bend.abs() > _ROUNDING * size, 0) / (REACHES[2] * steps) ** 2
-    return Sides(exists, is_under_root, far.where(counts, 0).sum(0) / counts.sum(0), curvature)
-
-
-def smooth_ranges(moments: Tensor, spots: int) -> Tensor:
-    """Returns the least move (batch, spots) that carries a margin over its own spread."""
-    moments = moments.unflatten(1, (-1, 2 + spots))
-    mean = moments[..., :1]
-    square = moments[..., 1:2]
-    speeds = moments[..., 2:]
-    ranges = ((square - mean**2).maximum((mean / _FAR) ** 2) / speeds).sqrt()
-    return ranges.where(~ranges.isnan(), math.inf).amin(1)
+    return Sides(exists, is_under_root, far.where(is_open, 0).sum(0) / is_open.sum(0), curvature)

@@ -45,19 +45,8 @@ class Method:
         return [i for i in range(len(self.columns)) if i not in self.product.domain.discrete]
 
     @property
-    def places_by_prices(self) -> dict[int, float]:
-        """These places take a wide bump of prices, each by its own share of the scale."""
-        return {x: y for x, y in self._wide_places.items() if x not in self.places_by_deltas}
-
-    @property
-    def places_by_deltas(self) -> dict[int, float]:
-        """A wide gamma of clouds comes from exact deltas, which halves the noise of prices."""
-        if self.exactness != "all":
-            return {}
-        return {x: y for x, y in self._wide_places.items() if x >= self.parameters}
-
-    @property
-    def _wide_places(self) -> dict[int, float]:
+    def wide_places(self) -> dict[int, float]:
+        """These places take a wide stencil, whose step is this share of the contract's scale."""
         bumps = self.wide_bumps
         return {place: bumps[name] for place, name in self._wanted.items() if name in bumps}
 
@@ -76,3 +65,13 @@ class Method:
         """The kernel gives the curvature in these places, after all the slopes."""
         is_exact = self.exactness == "all"
         return [place for place in self.narrow_places if place >= self.parameters and is_exact]
+
+    def takes_deltas(self, place: int) -> bool:
+        """Says whether a stencil at this place differences exact deltas, and not prices.
+
+        For clouds that halves the noise. Plain points have jumps in delta, which only a narrow
+        stencil's gain in bias makes up for.
+        """
+        is_narrow = place not in self.wide_places
+        has_deltas = self.exactness == "all" or (self.exactness == "slopes" and is_narrow)
+        return place >= self.parameters and has_deltas

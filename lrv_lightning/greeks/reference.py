@@ -4,6 +4,7 @@ They are differences of the formula, or of the true payoff's mean on common Sobo
 between independent sets of those gives their standard error.
 """
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +13,13 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.point_sets import Design
+from lrv_lightning.estimators.reference import MARGIN, by_formula, mean_and_error
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.greeks.derivatives import Greeks, exactness_of
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import Method, greek_names
-from lrv_lightning.greeks.sizes import root_mean_square
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.truth.values import by_formula, mean_and_error
 
 _FORMULA_BUMPS, _OTHER_FORMULA_BUMPS = 0.005, 0.003  # of those that suit sample points
 # Of a contract's scale. Wider bumps show their bias, and narrower ones are noisy.
@@ -159,3 +159,26 @@ class Simulation:
             greeks = Greeks.of(estimator, samples, self._outputs, self._kinks, values, **choices)
             tables.append(greeks.table(params))
         return TrueGreeks(*mean_and_error(tables))
+
+
+def root_mean_square(values: Tensor, weights: Tensor | None = None) -> float:
+    """Returns that of the rows of `values` (contracts, k) that are numbers."""
+    return math.sqrt(weighted_mean(values.square().sum(1), weights))
+
+
+def weighted_mean(values: Tensor, weights: Tensor | None) -> float:
+    """Returns that of the `values` (contracts,) that are numbers, or 0 if none is."""
+    is_known = values.isfinite()
+    weights = torch.ones_like(values) if weights is None else weights
+    if not is_known.any():
+        return 0.0
+    return float((weights * values)[is_known].sum() / weights[is_known].sum())
+
+
+def denoised(distance: float, noise: float, resolution: float = 1 / MARGIN) -> float:
+    """Takes the reference's own noise out of a root mean square distance from it.
+
+    What is left cannot be told from 0 below `resolution` times that noise, and tends to that.
+    """
+    excess, floor = distance**2 - noise**2, (resolution * noise) ** 2
+    return math.sqrt((excess + math.hypot(excess, 2 * floor)) / 2)

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from lrv_lightning.component import Component, restored
+from lrv_lightning.core.component import Component, restored
+from lrv_lightning.core.errors import LrvError
 from lrv_lightning.domain import Parameters, Ranges
+from lrv_lightning.domain.functions import root
 from lrv_lightning.domain.parameters import Meaning
-from lrv_lightning.errors import LrvError
-from lrv_lightning.maths.functions import root
 
 DAY = 1 / 252  # between two closes, in years
 

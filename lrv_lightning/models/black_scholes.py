@@ -10,8 +10,8 @@ from lrv_lightning.domain.correlation import (
     correlation_factor,
     correlation_names,
 )
+from lrv_lightning.domain.functions import root
 from lrv_lightning.domain.parameters import numbered
-from lrv_lightning.maths.functions import root
 from lrv_lightning.models.equity import Equity
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lrv_lightning.core.errors import LrvError
 from lrv_lightning.domain import Parameters
-from lrv_lightning.errors import LrvError
-from lrv_lightning.maths.tables import interpolate
+from lrv_lightning.domain.functions import interpolate
 
 
 def checked_tenors(tenors: Any) -> list[float]:

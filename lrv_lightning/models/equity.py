@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lrv_lightning.core.errors import whole_number
 from lrv_lightning.domain import Parameters, Ranges
 from lrv_lightning.domain.correlation import correlation_names
 from lrv_lightning.domain.parameters import RATE, numbered
-from lrv_lightning.errors import whole_number
 from lrv_lightning.models.base import Model
 from lrv_lightning.models.curves import checked_tenors, integrated_rate
 

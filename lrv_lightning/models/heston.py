@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
+from lrv_lightning.domain.functions import normal_cdf, root
 from lrv_lightning.domain.parameters import NON_NEGATIVE, VOLATILITY, Meaning
-from lrv_lightning.maths.functions import normal_cdf, root
 from lrv_lightning.models.curves import decayed_time
 from lrv_lightning.models.equity import Equity
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.domain import Parameters
+from lrv_lightning.domain.functions import root
 from lrv_lightning.domain.parameters import NON_NEGATIVE, RATE, numbered
-from lrv_lightning.maths.functions import root
 from lrv_lightning.models.base import Model
 from lrv_lightning.models.curves import checked_tenors, decayed_time, integrated_rate
 

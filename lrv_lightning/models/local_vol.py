@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.core.errors import LrvError
 from lrv_lightning.domain import Parameters
 from lrv_lightning.domain.correlation import correlate
+from lrv_lightning.domain.functions import root
 from lrv_lightning.domain.parameters import CORRELATION, NON_NEGATIVE, VOLATILITY
-from lrv_lightning.errors import LrvError
-from lrv_lightning.maths.functions import root
 from lrv_lightning.models.equity import Equity
 
 _SHORT_END = 0.004  # keeps the smile's curvature finite as the maturity tends to 0

@@ -2,29 +2,27 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
-from lrv_lightning.component import restored
+from lrv_lightning.compiler.backends import Backend, threads
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.component import restored
+from lrv_lightning.core.errors import LrvError
 from lrv_lightning.domain import Draws
-from lrv_lightning.errors import LrvError
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.base import runs_users_code
+from lrv_lightning.estimators.payoff_checks import scaling_fault
+from lrv_lightning.estimators.stopping import AtOnce
 from lrv_lightning.greeks.derivatives import Greeks
-from lrv_lightning.kernels import Backend, threads
-from lrv_lightning.payoff_checks.scaling import scaling_fault
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.events import Events
-from lrv_lightning.pricing.migrations import migrated
 from lrv_lightning.pricing.opinion import SecondOpinion
 from lrv_lightning.pricing.single import SinglePricer
+from lrv_lightning.pricing.statuses import Screening
 from lrv_lightning.products import Product
-from lrv_lightning.screening.statuses import Screening
-from lrv_lightning.screening.verdicts import verdicts
-from lrv_lightning.stopping.at_once import AtOnce
+from lrv_lightning.products.verdicts import verdicts
 
 
 class Engine:
@@ -40,7 +38,6 @@ class Engine:
         estimator_class: type[Estimator],
         backend: Backend,
     ) -> None:
-        saved = migrated(saved, product)
         self.saved, self.product, self.backend = saved, product, backend
         self._arguments = saved, product, estimator_class, backend
         header = saved.header
@@ -58,9 +55,6 @@ class Engine:
         self.at_once = AtOnce.of(self.estimator)
         self._learned = learned
         self._calendars: dict[int, Engine] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Engine, self._arguments
 
     def values(self, params: Tensor) -> Tensor:
         prices = self._on_points(params)

@@ -5,13 +5,13 @@ import copy
 import torch
 from torch import Tensor
 
-from lrv_lightning.errors import LrvError
-from lrv_lightning.kernels import Backend
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.progress import row_bar
+from lrv_lightning.domain import seeds
+from lrv_lightning.estimators.point_sets import Design, PointSet
 from lrv_lightning.products import Product
-from lrv_lightning.products.on_a_path import PathProduct
-from lrv_lightning.progress import row_bar
-from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import Design, PointSet
+from lrv_lightning.products.paths.product import PathProduct
 
 _SETS, _POINTS, _ROWS_AT_ONCE = 8, 2048, 64
 

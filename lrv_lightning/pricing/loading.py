@@ -1,53 +1,25 @@
-"""From a saved file to a pricer, with the classes that it names."""
+"""From a saved file to its engine, with the classes that it names."""
 
 import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 
-from lrv_lightning.errors import AccuracyWarning, LrvError, listing
+from lrv_lightning.compiler.backends import Backend, threads
+from lrv_lightning.core.errors import AccuracyWarning, LrvError, listing
 from lrv_lightning.estimators import ESTIMATORS, Estimator
-from lrv_lightning.kernels import Backend, threads
-from lrv_lightning.payoff_checks.backends import trusted_backend
+from lrv_lightning.estimators.payoff_checks import trusted_backend
+from lrv_lightning.pricing import migrations, pickles
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.pricing.pricer import Pricer
-from lrv_lightning.pricing.probes import check_box, check_probes
 from lrv_lightning.products import PRODUCTS, Product
-from lrv_lightning.products.building import build
+from lrv_lightning.products.base import build
 
 Part = TypeVar("Part", Product, Estimator)
 
 
-def load(
-    run: str | os.PathLike[str],
-    problem: Any = None,
-    *,
-    proposal: type[Estimator] | None = None,
-    device: str = "cpu",
-    backend: str = "auto",
-    dtype: torch.dtype | None = None,
-) -> Pricer:
-    """Returns the pricer that a run saved. Nothing that the file names is ever imported.
-
-    Args:
-        run: A run's folder, or its `pricer.safetensors`.
-        problem: The class of a problem of your own.
-        proposal: The class of an estimator of your own.
-        device: `"cpu"`, `"cuda"`, `"cuda:1"`, or `"auto"` for a GPU if there is one that works.
-        backend: `"fused"`, `"torch"`, or `"auto"` for the first wherever it can run.
-        dtype: `torch.float64` prices in double precision, more slowly.
-
-    >>> load("outputs/call").parameter_names
-    ['spot', 'maturity', 'rate', 'vol', 'strike']
-    """
-    return Pricer(load_engine(run, problem, proposal, device, backend, dtype))
-
-
-@threads.limited()
 def load_engine(
     run: str | os.PathLike[str],
     problem: Any,
@@ -56,32 +28,36 @@ def load_engine(
     backend: str = "auto",
     dtype: torch.dtype | None = None,
 ) -> Engine:
-    """Does as `load`. It reprices the saved contracts, since the graph is derived anew."""
+    """Does as `load`."""
     if dtype not in (None, torch.float32, torch.float64):
         raise LrvError(f"dtype={dtype} is not allowed: use torch.float32 or torch.float64.")
     path = storage.locate(run)
-    saved = storage.read(path)
+    saved = pickles.read(path) if pickles.is_pickle(path) else storage.read(path)
+    where = Backend.named(backend, device, dtype or saved.samples.dtype)
+    return engine_of(saved, path, problem, proposal, where)
+
+
+@threads.limited()
+def engine_of(
+    saved: storage.Saved, path: object, problem: Any, proposal: Any, where: Backend
+) -> Engine:
+    """Joins saved points to their code. It reprices the probes, since the graph is derived anew."""
     header = saved.header
     product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
     estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
     product = _product(product_class, header, path).with_exercise_rule(saved.rule)
-    if product.outdated:
-        message = (
-            f"this {product.title} would now train to other prices: {product.outdated}. It keeps "
-            "its old ones, so train it again."
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
-    where = Backend.named(backend, device, dtype or saved.samples.dtype)
+    saved = migrations.migrate(saved, product)
+    migrations.warn_if_outdated(product)
     try:
         engine = Engine(saved, product, estimator_class, where)
     except TypeError:
         raise storage.damaged(path, "its settings do not fit its proposal") from None
     if not saved.is_sealed:
-        check_box(engine, path)
+        migrations.check_unsealed_box(engine, path)
     if problem is not None or proposal is not None or product.runs_users_code:
         if (trusted := trusted_backend(engine.estimator, engine.draws)) != where:
             engine = Engine(saved, product, estimator_class, trusted)
-        check_probes(engine)
+        _check_probes(engine)
     elif not engine.gives_its_probes():
         if not saved.is_sealed:
             raise storage.damaged(path, "it does not give the prices that were saved with it")
@@ -92,11 +68,31 @@ def load_engine(
     return engine
 
 
-def _product(product_class: type[Product], header: storage.Header, path: Path) -> Product:
+def _check_probes(engine: Engine) -> None:
+    if engine.gives_its_probes():
+        return
+    if not migrations.was_miscompiled(engine):
+        raise LrvError(
+            f"the payoff of {engine.product.title} has changed since it was trained: it no longer "
+            "gives the prices saved with these points. Restore it, or train again."
+        )
+    warnings.warn(
+        f"the release that trained this pricer computed the payoff of {engine.product.title} "
+        "wrongly. Its prices now follow PyTorch, but its points were fitted to the wrong ones and "
+        "its measured errors do not apply: train it again.",
+        AccuracyWarning,
+        stacklevel=6,
+    )
+
+
+def _product(product_class: type[Product], header: storage.Header, path: object) -> Product:
     """Builds the product on its trained box, unless its class now has other parameters."""
-    settings = product_class.migrated({**product_class.former_settings, **header.problem.settings})
-    if "model" in product_class.inherited_settings:
-        settings["domain"] = header.box
+    settings = migrations.problem_settings(product_class, header.problem.settings, header.box)
+    box = (
+        settings["domain"]
+        if "model" in product_class.inherited_settings
+        else settings.pop("domain")
+    )
     product = build(product_class, settings)
     if list(product.domain.names) not in (list(header.box), [*header.box, *product.optional]):
         raise LrvError(
@@ -109,7 +105,7 @@ def _product(product_class: type[Product], header: storage.Header, path: Path) -
                 f"{path} was trained with {name} as {saved_values}, but {product.title} has "
                 f"{product.box[name]}: restore it, or train again."
             )
-    product.set_domain(header.box)
+    product.set_domain(box)
     return product
 
 

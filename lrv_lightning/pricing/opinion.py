@@ -6,23 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
-from lrv_lightning.domain import Draws
+from lrv_lightning.compiler.backends import threads
+from lrv_lightning.core.caching import cached_property
+from lrv_lightning.core.progress import row_bar
+from lrv_lightning.domain import Draws, seeds
 from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators import reference as true_values
+from lrv_lightning.estimators.dual import Dual
+from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.estimators.sizes import target_size
+from lrv_lightning.estimators.stopping import AtOnce, Choices
+from lrv_lightning.estimators.tails import unseen_value
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
-from lrv_lightning.kernels import threads
-from lrv_lightning.progress import row_bar
-from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.stopping.at_once import AtOnce
-from lrv_lightning.stopping.choices import Choices
-from lrv_lightning.stopping.dual import Dual
-from lrv_lightning.truth import values as true_values
-from lrv_lightning.truth.tails import unseen_value
 
 _KEY = "second opinion"
 _REPLICATES, _MOST_REPLICATES = 16, 48

@@ -11,12 +11,11 @@ import numpy as np
 import pyarrow as pa
 
 from lrv_lightning.books.book import ROWS_AT_ONCE, Book
-from lrv_lightning.books.contracts import Chunk, Reader
-from lrv_lightning.books.fixings import per_typed_spot
+from lrv_lightning.books.contracts import Chunk, Reader, per_typed_spot
 from lrv_lightning.books.headers import canonical
+from lrv_lightning.core.progress import row_bar
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.quoting import Outcome, Quotes, Request, quote
-from lrv_lightning.progress import row_bar
 
 log = logging.getLogger(__name__)
 

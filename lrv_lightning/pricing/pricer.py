@@ -13,14 +13,16 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.books.containers import Container, Contracts
-from lrv_lightning.books.fixings import per_typed_spot
-from lrv_lightning.errors import LrvError, listing
+from lrv_lightning.books.contracts import per_typed_spot
+from lrv_lightning.compiler.backends import Backend, threads
+from lrv_lightning.core.errors import LrvError, listing
+from lrv_lightning.core.metrics import Metrics
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.greeks.method import greek_names
-from lrv_lightning.kernels import threads
-from lrv_lightning.metrics import Metrics
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.screening.statuses import Screening
+from lrv_lightning.pricing.loading import engine_of, load_engine
+from lrv_lightning.pricing.statuses import Screening
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +79,12 @@ class Pricer:
         self._named = set[str]()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Pricer, (self._engine,)  # a copy gives its own warning
+        """A pricer pickles as the bytes of its file, with any classes of the user's."""
+        engine, backend = self._engine, self._engine.backend
+        parts = engine.product, engine.estimator, getattr(engine.product, "model", None)
+        own = [None if x is None or x.is_built_in else type(x) for x in parts]
+        where = backend.name, str(backend.device), backend.dtype
+        return from_bytes, (engine.saved.to_bytes(), where, *own)
 
     def __repr__(self) -> str:
         """Shows the box and the measured errors."""
@@ -219,7 +226,7 @@ class Pricer:
 
     def export(self, folder: str | os.PathLike[str], name: str | None = None) -> tuple[Path, Path]:
         """Writes `name.h` and `name.c`, which price without Python, and returns their paths."""
-        from lrv_lightning.export import export
+        from lrv_lightning.pricing.export import export
 
         return export(self._engine, folder, name)
 
@@ -277,6 +284,38 @@ class Pricer:
                 )
                 warnings.warn(message, OutsideBoxWarning, stacklevel=5)
                 self._has_warned = True
+
+
+def load(
+    run: str | os.PathLike[str],
+    problem: Any = None,
+    *,
+    proposal: type[Estimator] | None = None,
+    device: str = "cpu",
+    backend: str = "auto",
+    dtype: torch.dtype | None = None,
+) -> Pricer:
+    """Returns the pricer that a run saved. Nothing that the file names is ever imported.
+
+    Args:
+        run: A run's folder, its `pricer.safetensors`, or a pickled pricer of any release.
+        problem: The class of a problem of your own.
+        proposal: The class of an estimator of your own.
+        device: `"cpu"`, `"cuda"`, `"cuda:1"`, or `"auto"` for a GPU if there is one that works.
+        backend: `"fused"`, `"torch"`, or `"auto"` for the first wherever it can run.
+        dtype: `torch.float64` prices in double precision, more slowly.
+
+    >>> load("outputs/call").parameter_names
+    ['spot', 'maturity', 'rate', 'vol', 'strike']
+    """
+    return Pricer(load_engine(run, problem, proposal, device, backend, dtype))
+
+
+def from_bytes(content: bytes, where: Any, problem: Any, proposal: Any, model: Any) -> Pricer:
+    """Unpickles a pricer. Pickles name this function. A `model` need only have been imported."""
+    name = "the pickled pricer"
+    saved = storage.parse(content, name)
+    return Pricer(engine_of(saved, name, problem, proposal, Backend.named(*where)))
 
 
 def _require_finite(given: Contracts, prices: Tensor, wanted: str) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.screening.verdicts import Verdict
+from lrv_lightning.products.verdicts import Verdict
 
 
 class Outcome(IntEnum):

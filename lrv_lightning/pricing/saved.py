@@ -17,11 +17,11 @@ from pydantic import Field, ValidationError
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from lrv_lightning.errors import LrvError
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.files import write_whole
+from lrv_lightning.core.metrics import Metrics, Record
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.exercise.rule import ExerciseRule
-from lrv_lightning.files import write_whole
-from lrv_lightning.metrics import Metrics, Record
+from lrv_lightning.products.exercise import ExerciseRule
 
 FILE_NAME = "pricer.safetensors"
 FORMAT, VERSION = "lrv_lightning.pricer", 5
@@ -113,12 +113,15 @@ class Saved:
         return {name: x.contiguous() for name in _TENSORS if (x := getattr(self, name)) is not None}
 
     def write(self, path: Path) -> None:
+        write_whole(path, self.to_bytes())
+
+    def to_bytes(self) -> bytes:
         fields = self.header.model_dump(mode="json")
         fields |= {"format": FORMAT, "format_version": VERSION, "sha256": self.checksum}
         fields |= {"file_sha256": _BLANK_SEAL}
         metadata = {key: json.dumps(value) for key, value in fields.items()}
         of_rule = {_RULE + name: x for name, x in self.rule.tensors.items()} if self.rule else {}
-        write_whole(path, _sealed(safetensors.torch.save(self._tensors | of_rule, metadata)))
+        return _sealed(safetensors.torch.save(self._tensors | of_rule, metadata))
 
 
 def _sealed(content: bytes) -> bytes:
@@ -149,7 +152,13 @@ def locate(run: str | os.PathLike[str]) -> Path:
 
 
 def read(path: Path) -> Saved:
-    content, metadata = _content(path)
+    return parse(_content(path), path)
+
+
+def parse(content: bytes, path: object) -> Saved:
+    """Returns what the bytes of a pricer's file hold. `path` names it in errors."""
+    length = int.from_bytes(content[:8], "little")
+    metadata = json.loads(content[8 : 8 + length])["__metadata__"]
     version = _version(path, metadata.get("format_version", ""))
     is_sealed = version >= _SEALED_FROM or "file_sha256" in metadata
     if is_sealed and _sealed(content) != content:
@@ -173,7 +182,7 @@ def read(path: Path) -> Saved:
     return Saved(header, **tensors, is_sealed=is_sealed, rule=_rule(path, header, stored))
 
 
-def _rule(path: Path, header: Header, stored: dict[str, Tensor]) -> ExerciseRule | None:
+def _rule(path: object, header: Header, stored: dict[str, Tensor]) -> ExerciseRule | None:
     if header.rule is None:
         return None
     tensors = {x.removeprefix(_RULE): y.clone() for x, y in stored.items() if x.startswith(_RULE)}
@@ -183,8 +192,8 @@ def _rule(path: Path, header: Header, stored: dict[str, Tensor]) -> ExerciseRule
         raise damaged(path, "its exercise rule is incomplete") from None
 
 
-def _content(path: Path) -> tuple[bytes, dict[str, str]]:
-    """Returns the bytes of a pricer's file, and its metadata."""
+def _content(path: Path) -> bytes:
+    """Returns the bytes of a file, if it is a pricer's."""
     foreign = LrvError(f"{path} is not a pricer of lrv_lightning: give a run's {FILE_NAME}.")
     try:
         with path.open("rb") as file:
@@ -193,14 +202,14 @@ def _content(path: Path) -> tuple[bytes, dict[str, str]]:
             metadata = stored.metadata() or {}
         if metadata.get("format") != json.dumps(FORMAT):
             raise damaged(path, "it has no format") if "probes" in metadata else foreign
-        return path.read_bytes(), metadata
+        return path.read_bytes()
     except OSError as error:
         raise LrvError(f"cannot read {path}: {error.strerror or error}.") from error
     except SafetensorError:
         raise foreign if len(opening) == 10 and opening[8:] != b'{"' else _truncated(path) from None
 
 
-def _truncated(path: Path) -> LrvError:
+def _truncated(path: object) -> LrvError:
     return LrvError(f"{path} is truncated or damaged: copy it again from its run.")
 
 
@@ -208,7 +217,7 @@ def damaged(path: object, symptom: str) -> LrvError:
     return LrvError(f"{path} is damaged: {symptom}. Copy it again from its run.")
 
 
-def _version(path: Path, version: str) -> int:
+def _version(path: object, version: str) -> int:
     if not version.isdecimal():
         raise damaged(path, "it has no format version")
     if int(version) > VERSION:

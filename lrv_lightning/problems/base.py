@@ -1,7 +1,7 @@
 """A problem: a product, as a LightningDataModule that streams contracts with their targets."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -9,15 +9,48 @@ import torch
 from lightning import LightningDataModule
 from torch import Tensor
 
-from lrv_lightning.domain import Draws
+from lrv_lightning.compiler.backends import send, threads
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.settings import Reference
+from lrv_lightning.domain import Draws, seeds
 from lrv_lightning.domain.draws import replace_unusable
-from lrv_lightning.errors import LrvError
-from lrv_lightning.kernels import send, threads
-from lrv_lightning.problems.recipe import Recipe
-from lrv_lightning.problems.targets import Targets
+from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.point_sets import Design
+from lrv_lightning.estimators.reference import by_formula
+from lrv_lightning.estimators.sampler import Sampler, steadiest_design
+from lrv_lightning.estimators.sizes import enlarged
 from lrv_lightning.products import Product
-from lrv_lightning.products.on_a_path import PathProduct
-from lrv_lightning.sampling import seeds
+from lrv_lightning.products.paths.product import PathProduct
+
+# Contracts (batch, parameters) on the host, and the step's generator -> (batch, k) on the device
+Targets = Callable[[Tensor, torch.Generator], Tensor]
+
+
+def target_estimator(estimator: Estimator, reference: Reference) -> Estimator:
+    """Returns the estimator of simulated targets.
+
+    As in the paper, `reference.samples` counts pairs when the targets are antithetic.
+    """
+    assert reference.samples is not None
+    points = enlarged(estimator.like(M=reference.samples), 2 if reference.antithetic else 1)
+    return estimator.training_target(points, reference.level)
+
+
+def make_targets(estimator: Estimator, reference: Reference, pilot: Tensor, seed: int) -> Targets:
+    """Returns the function that gives a batch its targets.
+
+    Sobol targets take the design that proves steadiest on the `pilot` contracts.
+    """
+    device = estimator.backend.device
+    if reference.name == "exact":
+        return lambda params, _: send(by_formula(estimator.product, params), device)
+    target = target_estimator(estimator, reference)
+    design = Design(finish="antithetic" if reference.antithetic else "plain")
+    if reference.name == "qmc":
+        design = steadiest_design(target, reference.antithetic, pilot, seed, "target trial")
+    sampler = Sampler(target, design, seed, "targets")
+    simulate = sampler.shared if reference.shared else sampler.separate
+    return lambda params, generator: simulate(send(params, device), generator)
 
 
 class Batch(NamedTuple):
@@ -86,7 +119,6 @@ class Problem(Product, LightningDataModule):
     {'spot': (90.0, 110.0), 'vol': (0.2, 0.2)}
     """
 
-    recipe = Recipe()
     _stream: Iterable[object] | None = None
 
     def streaming(self, stream: Iterable[object]) -> Self:
@@ -99,16 +131,6 @@ class Problem(Product, LightningDataModule):
         if self._stream is None:
             raise LrvError("targets depend on the proposal: train with lrv_lightning.fit(problem).")
         return self._stream
-
-
-# Fine targets take most of the time, so they are few, and the rate is low for their noise.
-_ON_A_FINE_GRID = Recipe(
-    steps=600,
-    target_ratio=2,
-    least_target=2048,
-    test_size=512,
-    tuning={"gauss_newton": {"lr": 0.1, "damping": 1, "momentum": 0.99}},
-)
 
 
 class PathProblem(PathProduct, Problem):
@@ -130,7 +152,3 @@ class PathProblem(PathProduct, Problem):
     >>> Put(model=LocalVol(), time_steps=4).noise_shape
     (4, 1)
     """
-
-    @property
-    def recipe(self) -> Recipe:  # type: ignore[override]
-        return _ON_A_FINE_GRID if self.has_finer else Recipe()

@@ -1,22 +1,15 @@
 """The maths of each problem, free of Lightning so that a saved pricer loads without it."""
 
-from lrv_lightning.products.asian_call import AsianCall
-from lrv_lightning.products.asian_option import AsianOption
-from lrv_lightning.products.autocallable import Autocallable
-from lrv_lightning.products.barrier_put import BarrierPut
+from lrv_lightning.products.asian import AsianCall, AsianOption
+from lrv_lightning.products.autocallables import Autocallable, Phoenix
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.bermudan_option import BermudanOption
-from lrv_lightning.products.bermudan_swaption import BermudanSwaption
-from lrv_lightning.products.european_call import EuropeanCall
-from lrv_lightning.products.european_option import EuropeanOption
+from lrv_lightning.products.baskets import BarrierPut, WorstOfPut
+from lrv_lightning.products.bermudans import BermudanOption, BermudanSwaption
+from lrv_lightning.products.diffusions import Lorenz, OrnsteinUhlenbeck
+from lrv_lightning.products.european import EuropeanCall, EuropeanOption
 from lrv_lightning.products.heston_call import HestonCall
-from lrv_lightning.products.lorenz import Lorenz
-from lrv_lightning.products.note import Note
-from lrv_lightning.products.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from lrv_lightning.products.phoenix import Phoenix
-from lrv_lightning.products.semilinear_black_scholes import SemilinearBlackScholes
-from lrv_lightning.products.semilinear_heat import SemilinearHeat
-from lrv_lightning.products.worst_of_put import WorstOfPut
+from lrv_lightning.products.notes.note import Note
+from lrv_lightning.products.semilinear import SemilinearBlackScholes, SemilinearHeat
 
 _BUILT_IN: list[type[Product]] = [
     EuropeanCall,

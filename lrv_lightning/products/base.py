@@ -2,22 +2,23 @@
 
 import copy
 import datetime
+import inspect
 from collections.abc import Collection, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.component import Component
+from lrv_lightning.compiler.backends.program import Recurrence
+from lrv_lightning.core.component import Component, restored
+from lrv_lightning.core.errors import LrvError
 from lrv_lightning.domain import Domain, Parameters, Ranges
 from lrv_lightning.domain.correlation import correlated_assets, is_correlation_matrix
+from lrv_lightning.domain.functions import root
 from lrv_lightning.domain.parameters import POSITIVE, USUAL_MEANINGS, Meaning, family, values_of
-from lrv_lightning.errors import LrvError
-from lrv_lightning.exercise.choice import Exercise
-from lrv_lightning.exercise.rule import ExerciseRule
-from lrv_lightning.kernels.recurrence import Recurrence
-from lrv_lightning.maths.functions import root
+from lrv_lightning.products.exercise import Exercise, ExerciseRule
+from lrv_lightning.products.recipe import Recipe
 
 
 class Product(Component):
@@ -41,12 +42,12 @@ class Product(Component):
     has_anniversaries = False  # its dates lie whole years before its `maturity`, by the calendar
     known_dates: Mapping[str, datetime.date] = {}  # of times that a book need not give
     optional: tuple[str, ...] = ()  # the last parameters, which `implied_state` may settle
-    outdated = ""  # of stored points: why training anew would give other prices
     terms_in_words = ""  # a run prints them, to be checked against the paper
     meanings: Mapping[str, Meaning] = USUAL_MEANINGS
     smoothing: float | None = None  # half the width of `step`
     exercise_rule: ExerciseRule | None = None  # a run learns it, for an `Exercise`
     formula = "its formula"  # what `exact` is, in words
+    recipe = Recipe()  # the defaults of its training
     dtype: torch.dtype = torch.float32  # of the samples, and of the work done for each
 
     def __init__(self, domain: Ranges | None = None) -> None:
@@ -122,10 +123,6 @@ class Product(Component):
         """
         return {}
 
-    def is_as_stored(self, p: Parameters) -> Tensor:
-        """Says which contracts of a batch an earlier format priced rightly."""
-        return torch.ones_like(values_of(p)[:, 0], dtype=torch.bool)
-
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
         """Returns terms that are no parameters, for a batch. A column must not contradict them."""
         return {}
@@ -194,11 +191,6 @@ class Product(Component):
     def as_recurrence(self, domain: Domain) -> Recurrence | None:
         """Returns the payoff as a loop, if it is best run so."""
         return None
-
-    @classmethod
-    def migrated(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """Returns the settings of a stored run, as this release spells them."""
-        return settings
 
     @classmethod
     def revived(cls, settings: dict[str, Any]) -> dict[str, Any]:
@@ -308,8 +300,7 @@ class Product(Component):
         """These parameters get a gamma."""
         given, domain = self.gammas, self.domain
         given = (given,) if isinstance(given, str) else given
-        # A subclass from before this name had a meaning may keep numbers under it.
-        if not isinstance(given, list | tuple) or not all(isinstance(x, str) for x in given):
+        if given is None:
             return self.spots
         columns = dict.fromkeys(i for name in given for i in domain.columns(name))
         return [domain.names[i] for i in columns]
@@ -320,6 +311,8 @@ class Product(Component):
 
     def require_valid_gammas(self) -> None:
         """Refuses `gammas` that the box lacks, or that are choices or counts."""
+        if not all(isinstance(x, str) for x in np.atleast_1d(self.gammas or ()).tolist()):
+            raise LrvError("`gammas` names the parameters that get a gamma: rename your own.")
         for column in self.gamma_columns:
             if column in self.domain.discrete:
                 raise LrvError(
@@ -347,3 +340,32 @@ def completed(product: Product, params: Tensor) -> Tensor:
         name: x.where(p[name].isnan(), p[name]) for name, x in product.implied_state(p).items()
     }
     return product.domain.changed(params, product.fill_unused(p) | implied)
+
+
+Kind = TypeVar("Kind", bound=Product)
+
+
+def build(kind: type[Kind], settings: Mapping[str, Any]) -> Kind:
+    """Returns `kind(**settings)`.
+
+    A user's constructor need not take `domain`, or the settings that it inherits.
+    """
+    settings = kind.revived(restored(dict(settings)))
+    arguments = inspect.signature(kind).parameters
+    apart = settings.keys() & set(kind.inherited_settings) - arguments.keys()
+    if any(x.kind == x.VAR_KEYWORD for x in arguments.values()):
+        apart = set()
+    # A path's box is checked as it is built, and the declared one alone need not be sound.
+    takes_domain = "model" in kind.inherited_settings and "domain" in arguments and not apart
+    later = apart if takes_domain else {"domain", *apart}
+    try:
+        product = kind(**{key: value for key, value in settings.items() if key not in later})
+    except TypeError as error:
+        raise LrvError(f"cannot build {kind.__name__}: {error}. Check its settings.") from error
+    if not hasattr(product, "domain"):
+        raise LrvError(f"{kind.__name__}.__init__ must end with super().__init__(domain).")
+    for key in apart:
+        setattr(product, key, settings[key])
+    if (settings.get("domain") and not takes_domain) or apart:
+        product.set_domain(settings.get("domain"))
+    return product

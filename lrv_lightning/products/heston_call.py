@@ -1,25 +1,34 @@
-"""The European call under Heston's stochastic volatility (Review of Financial Studies 6, 1993)."""
+"""The European call under Heston's volatility (Review of Financial Studies 6, 1993).
+
+Its schemes turn normals (steps,) into the integrals of `v dt` and `sqrt(v) dW` up to maturity.
+"""
 
 import math
 
 import torch
 from torch import Tensor
 
+from lrv_lightning.core.errors import choose, whole_number
 from lrv_lightning.domain import Parameters, Ranges
+from lrv_lightning.domain.functions import black_call, quadrature, root
 from lrv_lightning.domain.parameters import USUAL_MEANINGS
-from lrv_lightning.errors import choose, whole_number
-from lrv_lightning.features import CALL
-from lrv_lightning.maths.functions import black_call, quadrature, root
-from lrv_lightning.models.heston import Heston
+from lrv_lightning.models.heston import Heston, andersens_innovation
 from lrv_lightning.products.base import Product
-from lrv_lightning.products.heston_schemes import SCHEMES
+from lrv_lightning.products.features import CALL
+from lrv_lightning.products.recipe import Recipe
 
 _NODES, _PANELS, _TOLERANCE = 128, (1, 8, 64), 5e-6
 _IN_CACHE = 128  # contracts times panels
 
 
 class HestonCall(Product):
-    """Only the variance is simulated: given its path, the spot is lognormal (Romano and Touzi)."""
+    """Only the variance is simulated: given its path, the spot is lognormal (Romano and Touzi).
+
+    `docs/products.md` has its payoff and its box, whose ranges `domain` changes.
+
+    >>> HestonCall(time_steps=8).noise_shape
+    (8,)
+    """
 
     option = "heston_call"
     features = (CALL,)
@@ -37,8 +46,7 @@ class HestonCall(Product):
     scales_with = ("strike", "spot")
     formula = "its Fourier integral"
     meanings = {**USUAL_MEANINGS, **Heston.meanings}
-    former_settings = {"scheme": "milstein"}
-    scheme = "milstein"  # of a pickle that has none
+    inherited_settings = ("scheme",)
 
     def __init__(
         self,
@@ -73,6 +81,10 @@ class HestonCall(Product):
 
     def smooth_range(self, p: Parameters, spot: str) -> Tensor:
         return p.spot * root(_mean_variance(p)) / 2
+
+    @property
+    def recipe(self) -> Recipe:  # type: ignore[override]
+        return Recipe() if self.scheme == "milstein" else Recipe(M=128)
 
 
 def _fourier(p: Parameters, panels: int) -> tuple[Tensor, Tensor]:
@@ -114,3 +126,47 @@ def _characteristic(p: Parameters, u: Tensor, square: Tensor) -> Tensor:
     decay = torch.exp(-d * p.maturity)
     level = limit * p.maturity - 2 * torch.log1p(g * (1 - decay) / (1 - g)) / (xi * xi)
     return torch.exp(p.kappa * p.theta * level + p.v0 * limit * (1 - decay) / (1 - g * decay))
+
+
+def quadratic_exponential(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
+    """Takes Andersen's steps, which are sound near zero."""
+    step, xi = p.maturity / len(w), p.vol_of_vol.clamp(min=1e-6)
+    kappa = p.kappa.clamp(min=1e-6)
+    reverted = -torch.expm1(-kappa * step)
+    span = reverted / kappa
+    inflow = (p.theta * reverted).clamp(min=1e-12)
+    noise_size = xi**2 * span
+    variance = p.v0
+    starts = torch.zeros_like(p.v0)
+    innovations = torch.zeros_like(p.v0)
+    for noise in w:
+        mean = inflow + (1 - reverted) * variance
+        innovation = andersens_innovation(mean, inflow, noise_size, noise)
+        starts, innovations = starts + variance, innovations + innovation
+        variance = (mean + innovation).relu()
+    total = p.theta * (p.maturity - len(w) * span) + span * starts + step / 2 * innovations
+    return total, (1 + kappa * step / 2) / xi * innovations
+
+
+def milstein(p: Parameters, w: Tensor) -> tuple[Tensor, Tensor]:
+    """Returns a Milstein shock between two half steps of exact mean reversion.
+
+    The root gives up the variance that the shock's second term adds, which makes the scheme of
+    weak order 2 while the variance keeps clear of zero. Where it does not, the bias is large.
+    """
+    step = p.maturity / len(w)
+    decay = torch.exp(-p.kappa * step / 2)
+    kick = p.vol_of_vol * root(step)
+    variance = p.v0
+    total = torch.zeros_like(p.v0)
+    driven = torch.zeros_like(p.v0)
+    for noise in w:
+        before = p.theta * (1 - decay) + decay * variance
+        shock = root(before - kick**2 / 8) * noise + kick / 4 * (noise * noise - 1)
+        after = before + kick * shock
+        total, driven = total + (before + after), driven + shock
+        variance = p.theta * (1 - decay) + decay * after
+    return total * (step / 2), driven * root(step)
+
+
+SCHEMES = {scheme.__name__: scheme for scheme in (quadratic_exponential, milstein)}

@@ -8,7 +8,7 @@ from torch import Tensor
 from lrv_lightning import estimators
 from lrv_lightning.estimators.cloud_kernels import LEAST_WIDTH
 from lrv_lightning.problems.base import Batch, Problem
-from lrv_lightning.problems.recipe import Recipe
+from lrv_lightning.products.recipe import Recipe
 from lrv_lightning.proposals.base import Proposal
 
 

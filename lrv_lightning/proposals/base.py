@@ -6,14 +6,14 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from lrv_lightning import optimizers
+from lrv_lightning.core.settings import Settings
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.estimators.base import runs_users_code
-from lrv_lightning.optimizers.gauss_newton import BLOCK_SIZE, linearized
-from lrv_lightning.optimizers.schedules import rate_factor
 from lrv_lightning.problems.base import Batch, Problem
-from lrv_lightning.problems.recipe import Recipe
-from lrv_lightning.settings import Settings
+from lrv_lightning.products.recipe import Recipe
+from lrv_lightning.proposals import optimizers
+from lrv_lightning.proposals.gauss_newton import BLOCK_SIZE, linearized
+from lrv_lightning.proposals.optimizers import rate_factor
 
 
 class Proposal(LightningModule):

@@ -10,9 +10,9 @@ from pydantic import ValidationError
 from safetensors import SafetensorError
 from torch import Tensor
 
-from lrv_lightning.errors import LrvError
-from lrv_lightning.files import write_whole
-from lrv_lightning.metrics import Metrics
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.files import write_whole
+from lrv_lightning.core.metrics import Metrics
 from lrv_lightning.pricing import saved
 
 FILE_NAME = "evaluation.safetensors"

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from lrv_lightning.errors import LrvError
-from lrv_lightning.metrics import Metrics
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.metrics import Metrics
 from lrv_lightning.reports import evidence
 
 _GROUPS = ("optimizer", "reference", "init", "schedule")

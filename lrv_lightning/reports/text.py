@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from lrv_lightning.metrics import Errors, GreekReference, Metrics, Search, Trial
+from lrv_lightning.core.metrics import Errors, GreekReference, Metrics, Search, Trial
 from lrv_lightning.reports.sweep import Job, labels
 
 LEARNED = "learned points"

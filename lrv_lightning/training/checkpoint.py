@@ -1,4 +1,4 @@
-"""The file `checkpoints/last.ckpt`: all that a run needs to go on, in plain types."""
+"""A run's folder, and its `checkpoints/last.ckpt`: all that it needs to go on, in plain types."""
 
 import io
 import logging
@@ -10,13 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrv_lightning.errors import LrvError
-from lrv_lightning.files import write_whole
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.files import made, write_whole
+from lrv_lightning.pricing import saved
+from lrv_lightning.reports import evidence
 
 FILE_NAME = Path("checkpoints", "last.ckpt")
 VERSION = 4  # 1 has no trials of a tolerance, 2 none of proposals, and 3 no exercise rule
 
 log = logging.getLogger(__name__)
+
+_RESULTS = (evidence.METRICS, saved.FILE_NAME, evidence.FILE_NAME, evidence.PAGE, evidence.FAILURE)
 
 
 @dataclass
@@ -60,10 +64,35 @@ def read(folder: Path) -> Checkpoint:
         content = torch.load(path, map_location="cpu", weights_only=True)
         is_newer = content["format_version"] > VERSION
         if not is_newer:
-            content = {"trials": [], "proposal_trials": [], "rule": {}, **content}
-            return Checkpoint(**{x.name: content[x.name] for x in fields(Checkpoint)})
+            known = {x.name for x in fields(Checkpoint)}
+            return Checkpoint(**{name: x for name, x in content.items() if name in known})
     except Exception as error:  # unpickling fails in many ways
         raise LrvError(
             f"{path} is damaged or no checkpoint of ours: start the run anew."
         ) from error
     raise LrvError(f"{path} is from a newer release: upgrade lrv_lightning.")
+
+
+def is_finished(folder: Path) -> bool:
+    return (folder / evidence.METRICS).exists()
+
+
+def claim(folder: Path, state: Checkpoint, overwrite: bool) -> None:
+    """Makes `folder` that of a new run. Only a run that failed gives way unasked."""
+    try:
+        _require_free(folder, overwrite)
+        with made((folder / FILE_NAME).parent):
+            for path in [*(folder / x for x in _RESULTS), *folder.glob("events.out.tfevents.*")]:
+                path.unlink(missing_ok=True)
+            state.write(folder)
+    except OSError as error:
+        raise LrvError(f"cannot use {folder}: {error.strerror}. Choose another folder.") from error
+
+
+def _require_free(folder: Path, overwrite: bool) -> None:
+    has_run = (folder / FILE_NAME).exists() and not (folder / evidence.FAILURE).exists()
+    if not overwrite and (is_finished(folder) or (folder / saved.FILE_NAME).exists() or has_run):
+        kind, also = ("a finished", "") if is_finished(folder) else ("an unfinished", "resume it, ")
+        raise LrvError(
+            f"{folder} holds {kind} run: {also}choose another folder, or set overwrite=true."
+        )

@@ -8,32 +8,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrv_lightning.domain import Domain
-from lrv_lightning.errors import LrvError
-from lrv_lightning.estimators.compiled import Function
-from lrv_lightning.estimators.trials import squared_error
-from lrv_lightning.evaluation import baselines
-from lrv_lightning.evaluation.errors import (
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.metrics import Errors, ExerciseGap
+from lrv_lightning.core.progress import phase
+from lrv_lightning.core.settings import Settings
+from lrv_lightning.domain import Domain, seeds
+from lrv_lightning.estimators.dual import CONTRACTS, Dual
+from lrv_lightning.estimators.reference import MARGIN, Truth, measure, require_finite
+from lrv_lightning.estimators.sampler import squared_error
+from lrv_lightning.estimators.stopping import Choices, boundary
+from lrv_lightning.estimators.terms import Function
+from lrv_lightning.greeks.choice import usual_bumps
+from lrv_lightning.greeks.errors import GreekErrors, judge_greeks
+from lrv_lightning.problems.base import Stream, target_estimator
+from lrv_lightning.training import baselines
+from lrv_lightning.training.baselines import train_network
+from lrv_lightning.training.references import (
+    HARD,
+    Examiner,
     by_value,
     certainty,
     measure_refining,
     quality,
 )
-from lrv_lightning.evaluation.examiner import HARD, Examiner
-from lrv_lightning.evaluation.network import train_network
-from lrv_lightning.greeks.choice import usual_bumps
-from lrv_lightning.greeks.errors import GreekErrors, judge_greeks
-from lrv_lightning.metrics import Errors, ExerciseGap
-from lrv_lightning.problems.base import Stream
-from lrv_lightning.problems.targets import target_estimator
-from lrv_lightning.progress import phase
-from lrv_lightning.sampling import seeds
-from lrv_lightning.settings import Settings
-from lrv_lightning.stopping.boundary import boundary
-from lrv_lightning.stopping.choices import Choices
-from lrv_lightning.stopping.dual import CONTRACTS, Dual
-from lrv_lightning.stopping.paths import on_the_eve
-from lrv_lightning.truth.values import MARGIN, Truth, measure, require_finite
+from lrv_lightning.training.rule_learner import on_the_eve
 
 log = logging.getLogger(__name__)
 

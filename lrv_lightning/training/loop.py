@@ -1,53 +1,91 @@
-"""From the start to trained points, on one process or several."""
+"""The loop of both learners: the exercise rule and the points, on one process or several."""
 
 import logging
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from typing import Any
 
-from lightning import Callback
-from lightning.pytorch.loggers import TensorBoardLogger
+import torch
+import torch.distributed
+from lightning import LightningModule, Trainer
+from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
-from lrv_lightning.caching import cached_property
-from lrv_lightning.errors import LrvError
+from lrv_lightning.compiler.backends import find_device
+from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.progress import phase
+from lrv_lightning.core.settings import Settings
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.kernels import find_device
+from lrv_lightning.estimators.reference import Truth
 from lrv_lightning.problems import Problem
 from lrv_lightning.problems.base import Stream
-from lrv_lightning.settings import Settings
 from lrv_lightning.training import ranks
-from lrv_lightning.training.callbacks import Guard, Keeper, Watch
+from lrv_lightning.training.callbacks import PointsSupervisor, Progress, RuleSupervisor, Supervisor
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.plan import Plan, make_plan
+from lrv_lightning.training.ranks import Team
+from lrv_lightning.training.rule_learner import PathStream, RuleLearner
 from lrv_lightning.training.signals import Signals
 from lrv_lightning.training.start import Start, find_start
-from lrv_lightning.training.trainer import run_trainer
-from lrv_lightning.truth.values import Truth
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Progress:
-    """A run has come so far, records that in this folder, and may be stopped by these signals."""
+def _fit(
+    module: LightningModule,
+    problem: Problem,
+    team: Team,
+    supervisor: Supervisor,
+    progress: Progress,
+) -> None:
+    """Fits `module` in one pass over the problem's stream, on this team of processes."""
+    device = next(module.parameters()).device
+    devices: Any = team.per_node
+    if device.type == "cuda":
+        first = device.index - team.local_rank
+        devices = list(range(first, first + team.per_node))
+    progress.signals.deferred = True
+    with _quiet(), supervisor.display:
+        trainer = Trainer(
+            accelerator=device.type,
+            devices=devices,
+            num_nodes=team.nodes,
+            strategy=DDPStrategy() if team.size > 1 else "auto",
+            plugins=[team.environment()],
+            max_epochs=1,
+            callbacks=[supervisor],
+            logger=progress.board or False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            enable_autolog_hparams=False,
+            use_distributed_sampler=False,
+        )
+        try:
+            with team.explaining_a_lost_rank():
+                trainer.fit(module, datamodule=problem)
+        finally:
+            if team.size > 1 and torch.distributed.is_initialized():
+                torch.distributed.destroy_process_group()
+    progress.signals.release()
 
-    state: Checkpoint
-    folder: Path | None
-    signals: Signals
 
-    @property
-    def earlier_steps(self) -> int:
-        return sum(trial["steps"] for trial in self.state.trials if "l2" in trial)
-
-    @cached_property
-    def board(self) -> TensorBoardLogger | None:
-        """Points logged after the checkpoint by a run that was killed are dropped."""
-        done = self.earlier_steps + self.state.global_step
-        if self.folder is None:
-            return None
-        purge = done + 1 if done else None
-        return TensorBoardLogger(self.folder, "", "", default_hp_metric=False, purge_step=purge)
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning|copyreg")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
 
 
 def train(
@@ -99,23 +137,15 @@ def _steps(
     plan: Plan, start: Start, watched: Truth | None, progress: Progress, team: ranks.Team
 ) -> Tensor:
     """Trains from the checkpoint's step to the last, and returns the points."""
-    state, signals, board = progress.state, progress.signals, progress.board
+    state = progress.state
     proposal = plan.proposal_class(plan.estimator, start.samples, plan.settings, start.rate)
     if state.global_step:
         if state.state_dict["samples"].shape != start.samples.shape:
             raise LrvError(f"{plan.problem.title} has changed since the checkpoint: start anew.")
         proposal.restore(state.global_step, state.state_dict["samples"], state.optimizer_states[0])
-    guard = Guard(proposal)
-    watches = [Watch(guard, watched, state.history, progress.earlier_steps)] if watched else []
-    callbacks: list[Callback] = [guard, *watches, Keeper(guard, state, progress.folder, signals)]
-    signals.deferred = True
-    try:
-        if batches := stream(plan, start, state.global_step, team.rank):
-            run_trainer(proposal, plan.problem.streaming(batches), team, callbacks, board)
-    finally:
-        for watch in watches:
-            watch.close()
-    signals.release()
+    if batches := stream(plan, start, state.global_step, team.rank):
+        supervisor = PointsSupervisor(proposal, watched, progress)
+        _fit(proposal, plan.problem.streaming(batches), team, supervisor, progress)
     return proposal.samples.detach().to(start.samples.device)
 
 
@@ -130,3 +160,30 @@ def _spawned_rank(
         signals.deferred = True
         own_settings = settings.model_copy(update={"device": team.device_after(settings.device)})
         follow(make_plan(problem, own_settings, own), Progress(state, None, signals), team)
+
+
+def with_rule(plan: Plan, progress: Progress) -> Plan:
+    """Learns any exercise rule, and returns the plan for the payoff under it."""
+    if plan.awaited_rule is None:
+        return plan
+    steps = plan.request.rule_steps or plan.problem.recipe.rule_steps
+    stored = progress.state.rule
+    with phase("Preparing the exercise rule"):
+        stream = PathStream(plan.awaited_rule, plan.draws, plan.settings.seed, range(steps))
+        learner = RuleLearner(stream, steps)
+    if stored:
+        _restore(learner, stored, plan.problem.title)
+    if remaining := replace(stream, steps=range(learner.steps_done, steps)):
+        log.info("Learning when to exercise %s, in %s steps.", plan.problem.title, f"{steps:,}")
+        supervisor = RuleSupervisor(learner, plan.settings.trainer, progress)
+        _fit(learner, plan.problem.streaming(remaining), Team(), supervisor, progress)
+    return plan.under(learner.frozen())
+
+
+def _restore(learner: RuleLearner, stored: dict[str, Any], title: str) -> None:
+    try:
+        learner.load_state_dict(stored["state_dict"])
+    except RuntimeError:
+        raise LrvError(f"{title} has changed since the checkpoint: start anew.") from None
+    learner.configure_optimizers().load_state_dict(stored["optimizer"])
+    learner.steps_done = stored["step"]

@@ -5,26 +5,30 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from lrv_lightning.component import restored
+from lrv_lightning.compiler.backends import Backend, threads
+from lrv_lightning.core.component import restored
+from lrv_lightning.core.errors import LrvError, choose, listing, unknown
+from lrv_lightning.core.progress import phase, phases_shown
+from lrv_lightning.core.settings import ProposalChoice, Settings
 from lrv_lightning.domain import Draws
-from lrv_lightning.errors import LrvError, choose, listing, unknown
 from lrv_lightning.estimators import ESTIMATORS, Cloud, Estimator, Mean
 from lrv_lightning.estimators.cloud_kernels import MOMENTS, PIECES, NoClouds
-from lrv_lightning.evaluation.examiner import Examiner
-from lrv_lightning.exercise.rule import ExerciseRule
-from lrv_lightning.kernels import Backend, threads
-from lrv_lightning.payoff_checks.backends import trusted_backend
-from lrv_lightning.payoff_checks.clouds import jumps, require_faithful
-from lrv_lightning.payoff_checks.scaling import require_scaling
-from lrv_lightning.problems import PROBLEMS, PathProblem, Problem, Recipe
-from lrv_lightning.progress import phase, phases_shown
+from lrv_lightning.estimators.payoff_checks import (
+    jumps,
+    require_faithful,
+    require_scaling,
+    trusted_backend,
+)
+from lrv_lightning.estimators.stopping import Choices, exercise_of
+from lrv_lightning.problems import PROBLEMS, PathProblem, Problem
+from lrv_lightning.products.exercise import ExerciseRule
+from lrv_lightning.products.recipe import Recipe
 from lrv_lightning.proposals import PROPOSALS, Proposal
-from lrv_lightning.settings import ProposalChoice, Settings
-from lrv_lightning.stopping.choices import Choices, exercise_of
-from lrv_lightning.training import limits, ranks
+from lrv_lightning.training import defaults, ranks
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.defaults import with_defaults
-from lrv_lightning.training.stepping import with_chosen_steps
+from lrv_lightning.training.references import Examiner
+from lrv_lightning.training.time_steps import with_chosen_steps
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +87,7 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     """
     if not hasattr(problem, "domain"):
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
-    limits.check_tolerance(settings)
+    defaults.check_tolerance(settings)
     problem.require_valid_gammas()
     draws, name = Draws(problem.domain), settings.proposal.name
     with phases_shown(settings.trainer.progress), phase("Compiling and checking the payoff"):
@@ -96,7 +100,12 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
                 return plan
             if awaited and settings.proposal.model_extra:
                 name = Cloud.option
-        return replace(_plan(problem, settings, draws, name, own), awaited_rule=awaited)
+        plan = replace(_plan(problem, settings, draws, name, own), awaited_rule=awaited)
+        is_open = settings.proposal == ProposalChoice() and type(plan.estimator) in (Mean, Cloud)
+        if settings.tolerance and is_open and not awaited:  # it asks for the cheapest pricer
+            rules = (plan.choice,) if plan.estimator.cloud_kernels else (MOMENTS, PIECES)
+            return replace(plan, choices=(*rules, Mean.option))
+        return plan
 
 
 def _awaited_rule(problem: Problem, settings: Settings) -> Choices | None:

@@ -3,7 +3,6 @@
 Lightning's own launcher would run the command line again in each child, and with it a whole sweep.
 """
 
-import multiprocessing
 import os
 import pickle
 import re
@@ -11,23 +10,24 @@ import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from multiprocessing.connection import Connection
 from typing import Any, TypeVar
 
 import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.pytorch.utilities import rank_zero_only
-from torch import distributed
+from torch import distributed, multiprocessing
+from torch.multiprocessing.spawn import ProcessException
 
-from lrv_lightning.errors import LrvError, first_line
-from lrv_lightning.kernels import find_device, threads
+from lrv_lightning.compiler.backends import find_device, threads
+from lrv_lightning.core.errors import LrvError, first_line
 from lrv_lightning.training.signals import Interrupted
 
 Value = TypeVar("Value")
 
+_PATIENCE = 0.1  # seconds between two looks at the processes that are starting
 _LONGEST_WAIT = timedelta(days=1)  # for the first rank, which learns any exercise rule alone
 
 
@@ -144,33 +144,29 @@ def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
     with socket.socket() as probe:
         probe.bind((_OneMachine.main_address, 0))
         team = Team(per_node=size, port=probe.getsockname()[1])
-    context = multiprocessing.get_context("spawn")
-    share, children = max(threads.count() // size, 1), []
-    try:
-        task = pickle.dumps(work)
-        for rank in range(1, size):
-            ready, tell = context.Pipe(duplex=False)
-            place = replace(team, rank=rank, local_rank=rank)
-            child = context.Process(target=_child, args=(task, place, share, tell), daemon=True)
+    share, ready = (
+        max(threads.count() // size, 1),
+        multiprocessing.get_context("spawn").Semaphore(0),
+    )
+    with ExitStack() as stack:
+        try:
+            arguments = pickle.dumps(work), team, share, ready
             with _deaf_to_ctrl_c():
-                child.start()
-            tell.close()
-            children.append((child, ready))
-        for _, ready in children:
-            if failure := ready.recv():
-                raise pickle.UnpicklingError(failure)
-    except (pickle.PickleError, AttributeError, EOFError) as error:
-        raise LrvError(
-            f"trainer.devices={size}: another process could not start ({first_line(error)}). Put "
-            'your classes in a module, and your script under `if __name__ == "__main__":`.'
-        ) from error
-    else:
+                others = multiprocessing.spawn(_child, arguments, size - 1, join=False, daemon=True)
+            for child in others.processes:
+                stack.callback(child.join)
+                stack.callback(child.kill)
+            for _ in others.processes:
+                while not ready.acquire(timeout=_PATIENCE):
+                    others.join(0)  # it raises for one that has failed
+        except (pickle.PickleError, AttributeError, ProcessException) as error:
+            cause = str(error).strip().splitlines()[-1]
+            raise LrvError(
+                f"trainer.devices={size}: another process could not start ({cause}). Put your "
+                'classes in a module, and your script under `if __name__ == "__main__":`.'
+            ) from error
         with threads.limited(share):
             yield team
-    finally:
-        for child, _ in children:
-            child.kill()
-            child.join()
 
 
 @contextmanager
@@ -186,12 +182,8 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
 
 
-def _child(task: bytes, team: Team, share: int, tell: Connection) -> None:
-    try:
-        work = pickle.loads(task)
-    except Exception as error:
-        tell.send(first_line(error))
-        return
-    tell.send("")
+def _child(index: int, task: bytes, team: Team, share: int, ready: Any) -> None:
+    work = pickle.loads(task)
+    ready.release()
     with threads.limited(share), suppress(Interrupted, LrvError):  # rank 0 reports the same
-        work(team)
+        work(replace(team, rank=index + 1, local_rank=index + 1))

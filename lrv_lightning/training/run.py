@@ -1,21 +1,36 @@
-"""One run from its plan to a pricer: start, train, judge, save."""
+"""One run from its plan to a pricer: start, train, judge, save. `fit` begins one from Python."""
 
+import logging
+import os
+import signal
+import warnings
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from lrv_lightning.kernels import threads
+import torch
+
+from lrv_lightning.compiler.backends import threads
+from lrv_lightning.core.errors import AccuracyWarning, LrvError, choose
+from lrv_lightning.core.progress import phase, phases_shown
+from lrv_lightning.core.settings import Settings
+from lrv_lightning.estimators import Estimator
 from lrv_lightning.pricing.pricer import Pricer
-from lrv_lightning.progress import phase, phases_shown
+from lrv_lightning.problems import PROBLEMS, Problem, make_problem
+from lrv_lightning.reports import text
 from lrv_lightning.training import ranks
-from lrv_lightning.training.checkpoint import Checkpoint
-from lrv_lightning.training.choosing import chosen, sobol_instead
+from lrv_lightning.training.callbacks import Progress
+from lrv_lightning.training.checkpoint import Checkpoint, claim
 from lrv_lightning.training.judging import judge
-from lrv_lightning.training.loop import Progress, follow, stream, train
-from lrv_lightning.training.plan import Plan
-from lrv_lightning.training.ruling import with_rule
+from lrv_lightning.training.loop import follow, stream, train, with_rule
+from lrv_lightning.training.plan import Plan, first_checkpoint, make_plan
 from lrv_lightning.training.saving import describe, save
-from lrv_lightning.training.search import seek
-from lrv_lightning.training.signals import Signals
+from lrv_lightning.training.signals import Interrupted, Signals
 from lrv_lightning.training.start import find_start
+from lrv_lightning.training.tolerance import seek
+from lrv_lightning.training.trial import chosen, sobol_instead
+
+log = logging.getLogger(__name__)
 
 
 def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
@@ -68,3 +83,71 @@ def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:
     search, history = (found.search, found.history) if found else (None, state.history)
     header = describe(estimator, settings, str(start.design), judgement, state, search, bool(sobol))
     return save(estimator, header, judgement, history, progress)
+
+
+def fit(
+    problem: Problem | type[Problem] | str,
+    M: int | None = None,
+    *,
+    proposal: str | Mapping[str, Any] | type[Estimator] = "auto",
+    folder: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    **settings: Any,
+) -> Pricer:
+    """Trains a problem, and returns its pricer with measured errors.
+
+    Args:
+        problem: A problem, its class, or the name of a built-in one.
+        M: The number of learned points. By default the problem's recipe gives it.
+        proposal: A name such as `"cloud"`, a mapping of its keys, or an `Estimator` class.
+        folder: Where to write what the command line would. Without one it writes nothing.
+        overwrite: Whether to replace a run that is in that folder.
+        **settings: The command line's keys. A group takes a name, or a mapping of its keys, as in
+            `optimizer={"name": "adam", "lr": 0.005}`.
+
+    >>> brief = {"steps": 100, "test_size": 256, "trainer": {"progress": False}}
+    >>> pricer = fit("european_call", M=64, measure_greeks=False, **brief)
+    >>> pricer.metrics.errors.l2 < 0.01
+    True
+    """
+    if ranks.torchrun_team():
+        raise LrvError("under torchrun, use the command line; fit takes trainer={'devices': 2}.")
+    if isinstance(problem, str):
+        problem = choose("problem", problem, PROBLEMS)
+    if not isinstance(problem, Problem):
+        problem = make_problem(problem, {})
+    own = proposal if isinstance(proposal, type) and issubclass(proposal, Estimator) else None
+    given = {"M": M, "proposal": "auto" if own else proposal, **settings}
+    plan = make_plan(problem, Settings.check(given), own)
+    arguments = [
+        f"{key}={value!r}" for key, value in given.items() if str(value) not in ("None", "auto")
+    ]
+    arguments += [f"proposal={own.__name__}"] if own else []
+    state = first_checkpoint(plan, f"lrv_lightning.fit({', '.join([_spelt(problem), *arguments])})")
+    path = None if folder is None else Path(folder)
+    if path is not None:
+        claim(path, state, overwrite)
+    try:
+        with torch.inference_mode(False), torch.enable_grad():
+            pricer = run(plan, state, path)
+    except Interrupted as stop:
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        raise SystemExit(128 + stop.number) from None
+    assert pricer is not None
+    if text.is_disappointing(pricer.metrics):
+        warnings.warn(text.verdict(pricer.metrics), AccuracyWarning, stacklevel=2)
+    if pricer.metrics.has_large_gap:
+        warnings.warn(" ".join(pricer.metrics.gap_notes), AccuracyWarning, stacklevel=2)
+    if pricer.metrics.roughness:
+        log.warning("%s", pricer.metrics.roughness)
+    return pricer
+
+
+def _spelt(problem: Problem) -> str:
+    """Returns the problem as Python."""
+    changes = {
+        n: ends for n, ends in problem.domain.ranges.items() if ends != tuple(problem.box[n])
+    }
+    arguments = problem.settings | ({"domain": changes} if changes else {})
+    return f"{type(problem).__name__}({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"

@@ -11,20 +11,20 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter
 
+from lrv_lightning.compiler.backends.llvm.processor import host
+from lrv_lightning.core.metrics import Metrics, Search, Trial
+from lrv_lightning.core.progress import phase
+from lrv_lightning.core.settings import Settings
+from lrv_lightning.core.version import __version__
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.kernels.llvm.processor import host
-from lrv_lightning.metrics import Metrics, Search, Trial
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.pricer import Pricer
-from lrv_lightning.progress import phase
-from lrv_lightning.reports import evidence, run_page
-from lrv_lightning.reports.page import Picture
-from lrv_lightning.settings import Settings
+from lrv_lightning.reports import evidence, pages
+from lrv_lightning.reports.pages import Picture
+from lrv_lightning.training.callbacks import Progress
 from lrv_lightning.training.checkpoint import Checkpoint
 from lrv_lightning.training.judging import Judgement
-from lrv_lightning.training.loop import Progress
-from lrv_lightning.version import __version__
 
 _PROBES = 32
 
@@ -116,7 +116,7 @@ def save(
     )
     pricer.save(folder)
     kept.write(folder)
-    _log_pictures(board, run_page.write(kept, folder), header.metrics.settings["steps"])
+    _log_pictures(board, pages.write_run_page(kept, folder), header.metrics.settings["steps"])
     _log_errors(board, header.metrics)
     evidence.write_metrics(header.metrics, folder)
     return pricer

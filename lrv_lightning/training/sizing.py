@@ -1,11 +1,11 @@
 """Which training to try next for a tolerance, from the errors of those so far."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from lrv_lightning.metrics import Trial
+from lrv_lightning.core.metrics import Trial
 
 # Four sizes to each doubling.
 LADDER = sorted({*range(1, 8), *(m << n for n in range(1, 23) for m in (4, 5, 6, 7))})
@@ -31,6 +31,7 @@ class Attempt(NamedTuple):
 class Candidate:
     """A candidate is a proposal with its defaults."""
 
+    proposal: str
     M: int
     steps: int
     most: int  # the largest M that may be tried
@@ -39,13 +40,13 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Sizing:
-    """The search scouts each candidate in two short trainings, and then trains the best in full.
+    """The search scouts its candidate in two short trainings, and then trains it in full.
 
     It predicts M from a power law through the errors so far.
     """
 
     tolerance: float
-    candidates: Mapping[str, Candidate]
+    candidate: Candidate
     rounding: float  # of a typical price, in the samples' type
     dtype: str
     max_M: int | None = None
@@ -65,26 +66,23 @@ class Sizing:
         return None if is_met and isinstance(found, str) else found
 
     def _scout(self, trials: Sequence[Trial]) -> Attempt | None:
-        """Two short, small trainings of each proposal show its rate."""
-        done = {(x.proposal, x.M) for x in trials}
-        for name, candidate in self.candidates.items():
-            large = min(max(candidate.M, 3), 256, candidate.most)
-            steps = min(candidate.steps, max(round(_SHORT_SHARE * candidate.steps), _FEWEST_STEPS))
-            small = large // 4 if large >= _FEW_POINTS else max(large - 1, 1)
-            for M in (small, large):
-                if (name, M) not in done:
-                    return Attempt(name, M, steps, False)
+        """Two short, small trainings show the rate at which the error falls."""
+        candidate, done = self.candidate, {x.M for x in trials}
+        large = min(max(candidate.M, 3), 256, candidate.most)
+        steps = min(candidate.steps, max(round(_SHORT_SHARE * candidate.steps), _FEWEST_STEPS))
+        small = large // 4 if large >= _FEW_POINTS else max(large - 1, 1)
+        for M in (small, large):
+            if M not in done:
+                return Attempt(candidate.proposal, M, steps, False)
         return None
 
     def _full(self, trials: Sequence[Trial]) -> Attempt | str | None:
         """Returns the next full training, or why none would help, or None if none is worth it."""
-        own = self._of_the_chosen_proposal(trials)
-        last, best = own[-1], self.best(trials)
-        candidate = self.candidates[last.proposal]
-        full = [x for x in own if x.is_full]
-        longest = (x for x in own if x.is_full or x.steps == candidate.steps)
+        candidate, last, best = self.candidate, trials[-1], self.best(trials)
+        full = [x for x in trials if x.is_full]
+        longest = (x for x in trials if x.is_full or x.steps == candidate.steps)
         too_few = max((x.M for x in longest if x.upper > self.tolerance), default=0)
-        predicted = self._predicted_size(own)
+        predicted = self._predicted_size(trials)
         M = _within_a_leap(predicted, last.M)
 
         if best.upper <= self.tolerance:
@@ -101,50 +99,34 @@ class Sizing:
         else:
             next_size = next(x for x in LADDER if x > too_few)
             M = min(max(M, next_size), candidate.most)
-        is_stalled = len(full) > 1 and full[-1].M >= 2 * full[-2].M and _rate(own) < _STALLED
+        is_stalled = len(full) > 1 and full[-1].M >= 2 * full[-2].M and _rate(trials) < _STALLED
         if M <= too_few or is_stalled:
-            return self._obstacle(own, candidate, predicted)
+            return self._obstacle(trials, candidate, predicted)
         return Attempt(last.proposal, M, candidate.steps, True)
 
-    def _of_the_chosen_proposal(self, trials: Sequence[Trial]) -> list[Trial]:
-        """Returns the trials of the most promising proposal. A full training settles the choice."""
-        series = {name: [x for x in trials if x.proposal == name] for name in self.candidates}
-        for trial in trials:
-            if trial.is_full:
-                return series[trial.proposal]
-        return min(series.values(), key=self._promise)
-
-    def _promise(self, own: Sequence[Trial]) -> tuple[bool, float]:
-        """Returns what a price would cost, or the error if no M that is allowed would do."""
-        last, most = own[-1], self.candidates[own[-1].proposal].most
-        predicted = self._predicted_size(own)
-        if predicted > most:
-            return True, last.l2 * (last.M / most) ** max(_rate(own), 0)
-        return False, last.cost * predicted / last.M
-
-    def _predicted_size(self, own: Sequence[Trial]) -> float:
+    def _predicted_size(self, trials: Sequence[Trial]) -> float:
         """Returns the M that should meet the tolerance.
 
         After a short training it leaves no margin, since a full one does better.
         """
-        last = own[-1]
-        rate = min(max(_rate(own), _LEAST_RATE), _MOST_RATE)
+        last = trials[-1]
+        rate = min(max(_rate(trials), _LEAST_RATE), _MOST_RATE)
         excess = last.upper / (self.tolerance * (_AIM if last.is_full else 1))
         return float(last.M * min(excess, 1e12) ** (1 / rate))
 
-    def _obstacle(self, own: Sequence[Trial], candidate: Candidate, predicted: float) -> str:
+    def _obstacle(self, trials: Sequence[Trial], candidate: Candidate, predicted: float) -> str:
         """Words why the tolerance is out of reach, with the remedy."""
-        last = own[-1]
+        last = trials[-1]
         if min(last.l2 / _NEAR_FLOOR, self.tolerance / _FLOOR) < self.rounding:
             remedy = ": try dtype=float64" if self.dtype == "float32" else ""
             return f"it is at or below the floor that {self.dtype}'s rounding sets{remedy}"
-        if _rate(own) < _LEAST_RATE and candidate.discretisation:
+        if _rate(trials) < _LEAST_RATE and candidate.discretisation:
             return (
                 f"the bias of the scheme ({candidate.discretisation}) remains, so take a finer one"
             )
         if self.max_M and last.M >= candidate.most:
             return f"max_M={self.max_M} is too few, as it would take about M={predicted:,.0f}"
-        if _rate(own) < _LEAST_RATE:
+        if _rate(trials) < _LEAST_RATE:
             return "the error has stopped falling with M, so try more steps or reference.samples"
         return (
             f"it would take about M={predicted:,.0f}; raise max_M to go beyond {candidate.most:,}"
@@ -167,10 +149,10 @@ def _within_a_leap(predicted: float, last: int) -> int:
     return max(min(size, largest), last // _LONGEST_LEAP)
 
 
-def _rate(own: Sequence[Trial]) -> float:
+def _rate(trials: Sequence[Trial]) -> float:
     """Returns the rate at which the error fell between the latest two trainings of one length."""
     for is_full in (True, False):
-        if len(alike := [x for x in own if x.is_full == is_full]) > 1:
+        if len(alike := [x for x in trials if x.is_full == is_full]) > 1:
             first, second = alike[-2:]
             fall = (first.l2 + 1e-300) / (second.l2 + 1e-300)
             return math.log(fall) / math.log(second.M / first.M)

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from lrv_lightning import optimizers
+from lrv_lightning.core.progress import phase
+from lrv_lightning.core.settings import Settings
+from lrv_lightning.domain import seeds
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.estimators.trials import candidates, squared_error, trial_error, trials
-from lrv_lightning.evaluation.examiner import Examiner
-from lrv_lightning.problems.targets import Targets, make_targets
-from lrv_lightning.progress import phase
-from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.settings import Settings
-from lrv_lightning.truth.values import require_finite
+from lrv_lightning.estimators.point_sets import Design
+from lrv_lightning.estimators.reference import require_finite
+from lrv_lightning.estimators.sampler import Sampler, candidates, squared_error, trial_error, trials
+from lrv_lightning.problems.base import Targets, make_targets
+from lrv_lightning.proposals import optimizers
+from lrv_lightning.training.references import Examiner
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from importlib import import_module, metadata
 
 import torch
 
-from lrv_lightning.kernels.llvm.processor import host
+from lrv_lightning.compiler.backends.llvm.processor import host
 from scripts.bench import shared
 from scripts.bench.shared import FOLDER
 

@@ -7,10 +7,10 @@ from functools import partial
 from torch import Tensor
 
 from lrv_lightning.estimators import Estimator, Mean
+from lrv_lightning.estimators.point_sets import Design
+from lrv_lightning.estimators.reference import find_truth
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.greeks.derivatives import Greeks
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.truth.values import find_truth
 from scripts.bench.shared import contracts, race, run, untrained_error
 from scripts.shared import markdown
 

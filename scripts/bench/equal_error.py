@@ -9,17 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.core.settings import NetworkSettings, Settings
 from lrv_lightning.estimators import Mean
+from lrv_lightning.estimators.point_sets import Design
+from lrv_lightning.estimators.reference import Truth, by_formula, find_truth, measure
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.evaluation.network import train_network
-from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import PROBLEMS, Problem
-from lrv_lightning.problems.base import Stream
-from lrv_lightning.problems.targets import make_targets
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.settings import NetworkSettings, Settings
+from lrv_lightning.problems.base import Stream, make_targets
+from lrv_lightning.training.baselines import train_network
 from lrv_lightning.training.plan import make_plan
-from lrv_lightning.truth.values import Truth, by_formula, find_truth, measure
 from scripts.bench.shared import NAMES, contracts, default_pricer, race, untrained_error
 from scripts.shared import markdown, quantlib
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from lrv_lightning import Pricer
-from lrv_lightning.kernels import cache
+from lrv_lightning.compiler.backends import cache
 from lrv_lightning.reports.evidence import read_metrics
 from scripts.bench.shared import command, contracts, race, run, valid_book
 from scripts.shared import markdown

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from lrv_lightning.sampling import seeds
+from lrv_lightning.domain import seeds
 from scripts.bench.shared import Run, race, run, seconds
 from scripts.shared import markdown, quantlib_trades
 

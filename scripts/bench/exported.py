@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from lrv_lightning.kernels import threads
+from lrv_lightning.compiler.backends import threads
 from scripts.bench.shared import FOLDER, contracts, default_pricer, race
 from scripts.shared import markdown
 

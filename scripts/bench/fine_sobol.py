@@ -4,16 +4,16 @@ from functools import partial
 
 from torch import Tensor
 
+from lrv_lightning.core.metrics import Metrics
+from lrv_lightning.domain import seeds
 from lrv_lightning.estimators import Mean
+from lrv_lightning.estimators.point_sets import Design, sobol_designs
+from lrv_lightning.estimators.reference import SimulatedTruth
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.kinks import Kinks
-from lrv_lightning.greeks.sizes import denoised
-from lrv_lightning.metrics import Metrics
+from lrv_lightning.greeks.reference import denoised
 from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import Design, sobol_designs
-from lrv_lightning.truth.values import SimulatedTruth
 from scripts.bench.clouds import size_for
 from scripts.bench.shared import Run, race
 from scripts.shared import markdown

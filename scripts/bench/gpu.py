@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 import lrv_lightning
+from lrv_lightning.compiler.backends.cuda import card
+from lrv_lightning.compiler.backends.cuda.source import THREADS_PER_BLOCK, WARP
+from lrv_lightning.domain import seeds
 from lrv_lightning.estimators import Mean
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.greeks.sizes import denoised
-from lrv_lightning.kernels.cuda import card
-from lrv_lightning.kernels.cuda.source import THREADS_PER_BLOCK, WARP
-from lrv_lightning.sampling import seeds
+from lrv_lightning.greeks.reference import denoised
 from scripts.bench import fine_sobol, handwritten
 from scripts.bench.shared import Run, race, run
 from scripts.shared import markdown

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.errors import listing
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.core.errors import listing
+from lrv_lightning.domain import seeds
 from lrv_lightning.estimators import Mean
-from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import PROBLEMS
-from lrv_lightning.sampling import seeds
 from scripts.bench import handwritten
 from scripts.bench.shared import NAMES, contracts, race
 from scripts.shared import markdown

@@ -4,7 +4,7 @@ import subprocess
 import sys
 from functools import partial
 
-from lrv_lightning.kernels import threads
+from lrv_lightning.compiler.backends import threads
 from scripts.bench.shared import NAMES, contracts, default_pricer, race, run
 from scripts.shared import markdown
 

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from lrv_lightning import PathProblem
+from lrv_lightning.compiler.backends import Backend, threads
+from lrv_lightning.compiler.backends.llvm.processor import host
+from lrv_lightning.domain import seeds
 from lrv_lightning.estimators import Mean
-from lrv_lightning.kernels import Backend, threads
-from lrv_lightning.kernels.llvm.processor import host
 from lrv_lightning.models import BlackScholes, LocalVol
 from lrv_lightning.models.local_vol import _Smile
-from lrv_lightning.sampling import seeds
 from scripts.bench.shared import FOLDER, race, seconds
 from scripts.shared import markdown
 

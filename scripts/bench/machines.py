@@ -10,12 +10,12 @@ import torch
 
 import lrv_lightning
 from examples.knock_out import UpAndOut
-from lrv_lightning import machine
+from lrv_lightning.compiler.backends import Backend, threads
+from lrv_lightning.compiler.backends.llvm import loop
+from lrv_lightning.core import machine
 from lrv_lightning.estimators import Cloud
+from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.kernels import Backend, threads
-from lrv_lightning.kernels.llvm import loop
-from lrv_lightning.sampling.design import Design
 from scripts.bench.shared import contracts, run, seconds
 from scripts.shared import markdown
 

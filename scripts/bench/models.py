@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import QuantLib as ql
 
-from lrv_lightning.sampling import seeds
+from lrv_lightning.domain import seeds
 from scripts.bench import fine_sobol
 from scripts.bench.shared import race, run
 from scripts.shared import markdown, quantlib_trades

@@ -1,13 +1,12 @@
 """Three notes over their whole life, against Sobol points at equal error."""
 
+from lrv_lightning.domain import seeds
 from lrv_lightning.estimators import Mean
+from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
-from lrv_lightning.greeks.reference import Simulation
-from lrv_lightning.greeks.sizes import denoised, root_mean_square
+from lrv_lightning.greeks.reference import Simulation, denoised, root_mean_square
 from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.sampling import seeds
-from lrv_lightning.sampling.design import Design
 from scripts.bench import fine_sobol
 from scripts.bench.shared import run
 from scripts.shared import markdown

@@ -18,13 +18,12 @@ import pyarrow as pa
 from torch import Tensor
 
 import lrv_lightning
-from lrv_lightning.domain import Draws
+from lrv_lightning.domain import Draws, seeds
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.evaluation.baselines import best_untrained
-from lrv_lightning.evaluation.examiner import Examiner
+from lrv_lightning.estimators.reference import Truth
 from lrv_lightning.problems import PROBLEMS, Problem
-from lrv_lightning.sampling import seeds
-from lrv_lightning.truth.values import Truth
+from lrv_lightning.training.baselines import best_untrained
+from lrv_lightning.training.references import Examiner
 
 NAMES = ("european_call", "worst_of_put", "barrier_put", "heston_call")
 FOLDER = Path("outputs/bench")

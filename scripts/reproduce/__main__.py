@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from lrv_lightning.metrics import Metrics
+from lrv_lightning.core.metrics import Metrics
 from lrv_lightning.reports import evidence, figures, text
 from scripts.reproduce import paper
 from scripts.shared import markdown

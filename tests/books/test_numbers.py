@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from lrv_lightning import LrvError
 from lrv_lightning.books.book import Book, Dialect
-from lrv_lightning.books.marks import Marks, read_numbers
-from lrv_lightning.numerals import read_with
+from lrv_lightning.books.units import Marks, read_numbers
+from lrv_lightning.core.numerals import read_with
 
 AMOUNTS = st.decimals(-(10**9), 10**9, places=6).map(Decimal.normalize)
 STYLES = [(".", ""), (".", ","), (".", "'"), (",", ""), (",", "."), (",", "\xa0"), (",", " ")]

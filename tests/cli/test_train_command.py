@@ -9,8 +9,8 @@ import torch
 import yaml
 
 import lrv_lightning
-from lrv_lightning.optimizers import OPTIMIZERS
-from lrv_lightning.settings import Settings
+from lrv_lightning.core.settings import Settings
+from lrv_lightning.proposals.optimizers import OPTIMIZERS
 from tests.helpers import ROOT, fit, shell
 
 SMALL = ("problem=european_call", "M=16", "steps=20", "test_size=256", "measure_greeks=false")

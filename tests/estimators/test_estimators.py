@@ -7,10 +7,12 @@ import torch
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
+from lrv_lightning.compiler.backends import Backend
 from lrv_lightning.estimators import Antithetic, Euler, Mean, Multilevel, Picard, Weighted
 from lrv_lightning.estimators.picard import draws
+from lrv_lightning.estimators.point_sets import Design
+from lrv_lightning.estimators.reference import SimulatedTruth
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.kernels import Backend
 from lrv_lightning.products import (
     EuropeanCall,
     Lorenz,
@@ -18,8 +20,6 @@ from lrv_lightning.products import (
     SemilinearBlackScholes,
     SemilinearHeat,
 )
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.truth.values import SimulatedTruth
 from tests.helpers import draw, formula, generator
 
 FUSED, TORCH = Backend(), Backend("torch")

@@ -11,11 +11,11 @@ from pathlib import Path
 import pytest
 import torch
 
-from lrv_lightning.kernels import Backend
-from lrv_lightning.kernels import cache as code_cache
-from lrv_lightning.kernels.cuda import card
-from lrv_lightning.kernels.cuda.loop import GpuLoop
-from lrv_lightning.kernels.cuda.source import THREADS_PER_BLOCK
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.compiler.backends import cache as code_cache
+from lrv_lightning.compiler.backends.cuda import card
+from lrv_lightning.compiler.backends.cuda.loop import GpuLoop
+from lrv_lightning.compiler.backends.cuda.source import THREADS_PER_BLOCK
 
 HEADER = Path(__file__).with_name("host.h").read_text()
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

@@ -19,8 +19,8 @@ from torch.utils._device import DeviceContext, _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from lrv_lightning.kernels import devices
-from lrv_lightning.kernels.cuda import card
+from lrv_lightning.compiler.backends import backend
+from lrv_lightning.compiler.backends.cuda import card
 from tests.gpu.host_card import HostCard
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -215,7 +215,7 @@ def simulated_gpu():
             patch.setattr(CUDAAccelerator, name, lambda *_: None)
         modes.enter_context(operators)
         modes.enter_context(functions)
-        modes.callback(devices._fault_of.cache_clear)
-        devices._fault_of.cache_clear()
-        patch.setattr(devices, "_faults_told", [])
+        modes.callback(backend._fault_of.cache_clear)
+        backend._fault_of.cache_clear()
+        patch.setattr(backend, "_faults_told", [])
         yield operators

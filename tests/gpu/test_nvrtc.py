@@ -6,16 +6,16 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.compiler.backends.cuda import card
+from lrv_lightning.compiler.backends.cuda.loop import GpuLoop
 from lrv_lightning.estimators import Cloud, Mean
-from lrv_lightning.kernels import Backend
-from lrv_lightning.kernels.cuda import card
-from lrv_lightning.kernels.cuda.loop import GpuLoop
 from lrv_lightning.models import Heston, LocalVol
 from lrv_lightning.problems import BarrierPut, Note
+from tests.compiler.backends.test_backends import FUNCTIONS, PARAMS, vector
 from tests.conftest import NOTE_TERMS
 from tests.gpu.host_card import CompiledBy, on_host
 from tests.helpers import draw, generator
-from tests.kernels.test_backends import FUNCTIONS, PARAMS, vector
 from tests.path_payoffs import Vanilla
 
 pytest.importorskip("cuda.bindings")

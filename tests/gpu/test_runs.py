@@ -12,7 +12,7 @@ import lrv_lightning
 from lrv_lightning.models import Heston, LocalVol
 from lrv_lightning.problems import BermudanOption, Note
 from lrv_lightning.proposals import Proposal
-from lrv_lightning.stopping.learner import RuleLearner
+from lrv_lightning.training.rule_learner import RuleLearner
 from tests import payoffs
 from tests.conftest import NOTE_TERMS
 from tests.helpers import CALL, ROOT, draw, fit, prices
@@ -57,8 +57,8 @@ SLOW_KINDS = {
 def _few_points(monkeypatch, request):
     """The host runs a kernel's threads one by one, so a simulated run gets a rough reference."""
     if "real" not in request.node.name:
-        monkeypatch.setattr("lrv_lightning.truth.values._MOST_WORK", 1)
-        monkeypatch.setattr("lrv_lightning.evaluation.examiner._TEST_RATIO", 16)
+        monkeypatch.setattr("lrv_lightning.estimators.reference._MOST_WORK", 1)
+        monkeypatch.setattr("lrv_lightning.training.references._TEST_RATIO", 16)
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ import torch
 from torch.testing import assert_close
 
 from lrv_lightning import LrvError
-from lrv_lightning.kernels import Backend, find_device
-from lrv_lightning.kernels.cuda import card, loop
+from lrv_lightning.compiler.backends import Backend, find_device
+from lrv_lightning.compiler.backends.cuda import card, loop
 from tests.gpu.simulation import GPU
 
 PARAMS = torch.linspace(1, 2, 20, dtype=torch.float64)[:, None]

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lrv_lightning.greeks.contracts import WeightedContracts
+from lrv_lightning.greeks.choice import WeightedContracts
 from tests.helpers import generator
 
 COUNT = 20_000

@@ -5,11 +5,11 @@ import torch
 from torch.testing import assert_close
 
 from lrv_lightning import Problem
+from lrv_lightning.compiler.backends import Backend
 from lrv_lightning.estimators import Cloud, Mean
+from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.greeks.derivatives import Greeks
-from lrv_lightning.kernels import Backend
-from lrv_lightning.sampling.design import Design
 from tests import payoffs
 from tests.helpers import by_differences, draw, rms
 

@@ -15,12 +15,12 @@ from torch.testing import assert_close
 
 from examples.sabr import Sabr
 from lrv_lightning import LrvError, PathProblem
+from lrv_lightning.compiler.backends import Backend
 from lrv_lightning.estimators import Cloud, Mean
-from lrv_lightning.kernels import Backend
+from lrv_lightning.estimators.point_sets import Design
+from lrv_lightning.estimators.reference import SimulatedTruth
 from lrv_lightning.models import BlackScholes, Heston, HullWhite, LocalVol, Model
 from lrv_lightning.problems import Note
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.truth.values import SimulatedTruth
 from scripts.bench.trades import Swaption
 from scripts.shared import quantlib, quantlib_trades
 from tests.helpers import draw, generator, rms, row, vanilla

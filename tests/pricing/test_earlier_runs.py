@@ -1,6 +1,5 @@
 """Files of commit 5e77d86, which had no edges and another compiler. They are never regenerated."""
 
-import pickle
 import shutil
 from pathlib import Path
 
@@ -34,7 +33,7 @@ def test_the_command_gives_that_warning_in_one_line(cli):
 
 
 def test_a_pickle_from_before_choices_and_clouds():
-    pricer = pickle.loads((FIXTURES / "european_call.pickle").read_bytes())
+    pricer = lrv_lightning.load(FIXTURES / "european_call.pickle")
     assert pricer(CALL | {"spot": 4500, "strike": 4500}) == pytest.approx(45 * 10.4506, rel=0.01)
     assert "d2_spot" in pricer.greeks(CALL) and "90 to 110" in repr(pricer)
     assert pricer.widths is None and pricer.metrics.search is None
@@ -57,16 +56,9 @@ def test_a_sound_pricer_keeps_its_price_and_learns_that_its_ramp_does_not_scale(
     assert pricer.status(CALL | {"spot": 1.08, "strike": 1.08})[0].startswith("outside")
 
 
-@pytest.mark.parametrize(
-    "arguments",
-    [
-        "resume=run",
-        "problem=heston_call M=32 steps=60 test_size=256 hydra.run.dir=run resume=true",
-    ],
-)
-def test_a_heston_checkpoint_keeps_its_scheme_and_its_uniform_draws(cli, arguments):
+def test_a_heston_checkpoint_keeps_its_scheme_and_its_uniform_draws(cli):
     shutil.copytree(FIXTURES / "heston_run", "run")
-    assert cli(*arguments.split()).status == 0 and cli("report", "run").status == 0
+    assert cli("resume=run").status == 0 and cli("report", "run").status == 0
     resumed, unbroken = lrv_lightning.load("run"), lrv_lightning.load(stored("heston_whole"))
     contract = [100, 1, 0.02, 0.05, 2, 0.05, 0.5, -0.5, 100]
     assert unbroken(contract) == pytest.approx(9.29053, abs=1e-4)

@@ -7,10 +7,11 @@ import QuantLib as ql
 import torch
 from scipy import integrate, stats
 
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.domain.trivariate import trivariate_cdf
 from lrv_lightning.estimators import Mean
+from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.kernels import Backend
-from lrv_lightning.maths.trivariate import trivariate_cdf
 from lrv_lightning.products import (
     BarrierPut,
     EuropeanCall,
@@ -19,7 +20,6 @@ from lrv_lightning.products import (
     SemilinearHeat,
     WorstOfPut,
 )
-from lrv_lightning.sampling.design import Design
 from scripts.shared import quantlib
 from tests.helpers import BASKET, CALL, draw, formula, row, simulate
 

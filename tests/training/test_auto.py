@@ -8,10 +8,11 @@ import pytest
 import torch
 
 import lrv_lightning
-from lrv_lightning import progress
-from lrv_lightning.errors import AccuracyWarning
+from lrv_lightning.core import progress
+from lrv_lightning.core.errors import AccuracyWarning
 from lrv_lightning.estimators.cloud_kernels import CloudKernels
-from lrv_lightning.training import checkpoint, choosing
+from lrv_lightning.training import checkpoint
+from lrv_lightning.training import trial as choosing
 from tests import payoffs
 from tests.helpers import fit
 

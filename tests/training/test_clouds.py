@@ -10,7 +10,7 @@ import torch
 
 import lrv_lightning
 from lrv_lightning import LrvError
-from lrv_lightning.settings import Settings
+from lrv_lightning.core.settings import Settings
 from lrv_lightning.training.plan import make_plan
 from tests import payoffs
 from tests.helpers import CALL, by_differences, draw, fit, formula, rms, rows

@@ -9,15 +9,14 @@ from lightning import LightningDataModule, LightningModule
 from torch.testing import assert_close
 
 import lrv_lightning
+from lrv_lightning.compiler.backends import Backend
+from lrv_lightning.core.settings import Settings
+from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.estimators.sampler import Sampler
-from lrv_lightning.kernels import Backend
 from lrv_lightning.problems import PROBLEMS
-from lrv_lightning.problems.base import Stream
-from lrv_lightning.problems.targets import make_targets
+from lrv_lightning.problems.base import Stream, make_targets
 from lrv_lightning.products import PRODUCTS
 from lrv_lightning.proposals import PROPOSALS
-from lrv_lightning.sampling.design import Design
-from lrv_lightning.settings import Settings
 from lrv_lightning.training.plan import make_plan
 from tests.helpers import ROOT, draw, fit
 

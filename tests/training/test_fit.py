@@ -9,8 +9,8 @@ from tensorboard.plugins.hparams import metadata
 
 import lrv_lightning
 from lrv_lightning import LrvError
-from lrv_lightning.optimizers import OPTIMIZERS
 from lrv_lightning.problems import WorstOfPut
+from lrv_lightning.proposals.optimizers import OPTIMIZERS
 from lrv_lightning.reports import text
 from tests.helpers import draw, fit, formula
 

@@ -8,14 +8,14 @@ import pytest
 import torch
 
 import lrv_lightning
-from lrv_lightning.metrics import Trial
+from lrv_lightning.core.metrics import Trial
 from lrv_lightning.problems import EuropeanCall
 from lrv_lightning.training.sizing import Attempt, Candidate, Sizing
 from tests.cli.test_survival import interrupted  # noqa: F401
 from tests.helpers import black_scholes, draw, fit, rms
 
-USUAL = Candidate(1024, 2500, 65536, None)
-SIZING = Sizing(1e-3, {"mc": USUAL}, 1e-6, "float32")
+USUAL = Candidate("mc", 1024, 2500, 65536, None)
+SIZING = Sizing(1e-3, USUAL, 1e-6, "float32")
 QUICK = (
     "problem=european_call",
     "steps=150",
@@ -25,13 +25,17 @@ QUICK = (
 )
 
 
-def searched(sizing, law, costs=None):
+def searched(sizing, law):
     """A short training is a fifth worse than a full one."""
     trials = []
     while isinstance(attempt := sizing.next(trials), Attempt):
         error = law(attempt.proposal, attempt.M) * (1 if attempt.is_full else 1.2)
-        cost = attempt.M * (costs or {}).get(attempt.proposal, 1)
-        figures = {"cost": cost, "l2": error, "upper": 1.03 * error, "seconds": attempt.steps / 100}
+        figures = {
+            "cost": attempt.M,
+            "l2": error,
+            "upper": 1.03 * error,
+            "seconds": attempt.steps / 100,
+        }
         trials.append(Trial(**attempt._asdict(), **figures))
         assert len(trials) < 12
     return trials, attempt
@@ -45,25 +49,18 @@ def test_it_ends_near_the_least_size_that_would_do(rate, needed):
     assert sum(x.is_full for x in trials) <= 2
 
 
-@pytest.mark.parametrize(("cost", "winner"), [(2, "cloud"), (6, "mc")])
-def test_it_chooses_by_the_cost_of_a_price(cost, winner):
-    sizing = replace(SIZING, candidates={"mc": USUAL, "cloud": USUAL})
-    trials, _ = searched(sizing, lambda name, M: (4 if name == "mc" else 1) / M, {"cloud": cost})
-    assert {x.proposal for x in trials if x.is_full} == {winner}
-
-
 @pytest.mark.parametrize(
     ("changes", "law", "reason"),
     [
         ({"tolerance": 1e-8}, lambda _, M: 1 / M**2, "float32's rounding"),
         (
-            {"max_M": 100, "candidates": {"mc": replace(USUAL, most=100)}},
+            {"max_M": 100, "candidate": replace(USUAL, most=100)},
             lambda _, M: 1 / M,
             "max_M=100",
         ),
         ({"max_seconds": 6}, lambda _, M: 1 / M, "max_seconds=6"),
         (
-            {"candidates": {"euler": replace(USUAL, discretisation="Euler")}},
+            {"candidate": replace(USUAL, discretisation="Euler")},
             lambda _, M: 2e-3 + 0.01 / M,
             "bias",
         ),

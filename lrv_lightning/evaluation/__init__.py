@@ -1,1 +1,0 @@
-"""Honest errors: the reference, and the baselines beside the learned points."""

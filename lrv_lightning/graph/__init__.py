@@ -1,1 +1,0 @@
-"""What a payoff computes: nodes, tracing, derivatives and passes. No machine code."""

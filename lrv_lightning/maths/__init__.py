@@ -1,1 +1,0 @@
-"""Numerical helpers that payoffs and formulas share. They know no contract."""

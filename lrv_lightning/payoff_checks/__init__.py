@@ -1,1 +1,0 @@
-"""Tests of a user's payoff: that it compiles faithfully, jumps, and scales as it claims."""

@@ -1,1 +1,0 @@
-"""Standard normal point sets, and the seeds that they come from."""
