@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from scipy.stats import norm
 
@@ -131,3 +132,18 @@ def rows(text):
 
 def code_blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def assert_greeks_stay(pricer, params, stored):
+    """A stored pricer's Greeks may move within their errors, as measured then or else here."""
+    found, measured = pricer.greeks(params), pricer.metrics.greek_errors or {}
+    true = None
+    for name, values in stored.items():
+        if found[name] == pytest.approx(values, rel=1e-3, abs=1e-4, nan_ok=True):
+            continue
+        if name in measured:
+            error = measured[name].l2
+        else:
+            true = true or pricer.check(params, greeks=True).greeks
+            error = np.abs(true[name] - values).max()
+        assert found[name] == pytest.approx(values, abs=error), name

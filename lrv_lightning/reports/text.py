@@ -53,8 +53,9 @@ def beats_sobol(metrics: Metrics) -> bool:
 
 
 def is_disappointing(metrics: Metrics) -> bool:
-    is_short = bool(metrics.search and metrics.search.shortfall)
-    return is_short or bool(metrics.kept_start or metrics.kept_sobol) or not beats_sobol(metrics)
+    """A start that meets a tolerance, as exact pieces do, has left nothing to learn."""
+    is_short = metrics.search.shortfall if metrics.search else metrics.kept_start
+    return bool(is_short or metrics.kept_sobol) or not beats_sobol(metrics)
 
 
 def search_verdict(search: Search) -> str:

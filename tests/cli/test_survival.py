@@ -141,7 +141,7 @@ def test_a_run_from_before_the_recipe_changed_keeps_its_own(cli, interrupted):
         del state.settings[key]
     del state.settings["optimizer"]["block"]
     state.write(Path("run"))
-    assert cli(*command, "resume=true").status == 0
+    assert "resume=FOLDER" in cli(*command, "resume=true").err and cli("resume=run").status == 0
     settings = lrv_lightning.load("run").metrics.settings
     assert (settings["steps"], settings["optimizer"]["block"]) == (30, 128)
 

@@ -114,7 +114,7 @@ def test_compiled_code_survives_collection_in_a_cycle():
     """In a process of its own, since the fault is a crash."""
     script = """
 import gc, torch
-from lrv_lightning.kernels import Backend
+from lrv_lightning.compiler.backends import Backend
 for n in range(20):
     kernel = Backend().kernel(lambda p, w: (p + n * w).exp(), torch.ones(1), torch.ones(1))
     kernel.bind(torch.ones(4, 1))(torch.ones(2, 1).double())

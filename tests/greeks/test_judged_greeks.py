@@ -52,7 +52,8 @@ def test_reported_errors_are_within_a_factor_of_two_of_the_true_ones(rough_run):
     assert sure.low < pricer.metrics.errors.l2 < sure.high and 1 < sure.effective_contracts < 256
 
 
-def test_an_error_that_lies_in_rare_contracts_is_reported():
+def test_an_error_that_lies_in_rare_contracts_is_reported(monkeypatch):
+    monkeypatch.setattr("lrv_lightning.greeks.choice.SHARES", ())  # a wide stencil would spread it
     box = {"spot": (50, 150), "maturity": (0.001, 2)}
     pricer = fit(Digital(box), 32, proposal="mc", steps=200, measure_greeks=True)
     oracle = payoffs.CashOrNothing(box)

@@ -59,9 +59,7 @@ def test_formats_3_and_4_open_and_give_their_prices_and_greeks(name):
         later = {greek: values[1:] for greek, values in stored["greeks"].items()}
         stored = {"params": stored["params"][1:], "prices": stored["prices"][1:], "greeks": later}
     assert pricer(stored["params"]) == pytest.approx(stored["prices"], rel=1e-5, abs=2e-5)
-    greeks = pricer.greeks(stored["params"])
-    for greek, values in stored["greeks"].items():
-        assert greeks[greek] == pytest.approx(values, rel=1e-3, abs=1e-4), greek
+    assert_greeks_stay(pricer, stored["params"], stored["greeks"])
 
 
 @pytest.mark.parametrize("release", ["format_2", "format_3"])

@@ -11,7 +11,6 @@ import lrv_lightning
 from lrv_lightning.core import progress
 from lrv_lightning.core.errors import AccuracyWarning
 from lrv_lightning.estimators.cloud_kernels import CloudKernels
-from lrv_lightning.training import checkpoint
 from lrv_lightning.training import trial as choosing
 from tests import payoffs
 from tests.helpers import fit
@@ -26,7 +25,7 @@ def test_the_trial_is_told_stored_and_not_made_again_on_resuming(cli, monkeypatc
     assert "proposal=auto chose pieces" in result.out
     first = lrv_lightning.load("run", payoffs.KnockOut)
     assert {x.proposal for x in first.metrics.proposal_trials} == {"mc", "moments", "pieces"}
-    assert checkpoint.read(tmp_path / "run").settings["proposal"]["rule"] == "pieces"
+    assert first.metrics.settings["proposal"]["rule"] == "pieces"
 
     monkeypatch.delattr(choosing, "_trials")
     (tmp_path / "run/metrics.json").unlink()

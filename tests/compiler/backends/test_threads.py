@@ -23,7 +23,7 @@ def test_a_limit_reaches_no_other_thread_and_ends():
 def test_a_thread_that_outlives_the_main_one_still_works():
     script = """if True:
         import threading
-        from lrv_lightning.kernels import threads
+        from lrv_lightning.compiler.backends import threads
         def late():
             threading.main_thread().join()
             with threads.limited(2):
