@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from lrv_lightning.domain.functions import uniform as uniform
     from lrv_lightning.estimators.base import Estimator as Estimator
     from lrv_lightning.estimators.terms import Term as Term
+    from lrv_lightning.markets.file import load_market as load_market
+    from lrv_lightning.markets.market import Market as Market
     from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
     from lrv_lightning.pricing.pricer import Pricer as Pricer
     from lrv_lightning.pricing.pricer import load as load
@@ -32,6 +34,8 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "load": "pricing.pricer",
+    "load_market": "markets.file",
+    "Market": "markets.market",
     "fit": "training.run",
     "Pricer": "pricing.pricer",
     "Problem": "problems.base",

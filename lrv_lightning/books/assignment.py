@@ -132,7 +132,9 @@ class Assignment:
                 )
             if positions:
                 found[spot] = positions[0]
-        if found and (lacking := [x for x in self._product.spots if x not in found]):
+        if found and (
+            lacking := [x for x in self._product.spots[: self._options.assets] if x not in found]
+        ):
             raise LrvError(
                 f"{next(iter(found))} has an initial fixing, and {lacking[0]} has none: add a "
                 f"column {lacking[0].replace('spot', 'fixing')}, of 100 if that spot is in percent."

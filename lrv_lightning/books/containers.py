@@ -18,7 +18,7 @@ from lrv_lightning.books import cells, tables
 from lrv_lightning.books.book import Book
 from lrv_lightning.books.codes import value_by_name
 from lrv_lightning.books.contracts import Chunk, Reader
-from lrv_lightning.books.schema import BookOptions, Survey
+from lrv_lightning.books.schema import BookOptions, Supply, Survey
 from lrv_lightning.books.tables import Table, as_table, with_families_split
 from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.products import Product
@@ -36,6 +36,7 @@ class Contracts:
     unused: tuple[str, ...] = ()  # headers that are neither parameters nor ignored
     aliases: tuple[str, ...] = ()  # those taken, in words
     fixings: dict[str, np.ndarray] = field(default_factory=dict)  # by spot, if they were given
+    trades: Any = None  # the rows in their market, if there is one
 
     def place(self, row: int) -> str:
         index = tuple(map(int, np.unravel_index(row, self.shape)))
@@ -76,13 +77,16 @@ class Container:
             params = self._stacked([by_name[name] for name in names], shape)
         return Contracts(completed(self._product, params), shape, self._like(columns))
 
-    def read(self, ignore: Iterable[object], extrapolate: bool = False) -> Contracts:
+    def read(
+        self, ignore: Iterable[object], extrapolate: bool = False, market: Supply | None = None
+    ) -> Contracts:
         """Reads the contracts as a file's are read. An array's numbers are meant as they stand."""
         product, table = self._product, self._table
         headers = [str(header) for header in table.headers]
         doubts_units = table.is_frame or not (extrapolate or self._matrix is not None)
         options = BookOptions(
             [ignore] if isinstance(ignore, str) else [str(x) for x in ignore],
+            market=market,
             is_command_line=False,
             doubts_units=doubts_units,
             may_have_totals=table.is_frame,
@@ -93,7 +97,7 @@ class Container:
         survey = Survey(product, lambda: iter([book]), options)
         assignment = survey.assignment
         shape: tuple[int, ...] = (len(book),)
-        used = [*assignment.positions.values(), *assignment.fixings.values()]
+        used = [*assignment.positions.values(), *assignment.fixings.values(), *survey.assets]
         given = {i: table.columns[i] for i in (*used, *survey.unused)}
         if not table.is_frame:
             aligned = tables.aligned({assignment.labels[i]: x for i, x in given.items()})
@@ -113,6 +117,7 @@ class Container:
             tuple(assignment.labels[i] for i in assignment.spare),
             tuple(assignment.aliases),
             chunk.fixings,
+            chunk.trades,
         )
 
     def _with_tensors(

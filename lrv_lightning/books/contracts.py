@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +20,7 @@ from lrv_lightning.books.totals import Totals
 from lrv_lightning.books.unused import OwnTerms
 from lrv_lightning.books.valuation import Timestamps
 from lrv_lightning.compiler.backends import threads
-from lrv_lightning.core.errors import listing
+from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.core.numerals import currencies
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
@@ -39,6 +39,7 @@ class Chunk:
     faults: dict[int, str]  # for each row that cannot be priced, its first fault
     fixings: dict[str, np.ndarray]  # by spot, if the book gives them
     leap_years: np.ndarray | None  # for each row, a mask of those before its end
+    trades: Any = None  # the rows in their market, if there is one
 
 
 def namer(product: Product, columns: Mapping[str, str]) -> Namer:
@@ -82,6 +83,11 @@ class Reader:
         for i, name in enumerate(product.domain.names):
             params[:, i] = read[name].values if name in read else survey.assignment.constants[name]
         fixings = {x: y.read(book, None).numbers for x, y in survey.fixings.items()}
+        trades, of_assets = None, dict[int, str]()
+        if market := survey.options.market:
+            trades, of_assets = market.read(book, survey.assets)
+            trades.fill(product, params)
+            fixings = _fixings_in_a_market(product, fixings, trades.spots)
         for spot, fixing in fixings.items():
             with np.errstate(divide="ignore", invalid="ignore"):
                 params[:, product.domain.names.index(spot)] *= 100 / fixing
@@ -91,7 +97,8 @@ class Reader:
             self._totals(book, read, totals) if survey.options.may_have_totals else {},
             *(self._doubted(book, field) for field in survey.fields.values()),
             valuation.faults(book, today) if valuation and today is not None else {},
-            faults_of(fixings),
+            of_assets,
+            _unfixed(fixings),
             *(self._other_date(name, read[name], today) for name in survey.known_dates),
             *(_unread(product, params, name, values) for name, values in read.items()),
             _misplaced_money(product, book, survey.assignment.positions),
@@ -108,7 +115,7 @@ class Reader:
         )
         faults = reduce(lambda first, later: later | first, found)
         leap_years = read["maturity"].leap_years if "maturity" in read else None
-        return Chunk(book, params, faults, fixings, leap_years)
+        return Chunk(book, params, faults, fixings, leap_years, trades)
 
     def _doubted(self, book: Book, field: Field) -> dict[int, str]:
         """Finds the rows in a foreign code, and all rows of a column in percent or in days.
@@ -214,7 +221,22 @@ def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) ->
     return faults
 
 
-def faults_of(fixings: Mapping[str, np.ndarray]) -> dict[int, str]:
+def _fixings_in_a_market(
+    product: Product, given: Mapping[str, np.ndarray], spots: np.ndarray
+) -> dict[str, np.ndarray]:
+    """An asset that a row lacks needs no fixing. Nor do spots of 100, if the book has none."""
+    if not product.has_fixings:
+        return {}
+    if not given and (abs(spots - 100) > 0).any():
+        columns = listing(x.replace("spot", "fixing") for x in product.spots)
+        raise LrvError(
+            f"with a market, a note needs its initial fixings: add the columns {columns}."
+        )
+    pairs = zip(product.spots, spots.T, strict=True)
+    return {name: np.where(np.isnan(spot), 100, given.get(name, 100)) for name, spot in pairs}
+
+
+def _unfixed(fixings: Mapping[str, np.ndarray]) -> dict[int, str]:
     """Words the rows whose fixing, given by spot, is missing or not positive."""
     return {
         row: f"the initial fixing of {spot} is missing or not a positive number"

@@ -71,6 +71,7 @@ class ColumnOptions:
     values: Mapping[str, float] = field(default_factory=dict)  # of those that have no column
     reserved: Iterable[str] = ()  # headers that are used, though not for a parameter
     is_command_line: bool = False
+    assets: int | None = None  # that the book names, if it does
 
     def ignoring(self, *labels: str) -> str:
         """Spells the option that sets these columns aside."""

@@ -1,8 +1,9 @@
 """The first pass over a book, which settles what each column means before a row is priced."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow.compute as pc
@@ -11,7 +12,7 @@ from lrv_lightning.books import cells
 from lrv_lightning.books.assignment import Assignment
 from lrv_lightning.books.book import Book, Source, is_text
 from lrv_lightning.books.fields import NO_AS_OF, Field, given_values
-from lrv_lightning.books.headers import ColumnOptions, flag, labels_of
+from lrv_lightning.books.headers import ColumnOptions, flag, labels_of, positions_of
 from lrv_lightning.books.units import AS_TYPED, Marks, Unit
 from lrv_lightning.books.unused import UnusedColumn, topic_of
 from lrv_lightning.books.valuation import DateColumn, Valuation, quote_columns
@@ -21,6 +22,17 @@ from lrv_lightning.core.progress import row_bar
 from lrv_lightning.products import Product
 
 _SAMPLED_ROWS = 2000  # whose cells say which parameter a column suits
+
+
+class Supply(Protocol):
+    """A market supplies the parameters of these `names`, by the assets that each row names."""
+
+    as_of: str
+    names: list[str]
+
+    def columns(self, headers: Sequence[str]) -> list[int]: ...
+
+    def read(self, book: Book, positions: Sequence[int]) -> tuple[Any, dict[int, str]]: ...
 
 
 @dataclass(frozen=True)
@@ -39,6 +51,8 @@ class BookOptions:
     decimal: str | None = None
     as_of: str | None = None
     date_order: str | None = None
+    market: Supply | None = None
+    reserved: Iterable[str] = ()  # headers that the caller reads, if the book has them
     is_command_line: bool = True
     doubts_units: bool = True
     may_have_totals: bool = True
@@ -57,8 +71,9 @@ class Survey:
         self.headers = first.headers
         self.is_ascii = "".join(first.headers).isascii()
         self.valuation = None
-        if options.as_of is not None:
-            self.valuation = Valuation(options.as_of, first.headers, options.date_order)
+        if (as_of := options.market.as_of if options.market else options.as_of) is not None:
+            self.valuation = Valuation(as_of, first.headers, options.date_order)
+        self.assets = options.market.columns(first.headers) if options.market else []
         self._assign(first.part(slice(_SAMPLED_ROWS)))
         self._take_statements()
         self._watch_spare_columns()
@@ -113,9 +128,17 @@ class Survey:
         }
         self.dated |= known
         values = dict.fromkeys(known, np.nan) | values
+        supplied = options.market.names if options.market else []
+        values |= dict.fromkeys(supplied, np.nan)
+        self._reserved += [*self.assets, *positions_of(top.headers, options.reserved)]
         reserved = [labels_of(top.headers)[i] for i in self._reserved]
         self.column_options = ColumnOptions(
-            options.ignore, options.columns, values, reserved, options.is_command_line
+            options.ignore,
+            options.columns,
+            values,
+            reserved,
+            options.is_command_line,
+            len(self.assets) or None,
         )
 
         def new_field(position: int, name: str) -> Field:
@@ -129,6 +152,13 @@ class Survey:
         if options.is_strict:
             self.assignment.require_no_spare()
         positions = self.assignment.positions
+        if twice := [self.assignment.labels[positions[x]] for x in supplied if x in positions]:
+            raise LrvError(
+                f"the market gives what the book has in {listing(map(repr, twice), 6)}: to price "
+                f"on the market's, give {self.column_options.ignoring(*twice)}."
+            )
+        if stated := given.keys() & set(supplied):
+            raise LrvError(f"--set {min(stated)}, but the market gives that: change it there.")
         self.fixings = {x: new_field(i, x) for x, i in self.assignment.fixings.items()}
         self.known_dates = {name: x for name, x in known.items() if name in positions}
         if stated := known.keys() & given.keys():

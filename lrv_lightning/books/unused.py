@@ -251,7 +251,7 @@ class UnusedColumn:
     ) -> np.ndarray:
         """Returns (cells, n): what each cell could be, in the unit of the term `name`."""
         if self.reads_dates or self._topic.name == "frequency":
-            spans = np.array([_years_in(words_of(x)) for x in cells], float)[:, None]
+            spans = np.array([years_in(words_of(x)) for x in cells], float)[:, None]
             unit = next((x for x in ("day|dte|dtm", "month") if re.search(x, self._words)), None)
             if unit:
                 return np.hstack([spans, numbers * _YEARS_IN[unit[0]]])
@@ -268,7 +268,7 @@ def _without(words: str, patterns: Sequence[tuple[str, str]]) -> str:
     return re.sub(joined, " ", words).strip() if patterns else words
 
 
-def _years_in(words: str) -> float:
+def years_in(words: str) -> float:
     """Reads `Quarterly`, `3M` or `2 years`."""
     for pattern, years in vocabulary.PERIODS.items():
         if re.fullmatch(pattern, words):

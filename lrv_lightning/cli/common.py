@@ -17,7 +17,7 @@ from lrv_lightning.core.errors import AccuracyWarning, LrvError, first_line
 from lrv_lightning.core.progress import phase, phases_shown
 
 PROGRAM = "python -m lrv_lightning"
-SUBCOMMANDS = ("price", "export", "report")
+SUBCOMMANDS = ("price", "market", "risk", "export", "report")
 INCOMPLETE, REFUSED = 1, 2
 
 

@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -39,10 +40,12 @@ def _parser() -> argparse.ArgumentParser:
     add("book", help="a CSV, TSV, xlsx or Parquet file, or - for standard input")
     add("-o", "--output", help="a .csv, .tsv, .xlsx or .parquet file; else CSV to standard output")
     flag = partial(add, action="store_true")
-    flag("--greeks", help="add d_NAME for each parameter, d2_NAME for each spot")
+    flag("--greeks", help="add d_NAME and d2_NAME; with --market, a desk's delta, vega, ...")
     flag("--check", help="add reference and reference_error: a second opinion")
     flag("--events", help="of a note: add its chances of each call and of a knock-in, and its life")
     flag("--extrapolate", help="price rows over three box widths out too")
+    add("--market", metavar="FILE", help="it gives the day, and all parameters of the model")
+    add("--sticky", choices=("strike", "moneyness", "local_vol"), help="what its Greeks hold")
     add("--as-of", metavar="DATE|HEADER", help="the valuation's day and time, or their column")
     pairs = partial(add, action="append", default=[])
     pairs("--set", metavar="NAME=VALUE", help="supply a parameter that the book lacks; repeatable")
@@ -68,8 +71,10 @@ def main(arguments: list[str]) -> int:
     with loading_libraries():
         from lrv_lightning.books import contracts, reading, schema, writing
         from lrv_lightning.compiler.backends import threads
+        from lrv_lightning.markets.file import load_market
+        from lrv_lightning.markets.trades import Supply, model_of
         from lrv_lightning.pricing import events, loading, priced_book, quoting, saved
-        from lrv_lightning.reports import text
+        from lrv_lightning.reports import market_report, text
 
     output = None if options.output in (None, "-") else Path(options.output)
     if output is not None:
@@ -81,6 +86,17 @@ def main(arguments: list[str]) -> int:
     with phases_shown(), phase("Loading the pricer"):
         engine = loading.load_engine(options.run, problem, proposal, options.device)
     product, stated = engine.product, _book_options(options)
+    if options.market:
+        model_of(product)
+        with phases_shown(), phase("Fitting the market"):
+            market = load_market(options.market)
+        if options.as_of not in (None, str(market.as_of)):
+            raise LrvError(
+                f"--as-of {options.as_of}, but the market is of {market.as_of}: drop it."
+            )
+        stated = replace(stated, market=Supply(market, product, options.sticky or "strike"))
+    elif options.sticky:
+        raise LrvError("--sticky is for the Greeks of a market: give --market too.")
     if options.events:
         events.require_events(product)
     namer = contracts.namer(product, stated.columns)
@@ -99,9 +115,11 @@ def main(arguments: list[str]) -> int:
         writing.write(iter(priced), surveyed.rows, surveyed.is_ascii, output)
     _say(_summary(Counter({x.words: priced.counts[x] for x in quoting.Outcome})))
     _say(text.accuracy(engine.saved.header.metrics))
+    if options.market:
+        _say(market_report.accuracy(market, priced.in_a_wing))
     if options.greeks:
         _say(text.greek_accuracy(engine.saved.header.metrics))
-        _explain_the_greeks(product.domain.times, priced.blank_greeks)
+        _explain_the_greeks(() if options.market else product.domain.times, priced.blank_greeks)
     if options.check:
         _say(_largest_difference(priced.largest))
     unpriced = priced.counts.keys() - {quoting.Outcome.OK, quoting.Outcome.OUTSIDE}

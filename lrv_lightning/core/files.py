@@ -1,7 +1,10 @@
-"""Writing a file whole or not at all, and leaving no folder behind after a failure."""
+"""Files that are written whole or not at all, folders that a failure removes, and typed YAML."""
 
+import json
 import os
+import re
 import secrets
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import takewhile
@@ -57,3 +60,18 @@ def made(folder: Path) -> Iterator[None]:
     except BaseException:
         remove_empty(missing)
         raise
+
+
+def yaml_text(path: Path, kind: str, most_bytes: int) -> str:
+    """Returns a typed file with plain spaces for tabs and their kin, and one after each key."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(most_bytes + 1)
+    except OSError as error:
+        raise LrvError(f"cannot read the {kind} {path}: {error.strerror}.") from None
+    if len(content) > most_bytes:
+        raise LrvError(f"{path} is over the limit of {most_bytes:,} bytes for a {kind}.")
+    text = unicodedata.normalize("NFKC", content.decode(json.detect_encoding(content), "replace"))
+    # In a code page, only comments and a space that does not break hold more than ASCII.
+    text = re.sub(r"[\t\u200b\ufeff]|(?<=\d)\ufffd(?=%)", " ", text)
+    return re.sub(r"(?m)^( *[A-Za-z_ ]+:)(?=\S)", r"\1 ", text)

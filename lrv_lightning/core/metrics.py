@@ -101,6 +101,7 @@ class Metrics(Record):
     eve_exercise_gap: ExerciseGap | None = None  # an hour to ten days before a date
     edge_errors: Errors | None = None  # at faces and corners of the box
     hard_errors: Errors | None = None  # where the price is sharpest, as near a note's levels
+    ordinary_errors: Errors | None = None  # where most trades lie, on calm and realistic markets
     schedule: str | None = None  # the terms of a note, in words
     errors_by_value: dict[str, dict[str, Errors]] | None = None  # of each choice and count
     greek_errors: dict[str, Errors] | None = None

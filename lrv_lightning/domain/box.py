@@ -28,6 +28,7 @@ class Domain:
     A meaning is dropped where the declared box contradicts it: that `spot` is something else.
     """
 
+    curves: Sequence[Sequence[str]] = ()  # parameters whose draws move together
     hardest: Callable[[Parameters, Tensor], Mapping[str, Tensor]] | None = None  # the product's
     ordinary: Callable[[Parameters], Mapping[str, Tensor]] | None = None
     possible: Callable[[Parameters], Mapping[str, Tensor]] | None = None

@@ -1,6 +1,7 @@
 """Draws from the valid part of a box: uniform, on its edges, or at round numbers."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -113,10 +114,26 @@ class Draws:
     def _box(self, count: int, generator: torch.Generator) -> Tensor:
         low, high = self._bounds
         unit = low.new_empty(count, len(low)).uniform_(generator=generator)
+        if self._domain.curves:
+            unit = self._as_curves(unit, generator)
         params = low + (high - low) * unit
         for i, kind in self._domain.discrete.items():
             params[:, i] = kind.at(unit[:, i], float(low[i]), float(high[i]))
         return params
+
+    def _as_curves(self, unit: Tensor, generator: torch.Generator) -> Tensor:
+        """Ties each tenor of a curve to the one before, by a Gaussian copula. Each stays uniform.
+
+        Independent tenors would never all be high, as in a crash. Each contract has a correlation
+        of its own: mostly near 1 as in real markets, and sometimes none.
+        """
+        tie = 1 - unit.new_empty(len(unit)).uniform_(generator=generator) ** 3
+        normals, names = torch.special.ndtri(unit.clamp(min=1e-300)), self._domain.names
+        for columns in ([names.index(name) for name in curve] for curve in self._domain.curves):
+            for before, column in pairwise(columns):
+                own = (1 - tie**2).sqrt() * normals[:, column]
+                normals[:, column] = tie * normals[:, before] + own
+        return torch.special.ndtr(normals)
 
     def _valid_matrices(self, count: int, generator: torch.Generator) -> Tensor:
         low, high = self._bounds

@@ -20,6 +20,7 @@ from lrv_lightning.estimators.terms import Function
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import Exactness, Method, greek_names
 from lrv_lightning.greeks.routines import BatchRunner
+from lrv_lightning.greeks.stencils import FIVE_PRICES, TWO_PRICES, Differences
 from lrv_lightning.greeks.table import routines_of
 
 # It gives the kernels of exact derivatives that a method may call, by name.
@@ -88,6 +89,22 @@ class Greeks:
         examined = self.changed(has_gammas=False).runner.call("examined", params)
         slopes, _ = examined.unflatten(1, (2, self.method.outputs, -1)).unbind(1)
         return slopes
+
+    def along(
+        self,
+        params: Tensor,
+        price: Tensor,
+        direction: Tensor,
+        step: Tensor,
+        bend: Tensor | float = 0,
+    ) -> list[Tensor]:
+        """Returns the slope and the curvature (batch, k) along a direction, by five prices."""
+        stencils = Differences(self.method)
+        return stencils.along(self.runner, FIVE_PRICES, params, direction, step, price, bend)
+
+    def slope_along(self, params: Tensor, direction: Tensor, step: Tensor) -> Tensor:
+        """Returns the slope alone, by two prices."""
+        return Differences(self.method).along(self.runner, TWO_PRICES, params, direction, step)[0]
 
     def differentiable(self, params: Tensor) -> Tensor:
         """Returns the values, with `slopes` as their gradient."""

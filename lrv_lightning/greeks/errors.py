@@ -23,6 +23,7 @@ from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import (
     Simulation,
+    Take,
     TrueGreeks,
     denoised,
     formula_greeks,
@@ -73,7 +74,7 @@ def judge_greeks(
     """
     product, kinks = estimator.product, Kinks.of(estimator)
     outputs = estimator.compiled.bind(samples)(test[:1]).shape[1]
-    oracle = _Oracle(estimator, kinks, outputs, validation, level, seed)
+    oracle = Oracle(estimator, kinks, outputs, validation, level, seed)
     names = greek_names(product)
     usual = usual_bumps(estimator)
     greeks = Greeks.of(estimator, samples, outputs, kinks, wide_bumps=usual)
@@ -109,43 +110,48 @@ def judge_greeks(
 
 def _measured(
     greeks: Greeks,
-    oracle: "_Oracle",
+    oracle: "Oracle",
     params: Tensor,
     weights: Tensor,
     names: Collection[str],
     work: float,
 ) -> tuple[dict[str, Errors], GreekReference]:
     product, truth = greeks.method.product, oracle(params, names, work, "test")
-    found, description = greeks.table(params), oracle.description
-    price = root_mean_square(greeks.values(params), weights)
-    widths = dict(zip(product.domain.names, product.domain.width, strict=True))
-    checked = slice(oracle.checked_size)
-    errors, sizes, doubts, intervals = {}, {}, {}, {}
+    tables, price = (greeks.table(params), truth.values, truth.errors), greeks.values(params)
+    widths, columns = dict(zip(product.domain.names, product.domain.width, strict=True)), {}
     for name in names:
-        i = greek_names(product).index(name)
-        mine, true, noise = (x[..., i] for x in (found, truth.values, truth.errors))
+        mine, true, noise = (x[..., greek_names(product).index(name)] for x in tables)
         order, _, parameter = name.partition("_")
-        if _is_nil(mine, true, noise, price / widths[parameter] ** (2 if order == "d2" else 1)):
-            mine = true = noise = torch.zeros_like(true)
+        unit = root_mean_square(price, weights) / widths[parameter] ** (2 if order == "d2" else 1)
+        is_nil = _is_nil(mine, true, noise, unit)
+        columns[name] = (torch.zeros_like(true),) * 3 if is_nil else (mine, true, noise)
+    errors, reference = errors_of(columns, weights, oracle.description, oracle.checked_size)
+    return errors, reference.model_copy(update={"intervals": _joined(reference.intervals, widths)})
+
+
+def errors_of(
+    columns: Mapping[str, tuple[Tensor, ...]], weights: Tensor, description: str, checked: int
+) -> tuple[dict[str, Errors], GreekReference]:
+    """`columns` have each Greek as learned, as true, and the first `checked` true ones' noise."""
+    errors, sizes, doubts, intervals = {}, {}, {}, {}
+    for name, (mine, true, noise) in columns.items():
         if (mine - true).isfinite().all(1).any():
-            doubts[name] = root_mean_square(noise[checked], weights[checked])
+            doubts[name] = root_mean_square(noise[:checked], weights[:checked])
             errors[name] = _without_noise(mine - true, weights, doubts[name])
             intervals[name] = _interval(mine - true, weights, doubts[name], errors[name].l2)
             size = root_mean_square(true, weights)
             sizes[name] = min(denoised(size, doubts[name]), size)
-    limited = [name for name in errors if doubts[name] > errors[name].l2]
-    reference = GreekReference(
+    return errors, GreekReference(
         description=description,
-        test_size=len(params),
+        test_size=len(weights),
         sizes=sizes,
         errors=doubts,
-        limited=limited,
-        intervals=_joined(intervals, widths),
+        limited=[name for name in errors if doubts[name] > errors[name].l2],
+        intervals=intervals,
     )
-    return errors, reference
 
 
-class _Oracle:
+class Oracle:
     """The oracle gives true Greeks: by the formula if there is one, and else by simulation."""
 
     def __init__(
@@ -183,6 +189,12 @@ class _Oracle:
             return formula_greeks(self._estimator, self._kinks, params, checked, names)
         self._simulation.sizes.clear()
         return self._simulation.within(params, names, work, self._seed, "greeks", purpose)
+
+    def taken(self, take: Take, evaluations: float) -> TrueGreeks:
+        """Returns any table of Greeks by simulation, on about so many evaluations a price."""
+        assert self._simulation
+        ratio, replicates = self._simulation.sized(evaluations)
+        return self._simulation.replicated(take, ratio, replicates, (self._seed, "greeks"))
 
     @property
     def description(self) -> str:
@@ -242,7 +254,7 @@ def _joined(intervals: Intervals, widths: Mapping[str, float]) -> Intervals:
     return {name: (min(x)[0], max(high for _, high in x)) for name, x in alike.items()}
 
 
-def _profile(greeks: Greeks, oracle: _Oracle, like: Tensor, work: float) -> Tensor | None:
+def _profile(greeks: Greeks, oracle: Oracle, like: Tensor, work: float) -> Tensor | None:
     """Follows the first parameter with a gamma over its range, from the centre of the box."""
     product, domain = greeks.method.product, greeks.method.product.domain
     if not product.gamma_names:

@@ -5,7 +5,7 @@ between independent sets of those gives their standard error.
 """
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -31,6 +31,7 @@ _PILOT_CONTRACTS, _PILOT_POINTS = 32, 4096
 _WILD = 0.03  # of a slope's size: on the pilot, the noise of a tame one is below this
 
 Shares = Mapping[str, float]  # of a contract's scale, by Greek
+Take = Callable[[Greeks], Tensor]  # a table (batch, k, Greeks), from some prices
 Key = tuple[int | str, ...]  # that names the random draws
 
 
@@ -114,7 +115,22 @@ class Simulation:
     ) -> TrueGreeks:
         """Returns those in `names`, on sets `ratio` times the estimator's. The others are 0."""
         shares = {x: _GAMMA_SHARE if x.startswith("d2_") else _SLOPE_SHARE for x in names}
-        return self._replicated(params, shares, ratio, self._replicates, key)
+        return self.replicated(self._by(shares, params), ratio, self._replicates, key)
+
+    def replicated(self, take: Take, ratio: int, replicates: int, key: Key) -> TrueGreeks:
+        """Takes a table of Greeks on each of some sets, `ratio` times the estimator's."""
+        estimator = self._estimator.resized(enlarged(self._estimator, ratio))
+        sampler, tables = Sampler(estimator, self._design, *key), []
+        for _ in range(replicates):
+            samples = sampler.samples()
+            values = estimator.compiled.bind_for_bumps(samples)
+            tables.append(take(Greeks.of(estimator, samples, self._outputs, self._kinks, values)))
+        return TrueGreeks(*mean_and_error(tables))
+
+    def _by(self, shares: Shares, params: Tensor) -> Take:
+        choices = {"only": shares, "stays_in_box": False, "narrow_scale": _NARROW_SCALE}
+        choices |= {"wide_bumps": shares if self.is_bumped else {}}
+        return lambda greeks: greeks.changed(**choices).table(params)
 
     def _has_wild_slopes(self, pilot: Tensor) -> bool:
         """Says whether a few samples dominate a slope, as under the root of a variance near 0."""
@@ -125,15 +141,22 @@ class Simulation:
         return any(root_mean_square(noise) > _WILD * root_mean_square(x) for x, noise in pairs)
 
     def _for_work(self, params: Tensor, shares: Shares, work: float, key: Key) -> TrueGreeks:
-        """Takes the largest sets that `work` pays for, and spends what is left on more of them."""
+        ratio, replicates = self.sized(work / (len(params) * self._prices_for(shares)))
+        return self.replicated(self._by(shares, params), ratio, replicates, key)
+
+    def sized(self, evaluations: float) -> tuple[int, int]:
+        """Returns the ratio and the count of the sets for so many evaluations a price.
+
+        It takes the largest sets that they pay for, and spends what is left on more of them.
+        """
         layout = self._estimator.layout
-        sets = work / (len(params) * self._prices_for(shares) * layout.evaluations)
+        sets = evaluations / layout.evaluations
         most = min(sets / self._replicates, _MOST_NUMBERS / layout.numbers)
         ratio = 1 << max(int(most).bit_length() - 1, 0)
         replicates = min(max(int(sets / ratio), self._replicates), 2 * self._replicates)
         enlarged_layout = self._estimator.like(M=enlarged(self._estimator, ratio)).layout
         self.sizes.add(replicates * enlarged_layout.evaluations)
-        return self._replicated(params, shares, ratio, replicates, key)
+        return ratio, replicates
 
     def _prices_for(self, names: Collection[str]) -> float:
         """Returns about how many prices these Greeks of one contract cost."""
@@ -144,21 +167,6 @@ class Simulation:
             prices = len(bumped - cheap) + _COST_ON_KNOWN_PATHS * len(bumped & cheap)
             return 4 * prices + (2 if cheap else 1)
         return 3 + 12 * sum(name.startswith("d2_") for name in names)
-
-    def _replicated(
-        self, params: Tensor, shares: Shares, ratio: int, replicates: int, key: Key
-    ) -> TrueGreeks:
-        estimator = self._estimator.resized(enlarged(self._estimator, ratio))
-        choices = {"only": shares, "stays_in_box": False, "narrow_scale": _NARROW_SCALE}
-        choices |= {"wide_bumps": shares if self.is_bumped else {}}
-        sampler = Sampler(estimator, self._design, *key)
-        tables = []
-        for _ in range(replicates):
-            samples = sampler.samples()
-            values = estimator.compiled.bind_for_bumps(samples)
-            greeks = Greeks.of(estimator, samples, self._outputs, self._kinks, values, **choices)
-            tables.append(greeks.table(params))
-        return TrueGreeks(*mean_and_error(tables))
 
 
 def root_mean_square(values: Tensor, weights: Tensor | None = None) -> float:

@@ -114,6 +114,33 @@ class Differences:
         deltas = run.for_each("moved_delta", [params, direction], offsets[..., None], weights != 0)
         return (weights[..., None] * deltas).sum(1) / step
 
+    def along(
+        self,
+        run: Runner,
+        stencil: Stencil,
+        params: Tensor,
+        direction: Tensor,
+        step: Tensor,
+        price: Tensor | None = None,
+        bend: Tensor | float = 0,
+    ) -> list[Tensor]:
+        """Returns the slope, and with five prices the curvature, on the way `t d + t² / 2 bend`.
+
+        Only Python calls this. A row whose direction is 0 costs no price.
+        """
+        is_moving, is_wide = direction.any(1, keepdim=True), len(stencil.nodes) > 2
+        wide = torch.full_like(step, is_wide)
+        offsets, place, step = self._nodes(run, stencil, params, direction, step, wide)
+        prices = []
+        for offset in offsets.split(1, 1):
+            is_here = (offset == 0) & (price is not None)
+            there = params + offset * direction + offset**2 / 2 * bend
+            found = run.call("value", there, when=is_moving & ~is_here)
+            prices.append(found if price is None else price.where(is_here, found))
+        results, orders = torch.stack(prices, 1), (1, 2) if is_wide else (1,)
+        derivatives = (_derivative(stencil.weights(place, n), results) / step**n for n in orders)
+        return [x.where(is_moving, 0) for x in derivatives]
+
     def _nodes(
         self,
         run: Runner,

@@ -1,7 +1,7 @@
 """What a model gives: parameters, a state, and one step of that state."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -40,6 +40,8 @@ class Model(Component):
     common_arguments = ()
     box: Ranges
     meanings: Mapping[str, Meaning] = {}  # beyond the usual ones
+    curves: Sequence[Sequence[str]] = ()  # parameters at rising tenors, which move together
+    calm: Ranges = {}  # where some families lie on ordinary markets
     factors: int = 1  # the normals that one step takes
     assets: int = 1
     is_exact: ClassVar[bool] = False  # one step of any length has the right law

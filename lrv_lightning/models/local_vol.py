@@ -22,17 +22,45 @@ _NODES, _ENDS = (-3.0, -1.0, 0.3, 1.4), (-4.0, 1.8)
 _COEFFICIENTS = np.linalg.inv(np.vander(_NODES)).tolist()  # from its values, highest power first
 
 
-class LocalVol(Equity):
+class Dupire(Equity):
+    """The volatility is a function of the time and of the spot over its forward."""
+
+    order, steps_per_year = 2, 24
+
+    def knot(self, begin: Tensor, end: Tensor, share: Tensor) -> Tensor:
+        """Early steps are shorter, since the smile is steepest and changes fastest there."""
+        first, last = (begin + _EARLY).sqrt(), (end + _EARLY).sqrt()
+        middle = first + share * (last - first)
+        return begin + (end - begin) * share * (first + middle) / (first + last)
+
+
+def platens_step(
+    at: Callable[[Tensor], tuple[Tensor, Tensor]], state: Tensor, dt: Tensor, z: Tensor
+) -> Tensor:
+    """Takes the explicit step of weak order 2 (Kloeden and Platen, 1992), on correlated normals.
+
+    `at` gives for a state minus twice its drift, which is usually the variance, and its vol.
+    """
+    root_dt = root(dt)
+    variance, vol = at(state)
+    centre = state - dt / 2 * variance
+    variance_up, up = at(centre + vol * root_dt)
+    variance_down, down = at(centre - vol * root_dt)
+    drift = -dt / 8 * (2 * variance + variance_up + variance_down)
+    slope = root_dt / 4 * (2 * vol + up + down) - dt / 8 * (variance_up - variance_down)
+    return state + drift + slope * z + root_dt / 4 * (up - down) * (z * z - 1)
+
+
+class LocalVol(Dupire):
     """Each asset's options are worth Black's formula at this total variance `w`:
 
         theta = long_vol² t + (vol² - long_vol²) (1 - exp(-2 t)) / 2
         phi   = eta / sqrt(theta (1 + theta) + 0.004)
         w     = theta / 2 (1 + skew phi k + sqrt((phi k + skew)² + 1 - skew²))
 
-    Here `k = log(strike / forward)`, so the smile moves with the spot. A step is Platen's explicit
-    scheme of weak order 2 (Kloeden and Platen, 1992). `assets` and `tenors` are as for
-    `BlackScholes`. With `cubic`, priced steps take the local vol from a cubic in `k`, at under half
-    the cost, which suits a box of mild smiles. The fine grid never does.
+    Here `k = log(strike / forward)`, so the smile moves with the spot. `assets` and `tenors` are
+    as for `BlackScholes`. With `cubic`, priced steps take the local vol from a cubic in `k`, at
+    under half the cost, which suits a box of mild smiles. The fine grid never does.
 
     >>> list(LocalVol().box)
     ['spot', 'rate', 'dividend', 'vol', 'long_vol', 'skew', 'eta']
@@ -46,7 +74,6 @@ class LocalVol(Equity):
         "eta": (0.3, 1.1),
     }
     meanings = {**Equity.meanings, "long_vol": VOLATILITY, "skew": CORRELATION, "eta": NON_NEGATIVE}
-    order, steps_per_year = 2, 24
 
     def __init__(
         self, assets: int = 1, tenors: Sequence[float] | None = None, cubic: bool | None = None
@@ -66,16 +93,8 @@ class LocalVol(Equity):
     def step(self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor) -> Tensor:
         """All three volatilities are those of the step's middle, and give the drift as well."""
         smile = _Smile.at(p, time + dt / 2)
-        root_dt = root(dt)
-        z = correlate(p, w)
         at = smile.cubic_approximation() if self.cubic else smile.variance_and_vol
-        variance, vol = at(state)
-        centre = state - dt / 2 * variance
-        variance_up, up = at(centre + vol * root_dt)
-        variance_down, down = at(centre - vol * root_dt)
-        drift = -dt / 8 * (2 * variance + variance_up + variance_down)
-        slope = root_dt / 4 * (2 * vol + up + down) - dt / 8 * (variance_up - variance_down)
-        return state + drift + slope * z + root_dt / 4 * (up - down) * (z * z - 1)
+        return platens_step(at, state, dt, correlate(p, w))
 
     def daily_step(
         self, p: Parameters, state: Tensor, time: Tensor, dt: Tensor, w: Tensor
@@ -90,12 +109,6 @@ class LocalVol(Equity):
 
     def volatility(self, p: Parameters, state: Tensor, time: Tensor) -> Tensor:
         return root(_Smile.at(p, time).local_variance(state))
-
-    def knot(self, begin: Tensor, end: Tensor, share: Tensor) -> Tensor:
-        """Early steps are shorter, since the smile is steepest and changes fastest there."""
-        first, last = (begin + _EARLY).sqrt(), (end + _EARLY).sqrt()
-        middle = first + share * (last - first)
-        return begin + (end - begin) * share * (first + middle) / (first + last)
 
     def faults(self, p: Parameters, horizons: Tensor) -> dict[str, Tensor]:
         """Seeks a negative density, on a grid of times and of `phi k`."""

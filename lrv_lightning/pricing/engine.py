@@ -16,9 +16,12 @@ from lrv_lightning.estimators.base import runs_users_code
 from lrv_lightning.estimators.payoff_checks import scaling_fault
 from lrv_lightning.estimators.stopping import AtOnce
 from lrv_lightning.greeks.derivatives import Greeks
+from lrv_lightning.greeks.method import greek_names
+from lrv_lightning.markets.greeks import MarketGreeks, market_greek_names
+from lrv_lightning.markets.trades import Trades
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.events import Events
-from lrv_lightning.pricing.opinion import SecondOpinion
+from lrv_lightning.pricing.opinion import Opinion, SecondOpinion
 from lrv_lightning.pricing.single import SinglePricer
 from lrv_lightning.pricing.statuses import Screening
 from lrv_lightning.products import Product
@@ -88,9 +91,16 @@ class Engine:
     def _judge_on_device(self) -> Callable[[Tensor], Tensor]:
         return self.product.domain.compile(partial(verdicts, self.product), self.backend)
 
-    def screen(self, params: np.ndarray, faults: Mapping[int, str]) -> Screening:
+    def screen(
+        self, params: np.ndarray, faults: Mapping[int, str], trades: Trades | None = None
+    ) -> Screening:
         return Screening(
-            self.product, params, faults, lambda x: self._judge(x), lambda: self.holds_at_any_scale
+            self.product,
+            params,
+            faults,
+            lambda x: self._judge(x),
+            lambda: self.holds_at_any_scale,
+            trades,
         )
 
     @cached_property
@@ -105,6 +115,31 @@ class Engine:
             self.outputs,
             values=self.values,
             wide_bumps=self.saved.header.wide_bumps,
+        )
+
+    def differentiable(self, params: Tensor) -> Tensor:
+        return self.greeks.differentiable(params)
+
+    def second_opinion(
+        self, params: Tensor, scales: Tensor, is_outside: Tensor, is_check: bool
+    ) -> Opinion:
+        return self.opinion(params, scales, is_outside, is_check)
+
+    def greek_names(self, trades: Trades | None) -> list[str]:
+        return market_greek_names(self.product) if trades else greek_names(self.product)
+
+    def learned_greeks(self, params: Tensor, trades: Trades | None) -> dict[str, Tensor]:
+        """Returns those of the market, if the contracts lie in one, or else of each parameter."""
+        if not trades:
+            return self.greeks.by_name(params)
+        table = MarketGreeks(self.product, params.cpu(), trades)(self.greeks)
+        return dict(zip(self.greek_names(trades), table.unbind(-1), strict=True))
+
+    def true_greeks(self, params: Tensor, trades: Trades | None) -> tuple[dict[str, Tensor], ...]:
+        """Returns a second opinion on those, and its standard errors."""
+        true, names = self.opinion.greeks(params, trades), self.greek_names(trades)
+        return tuple(
+            dict(zip(names, x.unbind(-1), strict=True)) for x in (true.values, true.errors)
         )
 
     @cached_property

@@ -21,6 +21,9 @@ from lrv_lightning.estimators.tails import unseen_value
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, TrueGreeks, formula_greeks
+from lrv_lightning.markets.greeks import MarketGreeks, market_greek_names, usual_moves
+from lrv_lightning.markets.trades import Trades
+from lrv_lightning.products import Product
 
 _KEY = "second opinion"
 _REPLICATES, _MOST_REPLICATES = 16, 48
@@ -85,26 +88,20 @@ class SecondOpinion:
             self._stop_at_once(opinion, params)
         return opinion
 
-    def greeks(self, params: Tensor) -> TrueGreeks:
-        """Returns the Greeks, each with its standard error."""
-        return self._greeks(params, _CHECKED_GREEKS_RATIO)
+    def greeks(self, params: Tensor, trades: Trades | None) -> TrueGreeks:
+        """Returns the Greeks, in any market that the contracts lie in, with standard errors."""
+        return self._greeks(params, trades, _CHECKED_GREEKS_RATIO)
 
-    def resolved_greeks(self, params: Tensor, scales: Tensor) -> dict[str, Tensor]:
-        """Returns quicker ones to stand in for learned Greeks: NaN where they are too uncertain."""
-        product = self._estimator.product
-        true = self._greeks(params, 1)
-        result = {}
-        for i, name in enumerate(greek_names(product)):
-            order, parameter = name.split("_", 1)
-            column = product.domain.names.index(parameter)
-            width = product.domain.width[column]
-            if column in product.money_columns:
-                width = width * scales
-            floor = self._negligible * scales / width ** (2 if order == "d2" else 1)
-            mean, error = true.values[..., i], true.errors[..., i]
-            is_resolved = error <= (_OF_GREEK * mean.abs()).maximum(floor[:, None])
-            result[name] = mean.where(is_resolved, math.nan)
-        return result
+    def resolved_greeks(self, params: Tensor, scales: Tensor, trades: Trades | None) -> Tensor:
+        """Returns quicker ones to stand in for learned Greeks: NaN where they are too uncertain.
+
+        One is certain enough beside its own size, or if its error hardly shows over a usual move.
+        """
+        product, true = self._estimator.product, self._greeks(params, trades, 1)
+        moves = usual_moves(product, trades) if trades else _ranges(product, scales)
+        floor = (self._negligible * scales[:, None] / moves)[:, None]
+        is_resolved = true.errors <= (_OF_GREEK * true.values.abs()).maximum(floor)
+        return true.values.where(is_resolved, math.nan)
 
     def _simulate(self, params: Tensor, scales: Tensor, is_check: bool) -> tuple[Tensor, Tensor]:
         rows = torch.arange(len(params))
@@ -188,12 +185,16 @@ class SecondOpinion:
     def _dual(self) -> Dual:
         return Dual(Choices(self._estimator.product, self._estimator.backend))
 
-    def _greeks(self, params: Tensor, ratio: int) -> TrueGreeks:
-        shape = 2, len(params), self._outputs, len(greek_names(self._estimator.product))
-        values, errors = params.new_zeros(shape)
+    def _greeks(self, params: Tensor, trades: Trades | None, ratio: int) -> TrueGreeks:
+        product = self._estimator.product
+        names = market_greek_names(product) if trades else greek_names(product)
+        values, errors = params.new_zeros(2, len(params), self._outputs, len(names))
         with row_bar("Greeks", len(params), len(params) > _ROWS_AT_ONCE) as bar:
             for rows in _batches(params):
-                if true_values.has_formula(self._estimator):
+                if trades:  # whose stencils take a hundred prices, and so get the smallest sets
+                    take = MarketGreeks(product, params[rows], trades[rows.numpy()])
+                    found = self._simulation.replicated(take, 1, _REPLICATES, (_KEY, "greeks"))
+                elif true_values.has_formula(self._estimator):
                     found = formula_greeks(self._estimator, self._kinks, params[rows])
                 else:
                     found = self._simulation.greeks(
@@ -237,3 +238,13 @@ class SecondOpinion:
 def _batches(params: Tensor) -> tuple[Tensor, ...]:
     rows = torch.arange(len(params))
     return rows.split(_ROWS_AT_ONCE) if len(rows) else ()
+
+
+def _ranges(product: Product, scales: Tensor) -> Tensor:
+    """Returns (batch, Greeks): the range of each one's parameter, which is squared for a gamma."""
+    columns = []
+    for order, _, parameter in (name.partition("_") for name in greek_names(product)):
+        column = product.domain.names.index(parameter)
+        sizes = scales if column in product.money_columns else torch.ones_like(scales)
+        columns.append((product.domain.width[column] * sizes) ** (2 if order == "d2" else 1))
+    return torch.stack(columns, 1)

@@ -37,6 +37,7 @@ class Priced:
         self.counts = Counter[Outcome]()
         self.largest: Difference | None = None
         self.blank_greeks = 0  # how many priced rows lack one
+        self.in_a_wing = 0  # how many have a trigger above their market's quoted strikes
 
     def __iter__(self) -> Iterator[Book]:
         headers: list[str] = []
@@ -50,7 +51,7 @@ class Priced:
     def _quote(self, chunk: Chunk) -> Quotes:
         """Each calendar's rows are priced together."""
         if chunk.leap_years is None or not chunk.leap_years.any():
-            return quote(self._engine, chunk.params, chunk.faults, self._request)
+            return quote(self._engine, chunk.params, chunk.faults, self._request, chunk.trades)
         parts = []
         for mask in np.unique(chunk.leap_years).tolist():
             rows = np.flatnonzero(chunk.leap_years == mask)
@@ -65,7 +66,10 @@ class Priced:
         quotes = self._quote(chunk)
         added = {}
         self.counts += quotes.counts
-        self.blank_greeks += _rows_with_a_blank_greek(quotes)
+        if chunk.trades:
+            is_in_a_wing = chunk.trades.in_the_right_wing(self._engine.product, chunk.params)
+            self.in_a_wing += int((is_in_a_wing & ~np.isnan(quotes.columns["price"][:, 0])).sum())
+        self.blank_greeks += _rows_with_a_blank_greek(quotes, is_in_a_market=bool(chunk.trades))
         if self._request.check:
             for difference in _largest(quotes, chunk.book.lines):
                 self.largest = max(difference, self.largest or difference)
@@ -78,9 +82,11 @@ class Priced:
         return added
 
 
-def _rows_with_a_blank_greek(quotes: Quotes) -> int:
+def _rows_with_a_blank_greek(quotes: Quotes, is_in_a_market: bool) -> int:
+    """In a market, the Greeks of an asset that a row lacks are blank too, and do not count."""
+    kinds = ("theta", "d_rate") if is_in_a_market else ("d_", "d2_")
     blanks = {name: np.isnan(values).any(1) for name, values in quotes.columns.items()}
-    greeks = [blank for name, blank in blanks.items() if name.startswith(("d_", "d2_"))]
+    greeks = [blank for name, blank in blanks.items() if name.startswith(kinds)]
     return int((np.any(greeks, 0) & ~blanks["price"]).sum())
 
 

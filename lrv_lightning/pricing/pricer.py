@@ -18,13 +18,17 @@ from lrv_lightning.compiler.backends import Backend, threads
 from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.core.metrics import Metrics
 from lrv_lightning.estimators import Estimator
-from lrv_lightning.greeks.method import greek_names
+from lrv_lightning.markets.file import load_market
+from lrv_lightning.markets.market import Market
+from lrv_lightning.markets.trades import Supply
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.pricing.loading import engine_of, load_engine
 from lrv_lightning.pricing.statuses import Screening
 
 log = logging.getLogger(__name__)
+
+MarketLike = Market | str | os.PathLike[str] | None
 
 
 class OutsideBoxWarning(UserWarning):
@@ -95,10 +99,15 @@ class Pricer:
             "price": run.errors,
             "price on the edges": run.edge_errors,
             "price near a date and a level": run.hard_errors,
+            "price on ordinary markets": run.ordinary_errors,
         }
         first_spot = self._engine.product.gamma_names[:1]
         for name, greek_errors in (run.greek_errors or {}).items():
-            if name.partition("_")[2] in first_spot:
+            if name.partition("_")[2] in first_spot or name.rstrip("1") in (
+                "delta",
+                "gamma",
+                "vega",
+            ):
                 errors[name] = greek_errors
         lines = [
             f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}",
@@ -148,7 +157,13 @@ class Pricer:
         return self._engine.saved.header.metrics
 
     def __call__(
-        self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
+        self,
+        params: Any,
+        *,
+        extrapolate: bool = False,
+        ignore: Iterable[str] = (),
+        market: MarketLike = None,
+        sticky: str = "strike",
     ) -> Any:
         """Returns the prices: for tensors a tensor that is differentiable once, and else NumPy.
 
@@ -156,65 +171,91 @@ class Pricer:
             params: The contracts. An invalid one raises `LrvError`, and one outside the box warns.
             extrapolate: Whether to price a contract that lies over three box widths out.
             ignore: Columns to set aside, though they seem to describe another contract.
+            market: A `Market`, or its file. It gives the day and all of the model's parameters.
+            sticky: What its Greeks hold as a spot moves: `strike`, `moneyness` or `local_vol`.
         """
-        ignores_nothing = isinstance(ignore, tuple) and not ignore
-        if ignores_nothing and (price := self._engine.single(params)) is not None:
+        is_plain = isinstance(ignore, tuple) and not ignore and market is None
+        if is_plain and (price := self._engine.single(params)) is not None:
             return price
         with threads.limited():
-            return self._prices(params, extrapolate, ignore)
+            return self._prices(params, extrapolate, ignore, self._supply(market, sticky))
 
-    def _prices(self, params: Any, extrapolate: bool, ignore: Iterable[str]) -> Any:
-        given, contracts = self._admitted(params, ignore, extrapolate)
+    def _prices(
+        self, params: Any, extrapolate: bool, ignore: Iterable[str], market: Supply | None
+    ) -> Any:
+        given, contracts = self._admitted(params, ignore, extrapolate, market)
         engine = self._engine
-        function = engine.greeks.differentiable if contracts.requires_grad else engine.values
-        prices = function(contracts)
+        prices = (engine.differentiable if contracts.requires_grad else engine.values)(contracts)
         _require_finite(given, prices, "price")
         return _like(given, prices)
 
     @threads.limited()
     def greeks(
-        self, params: Any, *, extrapolate: bool = False, ignore: Iterable[str] = ()
+        self,
+        params: Any,
+        *,
+        extrapolate: bool = False,
+        ignore: Iterable[str] = (),
+        market: MarketLike = None,
+        sticky: str = "strike",
     ) -> dict[str, Any]:
         """Returns `d_<name>` for every continuous parameter, and `d2_<spot>` for every spot.
 
+        With a `market` it returns a desk's instead: `delta1`, `gamma12`, `vega1_1y`, `theta`, ...
         Each has the shape of the prices, and is NaN where it does not exist, as on a jump. The
         arguments are those of a call.
         """
-        given, contracts = self._admitted(params, ignore, extrapolate)
-        greeks = self._engine.greeks.by_name(contracts.detach())
+        given, contracts = self._admitted(params, ignore, extrapolate, self._supply(market, sticky))
+        greeks = self._engine.learned_greeks(contracts.detach(), given.trades)
         if torch.stack(list(greeks.values())).isnan().any():
             _require_finite(given, self._engine.values(contracts.detach()), "Greeks")
         return {x: _like(given, per_typed_spot(x, y, given.fixings)) for x, y in greeks.items()}
 
     @threads.limited()
-    def check(self, params: Any, *, ignore: Iterable[str] = (), greeks: bool = False) -> Check:
+    def check(
+        self,
+        params: Any,
+        *,
+        ignore: Iterable[str] = (),
+        greeks: bool = False,
+        market: MarketLike = None,
+        sticky: str = "strike",
+    ) -> Check:
         """Returns a second opinion by formula or simulation, without the learned points.
 
         It takes any valid contract, in the box or not. With `greeks`, it has those too.
         """
-        given = self._read(Container(self._engine.product, params), ignore, extrapolate=True)
+        container = Container(self._engine.product, params)
+        given = self._read(container, ignore, True, self._supply(market, sticky))
         screening = self._screen(given)
         self._admit(given, screening, extrapolate=True, warn=False)
         contracts = given.params.detach().cpu()
         scales, is_outside = map(torch.from_numpy, (screening.scales, screening.verdicts > 0))
-        opinion = self._engine.opinion(contracts, scales, is_outside, is_check=True)
+        opinion = self._engine.second_opinion(contracts, scales, is_outside, True)
         check = Check(_like(given, opinion.values), _like(given, opinion.errors))
         if not greeks:
             return check
-        true = self._engine.opinion.greeks(contracts)
-        names = greek_names(self._engine.product)
-        is_resolved = (opinion.values.isfinite() & opinion.has_greeks[:, None])[..., None]
+        is_resolved = opinion.values.isfinite() & opinion.has_greeks[:, None]
 
-        def by_name(table: Tensor) -> dict[str, Any]:
-            columns = zip(names, table.where(is_resolved, torch.nan).unbind(-1), strict=True)
+        def shaped(found: dict[str, Tensor]) -> dict[str, Any]:
+            columns = ((x, y.where(is_resolved, torch.nan)) for x, y in found.items())
             return {x: _like(given, per_typed_spot(x, y, given.fixings)) for x, y in columns}
 
-        return replace(check, greeks=by_name(true.values), greek_errors=by_name(true.errors))
+        true, errors = self._engine.true_greeks(contracts, given.trades)
+        return replace(check, greeks=shaped(true), greek_errors=shaped(errors))
 
     @threads.limited()
-    def status(self, params: Any, *, ignore: Iterable[str] = ()) -> list[Any]:
+    def status(
+        self,
+        params: Any,
+        *,
+        ignore: Iterable[str] = (),
+        market: MarketLike = None,
+        sticky: str = "strike",
+    ) -> list[Any]:
         """Returns `ok`, `outside: ...` or `invalid: ...` for each contract, and prices none."""
-        given = self._read(Container(self._engine.product, params), ignore)
+        container = Container(self._engine.product, params)
+        given = self._read(container, ignore, False, self._supply(market, sticky))
         screening = self._screen(given)
         statuses = [screening.status(row, "extrapolate=True") for row in range(len(given.params))]
         return np.array(statuses, object).reshape(given.shape).tolist()
@@ -230,26 +271,34 @@ class Pricer:
 
         return export(self._engine, folder, name)
 
+    def _supply(self, market: MarketLike, sticky: str) -> Supply | None:
+        if market is None:
+            if sticky != "strike":
+                raise LrvError("`sticky` is for the Greeks of a market: give market= too.")
+            return None
+        market = market if isinstance(market, Market) else load_market(market)
+        return Supply(market, self._engine.product, sticky)
+
     def _admitted(
-        self, params: Any, ignore: Iterable[str], extrapolate: bool
+        self, params: Any, ignore: Iterable[str], extrapolate: bool, market: Supply | None
     ) -> tuple[Contracts, Tensor]:
         """Reads and judges the contracts. Those on the pricer's GPU stay there."""
         container, engine = Container(self._engine.product, params), self._engine
-        given = None if ignore else container.as_given()
+        given = None if ignore or market else container.as_given()
         if given is None or not engine.holds_all(given.params.detach()):
-            given = self._read(container, ignore, extrapolate)
+            given = self._read(container, ignore, extrapolate, market)
             self._admit(given, self._screen(given), extrapolate)
         is_on_device = given.params.device == engine.backend.device
         return given, given.params if is_on_device else given.params.cpu()
 
     def _screen(self, given: Contracts) -> Screening:
-        return self._engine.screen(given.params.detach().cpu().numpy(), given.faults)
+        return self._engine.screen(given.params.detach().cpu().numpy(), given.faults, given.trades)
 
     def _read(
-        self, container: Container, ignore: Iterable[str], extrapolate: bool = False
+        self, container: Container, ignore: Iterable[str], extrapolate: bool, market: Supply | None
     ) -> Contracts:
         """Reads the contracts. It names each unused column and each alias once."""
-        contracts = container.read(ignore, extrapolate)
+        contracts = container.read(ignore, extrapolate, market)
         if new := [header for header in contracts.unused if header not in self._named]:
             self._named.update(new)
             log.warning(

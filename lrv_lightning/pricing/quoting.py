@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lrv_lightning.greeks.method import greek_names
+from lrv_lightning.markets.trades import Trades
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.products.verdicts import Verdict
 
@@ -69,10 +69,14 @@ class Quotes:
 
 
 def quote(
-    engine: Engine, params: np.ndarray, faults: Mapping[int, str], request: Request
+    engine: Engine,
+    params: np.ndarray,
+    faults: Mapping[int, str],
+    request: Request,
+    trades: Trades | None = None,
 ) -> Quotes:
     """Prices contracts (batch, parameters). `faults` word the rows that are known to be invalid."""
-    screening = engine.screen(params, faults)
+    screening = engine.screen(params, faults, trades)
     contracts = torch.from_numpy(params)
     verdicts = screening.verdicts
     scales = torch.from_numpy(screening.scales)
@@ -90,11 +94,14 @@ def quote(
 
     results = {"price": engine.values(contracts[is_learned])}
     if request.greeks:
-        results |= engine.greeks.by_name(contracts[is_learned])
+        results |= engine.learned_greeks(contracts[is_learned], trades and trades[is_learned])
     columns = {name: _in_rows(is_learned, values) for name, values in results.items()}
     columns["price"][is_valued] = reference[is_valued]
     if request.greeks and (rows := is_valued & has_greeks).any():
-        for name, values in engine.opinion.resolved_greeks(contracts[rows], scales[rows]).items():
+        table = engine.opinion.resolved_greeks(
+            contracts[rows], scales[rows], trades and trades[rows]
+        )
+        for name, values in zip(engine.greek_names(trades), table.unbind(-1), strict=True):
             columns[name][rows] = values.numpy()
     overflows = is_learned & ~np.isfinite(columns["price"]).all(1)
     for column in columns.values():
@@ -132,20 +139,14 @@ def quote(
         price = {"price": columns.pop("price")}
         columns = price | {"reference": reference, "reference_error": error} | columns
     if request.check and request.greeks:
-        columns |= _reference_greeks(engine, contracts, has_greeks)
+        true, errors = engine.true_greeks(contracts[has_greeks], trades and trades[has_greeks])
+        for name in true:
+            columns[f"reference_{name}"] = _in_rows(has_greeks, true[name])
+            columns[f"reference_error_{name}"] = _in_rows(has_greeks, errors[name])
     if request.events:
         rows = np.isfinite(columns["price"]).all(1)
         columns |= {name: _in_rows(rows, x) for name, x in engine.events(contracts[rows]).items()}
     return Quotes(columns, statuses, counts, is_learned & ~overflows)
-
-
-def _reference_greeks(engine: Engine, contracts: Tensor, rows: np.ndarray) -> dict[str, np.ndarray]:
-    true = engine.opinion.greeks(contracts[rows])
-    columns = {}
-    for i, name in enumerate(greek_names(engine.product)):
-        columns[f"reference_{name}"] = _in_rows(rows, true.values[..., i])
-        columns[f"reference_error_{name}"] = _in_rows(rows, true.errors[..., i])
-    return columns
 
 
 def _in_rows(is_filled: np.ndarray, values: Tensor) -> np.ndarray:

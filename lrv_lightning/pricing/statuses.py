@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.core.caching import cached_property
+from lrv_lightning.markets.trades import Trades
 from lrv_lightning.products import Product
 from lrv_lightning.products.verdicts import MOST_WIDTHS, Placing, Verdict, other_terms
 
@@ -18,7 +19,7 @@ class Screening:
 
     `faults` are the reasons of rows that are known to be invalid. `judge` gives a batch's
     `verdicts`. `holds_at_any_scale` says whether the learned price scales as the product claims,
-    and is asked only if that matters.
+    and is asked only if that matters. `trades` are the rows in their market, if they have one.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class Screening:
         faults: Mapping[int, str],
         judge: Callable[[Tensor], Tensor],
         holds_at_any_scale: Callable[[], bool],
+        trades: Trades | None = None,
     ) -> None:
         faults = {**_other_terms(product, params), **faults}
         self._product, self._domain, self._faults = product, product.domain, faults
@@ -42,6 +44,11 @@ class Screening:
         if len(outside):
             for row, reason in product.refusals(torch.from_numpy(params[outside])).items():
                 faults.setdefault(int(outside[row]), reason)
+        self._trades, self._doubts = trades, dict[int, str]()
+        if trades and len(params):
+            self._doubts = trades.past_the_quotes(product, params)
+            doubted = list(self._doubts)
+            self.verdicts[doubted] = self.verdicts[doubted].clip(min=Verdict.OUTSIDE)
         if faults:
             self.verdicts[list(faults)] = Verdict.INVALID
 
@@ -78,7 +85,8 @@ class Screening:
         index = int(self._rows.searchsorted(row))
         if verdict == Verdict.INVALID:
             return f"invalid: {self._faults.get(row) or self._cause(index)}"
-        status = f"outside: {self._excess(index)}"
+        causes = [self._excess(index)] if row not in self._doubts or self._is_out(index) else []
+        status = f"outside: {'; '.join([*causes, *filter(None, [self._doubts.get(row)])])}"
         if verdict == Verdict.FAR_OUTSIDE:
             farthest = int(self._placing.widths_out.numpy()[index].argmax())
             usual = "spots, strike and barrier share one unit" if farthest in self._money else ""
@@ -87,6 +95,9 @@ class Screening:
             status += f" ({hint})" if hint else ""
             status += f", or use {extrapolate_with}" if extrapolate_with else ""
         return status
+
+    def _is_out(self, index: int) -> bool:
+        return bool(self._placing.widths_out[index].any())
 
     def _cause(self, index: int) -> str:
         """Words why a contract is invalid. `index` is its place among those that are not ok."""
@@ -129,17 +140,19 @@ class Screening:
             if has_another_strike and i in self._money and not only_its_scale_is_wrong:
                 parts.append(self._beside_the_strike(i, typed))
             else:
-                parts.append(self._beside_its_range(i, typed[i], scaled[i]))
+                parts.append(self._beside_its_range(index, i, typed[i], scaled[i]))
         if len(outside) > _NAMED:
             parts.append(f"{len(outside) - _NAMED} more")
         note = ", and the learned points hold at that scale only" if only_its_scale_is_wrong else ""
         return " and ".join(parts) + note
 
-    def _beside_its_range(self, column: int, typed: float, scaled: float) -> str:
+    def _beside_its_range(self, index: int, column: int, typed: float, scaled: float) -> str:
         name = self._domain.names[column]
         low, high = self._domain.ranges[name]
         rescaled = f" ({scaled:.6g} on the box's scale)" if scaled != typed else ""
         box = f"is not the fixed {low:g}" if low == high else f"is not in {low:g}..{high:g}"
+        if self._trades:
+            return f"{self._trades.describe(self._rows[index], name)} {typed:.4g}{rescaled} {box}"
         return f"{name} {typed:.10g}{rescaled} {box}"
 
     def _beside_the_strike(self, column: int, typed: np.ndarray) -> str:

@@ -16,6 +16,7 @@ LEARNED, SOBOL, PLAIN, INK = "#1d5fbf", "#d9730d", "#7b8494", "#1c2430"
 _SERIES = (LEARNED, "#13937a", "#8a45c2", "#c2356f", "#3aa7d9", "#6b7d16")
 _BINS, _PANELS = 8, 6
 _LEFT, _RIGHT, _BOTTOM, _TOP, _NARROW_GAP = 0.85, 0.15, 0.52, 0.3, 0.22  # in inches
+_SMALL_PANEL = 1.8  # inches
 _LEGEND: dict[str, Any] = {"frameon": False, "fontsize": 9}
 
 Series = Mapping[str, Sequence[tuple[float, float]]]  # by label, points (M, error)
@@ -38,15 +39,33 @@ def canvas(
         top=1 - _TOP / height,
         wspace=gap / panel,
     )
-    grid = figure.subplots(1, columns, squeeze=False, **sharing).flatten()
-    for axes in grid:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.spines[["left", "bottom"]].set_color("#b8bec9")
-        axes.tick_params(which="both", color="#b8bec9", labelcolor=INK, labelsize=9)
-        axes.grid(color="#e9ecf1", linewidth=0.8)
-        axes.set_axisbelow(True)
-        axes.ticklabel_format(axis="y", scilimits=(-3, 4))  # so that the labels fit the margin
-    return figure, grid
+    panels = figure.subplots(1, columns, squeeze=False, **sharing).flatten()
+    for axes in panels:
+        _style(axes)
+    return figure, panels
+
+
+def grid(count: int, columns: int) -> tuple[Figure, Any]:
+    """Returns a figure with so many small panels, in rows."""
+    rows = -(-count // columns)
+    height = _SMALL_PANEL * rows
+    figure = Figure(figsize=(9, height), dpi=130)
+    margins = {"left": 0.05, "right": 0.98, "bottom": _TOP / height, "top": 1 - _TOP / height}
+    figure.subplots_adjust(**margins, wspace=0.25, hspace=0.42)
+    panels = [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
+    for axes in panels:
+        _style(axes)
+        axes.locator_params(nbins=4)
+    return figure, panels
+
+
+def _style(axes: Any) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color("#b8bec9")
+    axes.tick_params(which="both", color="#b8bec9", labelcolor=INK, labelsize=9)
+    axes.grid(color="#e9ecf1", linewidth=0.8)
+    axes.set_axisbelow(True)
+    axes.ticklabel_format(axis="y", scilimits=(-3, 4))  # so that the labels fit the margin
 
 
 def learning_curve(run: Evidence) -> Figure:

@@ -59,8 +59,8 @@ def rendered(figure: Figure) -> Picture:
     return Picture(content.getvalue(), image.width, image.height)
 
 
-def write_page(template: str, folder: Path, **context: Any) -> None:
-    write_whole(folder / PAGE, _TEMPLATES.get_template(template).render(context))
+def write_page(template: str, path: Path, **context: Any) -> None:
+    write_whole(path, _TEMPLATES.get_template(template).render(context))
 
 
 def write_run_page(run: Evidence, folder: Path) -> dict[str, Picture]:
@@ -78,7 +78,7 @@ def write_run_page(run: Evidence, folder: Path) -> dict[str, Picture]:
     worst = distances.argsort()[::-1][:_WORST]
     write_page(
         "run.html",
-        folder,
+        folder / PAGE,
         header=run.header,
         ranges=run.header.ranges_in_words,
         run=metrics,
@@ -126,7 +126,7 @@ def write_sweep_page(jobs: Sequence[Job], folder: Path) -> None:
                 rivals[title][text.BASELINES[name]].append((run.M, run.baselines[name].l2))
     write_page(
         "sweep.html",
-        folder,
+        folder / PAGE,
         name=folder.resolve().name,
         pictures={
             title: rendered(figures.convergence(learned[title], rivals[title])) for title in learned

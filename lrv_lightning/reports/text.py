@@ -10,6 +10,7 @@ LEARNED = "learned points"
 EDGES = "learned points, on the edges"
 INITIAL = "before training"
 HARD = "learned points, near a date and a level"
+ORDINARY = "learned points, on ordinary markets"
 BASELINES = {
     "sobol": "best untrained Sobol",
     "mc": "plain Monte Carlo",
@@ -36,6 +37,7 @@ def error_rows(metrics: Metrics) -> list[tuple[str, Errors]]:
         LEARNED: metrics.errors,
         EDGES: metrics.edge_errors,
         HARD: metrics.hard_errors,
+        ORDINARY: metrics.ordinary_errors,
         INITIAL: metrics.initial_errors,
     }
     rows |= {label: metrics.baselines.get(name) for name, label in BASELINES.items()}
@@ -191,6 +193,10 @@ def _spot_greeks(metrics: Metrics) -> list[str]:
     errors = metrics.greek_errors or {}
     reference = metrics.greek_reference
     spot = first_with_a_gamma(metrics)
+    if reference and "theta" in errors:  # the Greeks of a market
+        sizes = {x: y for x, y in reference.sizes.items() if y and "_" not in x}
+        shares = ", ".join(f"{name} {errors[name].l2 / size:.1%}" for name, size in sizes.items())
+        return [f"On ordinary markets, the L2 error of each Greek over its size is: {shares}."]
     if not (reference and f"d_{spot}" in errors):
         return []
     figures = (
@@ -251,6 +257,8 @@ def accuracy(metrics: Metrics) -> str:
         lines.append("Errors on its edges were not measured, and may be far larger: use --check.")
     if metrics.hard_errors:
         lines.append(f"Near a date and a level: {_figures(metrics.hard_errors)}.")
+    if metrics.ordinary_errors:
+        lines.append(f"On ordinary markets: {_figures(metrics.ordinary_errors)}.")
     lines += metrics.gap_notes
     if metrics.reference.kind != "exact":
         lines += reference_notes(metrics)

@@ -14,17 +14,22 @@ from lrv_lightning.core.progress import phase
 from lrv_lightning.core.settings import Settings
 from lrv_lightning.domain import Domain, seeds
 from lrv_lightning.estimators.dual import CONTRACTS, Dual
-from lrv_lightning.estimators.reference import MARGIN, Truth, measure, require_finite
+from lrv_lightning.estimators.reference import MARGIN, Truth, has_formula, measure, require_finite
 from lrv_lightning.estimators.sampler import squared_error
 from lrv_lightning.estimators.stopping import Choices, boundary
 from lrv_lightning.estimators.terms import Function
 from lrv_lightning.greeks.choice import usual_bumps
-from lrv_lightning.greeks.errors import GreekErrors, judge_greeks
+from lrv_lightning.greeks.derivatives import Greeks
+from lrv_lightning.greeks.errors import GreekErrors, Oracle, judge_greeks
+from lrv_lightning.greeks.kinks import Kinks
+from lrv_lightning.markets.errors import judge_market_greeks
+from lrv_lightning.models import Surface
 from lrv_lightning.problems.base import Stream, target_estimator
 from lrv_lightning.training import baselines
 from lrv_lightning.training.baselines import train_network
 from lrv_lightning.training.references import (
     HARD,
+    ORDINARY,
     Examiner,
     by_value,
     certainty,
@@ -73,7 +78,8 @@ def judge(
     samples = trained if is_no_worse(examiner, bind(start), bind(trained)) else start
     price = bind(samples)
     values = price(test.params)
-    edges = examiner.test(len(test.params), "edge ", on_edges=True)
+    count = len(values)
+    edges = examiner.test(count, "edge ", on_edges=True)
     errors = measure_refining(values, test)
     require_finite(product, test.params, values - test.values, "the payoff")
     assert errors is not None
@@ -88,7 +94,8 @@ def judge(
             return sobol.errors
         return baselines.paper_baseline(name, estimator, test, seed)
 
-    hard = examiner.test(math.ceil(len(values) / 2), HARD) if product.domain.hardest else None
+    hard = examiner.test(math.ceil(count / 2), HARD) if product.domain.hardest else None
+    calm = examiner.test(math.ceil(count / 4), ORDINARY) if product.domain.ordinary else None
     gaps, stops = _exercise(examiner) if product.exercise_rule else ({}, None)
     figures = {
         **gaps,
@@ -97,6 +104,7 @@ def judge(
         "greek_bumps": greeks.wide_bumps if greeks else usual_bumps(estimator),
         "edge_errors": measure_refining(price(edges.params), edges, MARGIN / 2),
         "hard_errors": hard and measure_refining(price(hard.params), hard, MARGIN / 2),
+        "ordinary_errors": calm and measure_refining(price(calm.params), calm, MARGIN / 2),
         "schedule": product.terms_in_words or None,
         "errors_by_value": by_value(product.domain, values, test),
         "greek_errors": greeks and greeks.errors,
@@ -185,9 +193,22 @@ def _greeks(examiner: Examiner, settings: Settings, samples: Tensor) -> GreekErr
         step += target_estimator(estimator, reference).layout.evaluations
     work = _SHARE_OF_GREEKS * settings.steps * settings.batch_size * step
     try:
+        if isinstance(getattr(estimator.product, "model", None), Surface) and not has_formula(
+            estimator
+        ):
+            return _market_greeks(examiner, samples, test if ordinary is None else ordinary, work)
         return judge_greeks(
             estimator, samples, validation, test, ordinary, work, reference.level, settings.seed
         )
     except LrvError as error:
         log.warning("The Greeks were not measured: %s", error)
         return None
+
+
+def _market_greeks(examiner: Examiner, samples: Tensor, params: Tensor, work: float) -> GreekErrors:
+    """A surface has a hundred parameters, of which no desk reads a Greek."""
+    estimator, bumps = examiner.estimator, usual_bumps(examiner.estimator)
+    kinks = Kinks.of(estimator)
+    oracle = Oracle(estimator, kinks, 1, params, examiner.level, examiner.seed)
+    greeks = Greeks.of(estimator, samples, 1, kinks)
+    return GreekErrors(bumps, *judge_market_greeks(greeks, oracle, params, work), {}, None)

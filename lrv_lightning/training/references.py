@@ -23,6 +23,7 @@ from lrv_lightning.estimators.sizes import enlarged
 
 _TEST_RATIO = 128  # a simulated reference has this many times the samples
 _DEAR_TEST_POINTS, _DEAR_ROUGH_POINTS = 8192, 2048
+ORDINARY = "calm "  # the purpose of contracts that lie where most trades do
 HARD = "hard "  # the purpose of contracts that lie where the price is sharpest
 
 _BIAS_CONTRACTS, _BIAS_POINTS, _MOST_VALUES = 256, 8192, 64
@@ -41,7 +42,8 @@ class Examiner:
     def contracts(self, count: int, purpose: str, on_edges: bool = False) -> Tensor:
         generator = seeds.generator(self.seed, f"{purpose} contracts")
         hard = count if purpose.startswith(HARD) else 0
-        return self.draws(count, generator, count if on_edges else 0, hard)
+        params = self.draws(count, generator, count if on_edges else 0, hard)
+        return self.draws.ordinary(params) if purpose.startswith(ORDINARY) else params
 
     def rough(self, count: int, ratio: int, purpose: str) -> Truth:
         """Returns a truth that is good enough to choose between sets of points."""

@@ -13,6 +13,7 @@ import torch
 import lrv_lightning
 from lrv_lightning import LrvError
 from lrv_lightning.products import EuropeanCall
+from tests.helpers import assert_greeks_stay
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format_1"
 PRICER = FIXTURES / "worst_of_put-mc.safetensors"

@@ -98,8 +98,11 @@ class Note(PathProduct):
         self.known_dates = {"maturity": end} if (end := given.last_date) else {}
         super().__init__(model, domain, time_steps)
 
+    def schedule(self, p: Parameters) -> Schedule:
+        return Schedule(self.sheet, p)
+
     def dates(self, p: Parameters) -> Tensor:
-        return Schedule(self.sheet, p).dates
+        return self.schedule(p).dates
 
     def value(self, p: Parameters, path: Path) -> Tensor | Exercise:
         return NotePayoff(self.sheet, self.domain.ranges, p, path).value()
@@ -120,7 +123,7 @@ class Note(PathProduct):
         return found | {"expected_life": (dates.relu() * ends).sum()}
 
     def constraints(self, p: Parameters) -> dict[str, Tensor]:
-        conditions, dates = super().constraints(p), Schedule(self.sheet, p)
+        conditions, dates = super().constraints(p), self.schedule(p)
         if "missed" in p:
             wording = "no more coupons can be missed than there were dates before today"
             conditions[wording] = p.missed <= (~dates.is_due).sum()
@@ -136,14 +139,14 @@ class Note(PathProduct):
         """What is unpaid adds its own exact value, so the points have nothing to learn of it."""
         changes = {"unpaid": torch.zeros_like(p.unpaid)} if "unpaid" in p else {}
         if "missed" in p:
-            changes["missed"] = p.missed % ((~Schedule(self.sheet, p).is_due).sum(-1) + 1)
+            changes["missed"] = p.missed % ((~self.schedule(p).is_due).sum(-1) + 1)
         return changes
 
     def implied_state(self, p: Parameters) -> dict[str, Tensor]:
         """A row is of a note that lives on. So a date left its coupon unpaid, if that was sure."""
         if "unpaid" not in p:
             return {}
-        dates = Schedule(self.sheet, p)
+        dates = self.schedule(p)
         coupons = dates.by_date("coupon").where(dates.awaits_payment, 0)
         is_open = ((coupons > 0) & (dates.by_date("coupon_barrier") > 0)).any(-1)
         unpaid = coupons.sum(-1).where(~is_open, math.nan)
@@ -161,7 +164,7 @@ class Note(PathProduct):
         """
         if "spot" not in p:
             return {}
-        terms, dates = self.sheet, Schedule(self.sheet, p)
+        terms, dates = self.sheet, self.schedule(p)
         before_end = p.maturity.new_tensor(terms.years_before_the_end)
         date = (p.maturity[:, None] <= before_end).sum(1).clamp(max=len(before_end) - 1)
         left = 10 ** u[:, 0] / 365
@@ -193,13 +196,13 @@ class Note(PathProduct):
         is_near = ((dates > -_WEEK) & (dates < _WEEK)).any(1)
         changes = {"maturity": p.maturity + 2 * _WEEK * is_near}
         for name, (low, high) in self.domain.ranges.items():
-            start, end = box.ORDINARY.get(family(name), (0, 0))
+            start, end = {**box.ORDINARY, **self.model.calm}.get(family(name), (0, 0))
             if (start := max(start, low)) < (end := min(end, high)):
                 changes[name] = start + (end - start) * (p[name] - low) / (high - low)
         return changes
 
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
-        dates = Schedule(self.sheet, p)
+        dates = self.schedule(p)
         period = statistics.median_high(self.sheet.periods or [math.nan])
         first_call = min(self.sheet.call_dates, default=0)
         constants = {"period": period, "first_call": first_call, "lockout": max(first_call - 1, 0)}

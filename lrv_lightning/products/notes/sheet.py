@@ -1,9 +1,7 @@
 """A term sheet in YAML. Every mistake is named with its line."""
 
-import json
 import os
 import re
-import unicodedata
 from collections.abc import Mapping
 from itertools import pairwise
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 import yaml
 
 from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.files import yaml_text
 from lrv_lightning.products.notes.checking import TermError, checked
 from lrv_lightning.products.notes.terms import Terms
 from lrv_lightning.products.notes.values import LONGEST_VALUE
@@ -45,7 +44,7 @@ def read(file: str | os.PathLike[str], changes: Mapping[str, Any]) -> Terms:
 
 def _entries(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
     """Composes the file without building it, so that 070, `no` and dates stay as typed."""
-    text = _text(path)
+    text = yaml_text(path, "term sheet", _MOST_BYTES)
     try:
         _require_flat(path, text)
         document = yaml.compose(text, yaml.BaseLoader)
@@ -65,21 +64,6 @@ def _entries(path: Path) -> list[tuple[yaml.Node, yaml.Node]]:
         if isinstance(node, yaml.SequenceNode):
             _require_no_decimal_comma(path, node)
     return list(document.value)
-
-
-def _text(path: Path) -> str:
-    """Returns the file with plain spaces for tabs and their kin, and with one after each term."""
-    try:
-        with path.open("rb") as file:
-            content = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise LrvError(f"cannot read the term sheet {path}: {error.strerror}.") from None
-    if len(content) > _MOST_BYTES:
-        raise LrvError(f"{path} is over the limit of {_MOST_BYTES:,} bytes for a term sheet.")
-    text = unicodedata.normalize("NFKC", content.decode(json.detect_encoding(content), "replace"))
-    # In a code page, only comments and a space that does not break hold more than ASCII.
-    text = re.sub(r"[\t\u200b\ufeff]|(?<=\d)\ufffd(?=%)", " ", text)
-    return re.sub(r"(?m)^( *[A-Za-z_ ]+:)(?=\S)", r"\1 ", text)
 
 
 def _require_flat(path: Path, text: str) -> None:

@@ -77,6 +77,7 @@ class PathProduct(Product):
         self.box = _joined(self._checked_model(), self._own_box, type(self).__name__)
         self.meanings = {**self._own_meanings, **self.model.meanings}
         super().set_domain(domain)
+        self.domain.curves = self.model.curves
         if self.time_steps is not None:
             self.time_steps = whole_number("problem.time_steps", self.time_steps, 1, 2000)
         survey = on_device(torch.device("cpu"), surveyed)
@@ -127,14 +128,17 @@ class PathProduct(Product):
         other._is_looped = True
         return other
 
+    def times(self, params: Tensor) -> Tensor:
+        """Returns the dates (batch, dates) of these contracts."""
+        return times_of(self.domain, self._dates, params)
+
     def refusals(self, params: Tensor) -> dict[int, str]:
-        times = times_of(self.domain, self._dates, params)
-        return faults(self.domain, self.model, params, times)
+        return faults(self.domain, self.model, params, self.times(params))
 
     def on_the_eve(self, params: Tensor, years_left: Tensor) -> Tensor:
         if "maturity" not in self.domain.names:
             return params
-        times = times_of(self.domain, self._dates, params)
+        times = self.times(params)
         passing = (times.where(times > 0, torch.inf).amin(1) - years_left).relu()
         maturity = (self.domain.view(params).maturity - passing).clamp(
             *self.domain.ranges["maturity"]
