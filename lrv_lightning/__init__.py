@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lrv_lightning.pricing.pricer import OutsideBoxWarning as OutsideBoxWarning
     from lrv_lightning.pricing.pricer import Pricer as Pricer
     from lrv_lightning.pricing.pricer import load as load
+    from lrv_lightning.pricing.risk import Risk as Risk
     from lrv_lightning.problems.base import PathProblem as PathProblem
     from lrv_lightning.problems.base import Problem as Problem
     from lrv_lightning.products.diffusion import Diffusion as Diffusion
@@ -36,6 +37,7 @@ _HOMES = {
     "load": "pricing.pricer",
     "load_market": "markets.file",
     "Market": "markets.market",
+    "Risk": "pricing.risk",
     "fit": "training.run",
     "Pricer": "pricing.pricer",
     "Problem": "problems.base",

@@ -50,7 +50,8 @@ class Assignment:
         self.fixings: dict[str, int] = {}  # by spot, the position of its initial fixing
         self.aliases: list[str] = []  # those taken, in words
         self.constants: dict[str, float] = {}
-        open_names = [name for name in self._domain.names if name not in self.positions]
+        self.constants |= dict.fromkeys(self._domain.derived, np.nan)
+        open_names = [x for x in self._domain.names if x not in {*self.positions, *self.constants}]
         exact = {name: i for name in open_names if (i := self._exact(name)) is not None}
         self.positions |= exact
         self.fixings = self._fixings() if product.has_fixings else {}
@@ -212,7 +213,7 @@ class Assignment:
     def _require_the_rest(self) -> None:
         """Gives each parameter without a column the user's value or the box's, or refuses."""
         missing: dict[str, str | None] = {}  # each with the header that may misspell it
-        for name in (name for name in self._domain.names if name not in self.positions):
+        for name in (x for x in self._domain.names if x not in {*self.positions, *self.constants}):
             if name in self._options.values:
                 self.constants[name] = self._options.values[name]
                 continue
@@ -232,7 +233,10 @@ class Assignment:
         names = [
             f"{x!r} (nearest: {match!r})" if match else repr(x) for x, match in matches.items()
         ]
-        message = f"missing column {listing(names, 6)}. Needed: {listing(self._domain.names)}."
+        needed = [
+            x for x in self._domain.names if x not in (*self._domain.derived, *self._options.values)
+        ]
+        message = f"missing column {listing(names, 6)}. Needed: {listing(needed)}."
         if self._options.is_command_line:
             name = next(iter(matches))
             message += f" Name a header with --column {name}=HEADER, or give --set {name}=VALUE."

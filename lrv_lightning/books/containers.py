@@ -21,6 +21,7 @@ from lrv_lightning.books.contracts import Chunk, Reader
 from lrv_lightning.books.schema import BookOptions, Supply, Survey
 from lrv_lightning.books.tables import Table, as_table, with_families_split
 from lrv_lightning.core.errors import LrvError, listing
+from lrv_lightning.domain.discrete import Names
 from lrv_lightning.products import Product
 from lrv_lightning.products.base import completed
 
@@ -93,6 +94,12 @@ class Container:
         )
         # An axis of a grid is surveyed as it was given, where each of its cells counts once.
         columns = [_Column.of(product, x, table.is_frame) for x in table.columns]
+        for i, kind in product.domain.discrete.items() if self._matrix is not None else ():
+            if isinstance(kind, Names):  # an array has their numbers
+                labels = np.vectorize(kind.label, [object])(
+                    _as_tensor(table.columns[i]).numpy(force=True)
+                )
+                columns[i] = _Column.of(product, labels)
         book = _as_book(headers, columns)
         survey = Survey(product, lambda: iter([book]), options)
         assignment = survey.assignment
@@ -205,6 +212,16 @@ class _Column:
             whole = "; ".join(filter(None, cells.distinct(self.cells)[0]))
             return _Column(pa.chunked_array([pa.repeat(whole, math.prod(shape))]), shape)
         return _Column(self.cells.take(index), shape, self.mixed and [self.mixed[i] for i in index])
+
+
+def table_as_book(product: Product, params: Any, what: str) -> Book:
+    """Returns a table, or a mapping of lists and single values, as a file of its rows would be."""
+    if not (table := as_table(params)):
+        raise LrvError(f"give the {what} as a file, a table or a mapping of columns.")
+    columns = [_Column.of(product, x, table.is_frame) for x in table.columns]
+    headers = [str(header) for header in table.headers]
+    shape = _shape_of(dict(zip(headers, columns, strict=True)))
+    return _as_book(headers, [x.spread(shape) for x in columns])
 
 
 def _as_book(headers: list[str], columns: list[_Column]) -> Book:

@@ -91,6 +91,7 @@ class Reader:
         for spot, fixing in fixings.items():
             with np.errstate(divide="ignore", invalid="ignore"):
                 params[:, product.domain.names.index(spot)] *= 100 / fixing
+        misdated = {} if today is None else _date_by_their_terms(product, params, today)
         params = completed(product, torch.from_numpy(params)).numpy()
         found = [
             book.faults,
@@ -98,6 +99,7 @@ class Reader:
             *(self._doubted(book, field) for field in survey.fields.values()),
             valuation.faults(book, today) if valuation and today is not None else {},
             of_assets,
+            misdated,
             _unfixed(fixings),
             *(self._other_date(name, read[name], today) for name in survey.known_dates),
             *(_unread(product, params, name, values) for name, values in read.items()),
@@ -219,6 +221,16 @@ def _misplaced_money(product: Product, book: Book, positions: dict[str, int]) ->
             elif currency != its_currency and currency.isalpha() == its_currency.isalpha():
                 faults.setdefault(row, f"{other} is in {its_currency} and {name} in {currency}")
     return faults
+
+
+def _date_by_their_terms(product: Product, params: np.ndarray, today: Timestamps) -> dict[int, str]:
+    """Fills in each `maturity` that a row's sheet settles, and words those that contradict it."""
+    if (ends := product.last_days(params)) is None:
+        return {}
+    given, known = params[:, product.domain.names.index("maturity")], (ends - today.days) / 365
+    differs = np.flatnonzero(abs(given - known) >= _DAY).tolist()
+    given[np.isnan(given)] = known[np.isnan(given)]
+    return dict.fromkeys(differs, "maturity is not that of its sheet; to use that, leave it blank")
 
 
 def _fixings_in_a_market(

@@ -16,6 +16,7 @@ from lrv_lightning.books.units import Marks, Unit, UnitSurvey, has_percent_sign,
 from lrv_lightning.books.valuation import DateColumn, Timestamps
 from lrv_lightning.core import dates
 from lrv_lightning.core.errors import LrvError
+from lrv_lightning.domain.discrete import Names
 from lrv_lightning.domain.parameters import ANY, YEARS, earliest, is_time
 from lrv_lightning.products import Product
 
@@ -45,7 +46,9 @@ class Field:
         self._earliest = earliest(meaning)
         self._is_in_percent = product.is_in_percent(name)
         self._counts_anniversaries = product.has_anniversaries and name == "maturity"
-        self.code = Code(self._choice) if self._choice and has_names(self._choice) else None
+        self._is_of_names = isinstance(self._choice, Names)  # where `007` is a name too
+        is_coded = self._choice and has_names(self._choice) and not self._is_of_names
+        self.code = Code(self._choice) if self._choice and is_coded else None
         self.dates = DateColumn(position)
         self.unit: Unit | None = None  # if the user has stated it
         self._mark: str | None = None
@@ -89,7 +92,7 @@ class Field:
 
     @property
     def is_numeric(self) -> bool:
-        return not self._unread[self._mark]
+        return not (self._unread[self._mark] or self._is_of_names)
 
     def read(self, book: Book, today: Timestamps | None) -> Readings:
         """Returns the parameter's values in a chunk. Dates become years from `today`."""
@@ -138,7 +141,7 @@ class Field:
 
     def _wordy(self, numbers: np.ndarray) -> np.ndarray:
         """Returns the rows that hold no number, or one that could be a date or a code."""
-        if self.code and self.code.stated:
+        if self._is_of_names or (self.code and self.code.stated):
             return np.arange(len(numbers))
         is_wordy = np.isnan(numbers)
         if self._meaning == YEARS:
@@ -148,6 +151,8 @@ class Field:
     def _value(self, text: str) -> float:
         if self.code and self.code.stated:
             return self.code.value(text)
+        if self._choice and self._is_of_names:
+            return self._choice.named(text)
         return math.nan if self._choice is None else value_by_name(self._choice, text)
 
     def _fault(self, text: str, has_as_of: bool) -> str:

@@ -128,6 +128,10 @@ class Survey:
         }
         self.dated |= known
         values = dict.fromkeys(known, np.nan) | values
+        if valuation and product.last_days(np.empty((0, len(product.domain.names)))) is not None:
+            values.setdefault("maturity", np.nan)
+        if stated := given.keys() & set(product.domain.derived):
+            raise LrvError(f"--set {min(stated)}, but each note's sheet gives that: leave it out.")
         supplied = options.market.names if options.market else []
         values |= dict.fromkeys(supplied, np.nan)
         self._reserved += [*self.assets, *positions_of(top.headers, options.reserved)]

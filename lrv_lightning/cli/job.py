@@ -18,7 +18,7 @@ from lrv_lightning.cli.common import (
     refusal_of_the_system,
     start_logging,
 )
-from lrv_lightning.cli.plans import new_plan, resumed_plan
+from lrv_lightning.cli.plans import new_plan, resumed_plan, with_current_sheets
 from lrv_lightning.core.errors import LrvError
 from lrv_lightning.core.files import write_whole
 from lrv_lightning.reports import evidence, text
@@ -86,7 +86,11 @@ class _Job:
             raise LrvError("resume=RUN continues in RUN: drop -m and hydra.run.dir.")
         if isinstance(resume, str) or (resume and (self.folder / checkpoint.FILE_NAME).exists()):
             state = checkpoint.read(self.folder)
+            trained, state.problem = state.problem, with_current_sheets(state, values)
             plan = resumed_plan(state, values, self._overrides, whole=resume is True)
+            if state.problem != trained:  # its pricer serves until the new one is written
+                (self.folder / evidence.METRICS).unlink(missing_ok=True)
+                state.write(self.folder)
             if is_finished(self.folder):
                 print("This run has finished already.", file=sys.stderr)
                 return self._print_result()
@@ -99,8 +103,8 @@ class _Job:
                 self._save_config()
         self._is_claimed = self._leads
         self._own = _own_classes(plan, values)
-        if plan.problem.terms_in_words and self._leads:
-            print(plan.problem.terms_in_words, flush=True)
+        if (terms := (plan.book or plan.problem).terms_in_words) and self._leads:
+            print(terms, flush=True)
         run(plan, state, self.folder)
         return self._print_result()
 

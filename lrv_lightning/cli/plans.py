@@ -10,11 +10,13 @@ from lrv_lightning.core.settings import Settings
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.models import Model
 from lrv_lightning.pricing import migrations
-from lrv_lightning.problems import PROBLEMS, PathProblem, make_problem
+from lrv_lightning.problems import PROBLEMS, Note, PathProblem, make_problem
+from lrv_lightning.products.base import build
+from lrv_lightning.products.notes.folder import is_folder
 from lrv_lightning.proposals import PROPOSALS
 from lrv_lightning.training import ranks
 from lrv_lightning.training.checkpoint import Checkpoint
-from lrv_lightning.training.plan import Plan, first_checkpoint, make_plan
+from lrv_lightning.training.plan import Plan, described, first_checkpoint, make_plan
 
 _HARMLESS = ("progress", "checkpoint_seconds")  # the keys of `trainer` that leave the result alone
 
@@ -46,6 +48,19 @@ def _model(problem: Any, keys: dict[str, Any]) -> Model:
     for key in keys.keys() - set(kind.setting_names()):
         raise unknown("key", f"model.{key}", [f"model.{name}" for name in kind.setting_names()])
     return kind(**keys)
+
+
+def with_current_sheets(state: Checkpoint, values: dict[str, Any]) -> dict[str, Any]:
+    """Returns the run's problem. That of a folder of notes takes the sheets as they now are."""
+    settings = state.problem["settings"]
+    if not is_folder(terms := settings.get("terms")) or not state.problem["built_in"]:
+        return state.problem
+    if not is_folder(folder := _section(values, "problem").get("terms") or terms["folder"]):
+        return state.problem
+    declared = make_problem(Note, settings).domain.ranges
+    changes = {x: y for x, y in state.problem["domain"].items() if tuple(y) != declared[x]}
+    now = settings | terms["changes"] | {"terms": folder, "holidays": None, "domain": changes}
+    return described(build(Note, now))
 
 
 def resumed_plan(
@@ -91,7 +106,7 @@ def resumed_plan(
 def _as_config(plan: Plan, settings: Settings, problem: dict[str, Any]) -> dict[str, Any]:
     """Returns the config from which `new_plan` would make this plan."""
     config: dict[str, Any] = {**settings.model_dump(mode="json"), "model": None}
-    config["problem"] = problem | {"_target_": type(plan.problem)}
+    config["problem"] = problem | {"_target_": Note if plan.book else type(plan.problem)}
     if plan.own_estimator:
         config["proposal"] |= {"_target_": plan.own_estimator}
     if isinstance(plan.problem, PathProblem):

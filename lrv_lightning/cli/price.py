@@ -1,16 +1,15 @@
 """The `price` command."""
 
 import argparse
-import os
 import sys
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from lrv_lightning.cli.book_flags import add_book_flags, book_options, check_not_an_input
 from lrv_lightning.cli.common import (
     INCOMPLETE,
     PROGRAM,
@@ -19,14 +18,11 @@ from lrv_lightning.cli.common import (
     own_classes,
 )
 from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.metrics import figure
 from lrv_lightning.core.progress import phase, phases_shown
 
 if TYPE_CHECKING:
-    from lrv_lightning.books.schema import BookOptions
     from lrv_lightning.pricing.priced_book import Difference
-
-_CODE = "kind=0:call,1:put"
-_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,20 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--market", metavar="FILE", help="it gives the day, and all parameters of the model")
     add("--sticky", choices=("strike", "moneyness", "local_vol"), help="what its Greeks hold")
     add("--as-of", metavar="DATE|HEADER", help="the valuation's day and time, or their column")
-    pairs = partial(add, action="append", default=[])
-    pairs("--set", metavar="NAME=VALUE", help="supply a parameter that the book lacks; repeatable")
-    pairs("--column", metavar="NAME=HEADER", help="read a parameter from this column; repeatable")
-    add("--ignore", action="append", metavar="COLUMN", help="price without it; repeatable")
-    flag("--strict", help="refuse any unused column that --ignore does not name")
-    pairs("--percent", metavar="NAME", help="read its column as percent; repeatable")
-    pairs("--days", metavar="NAME", help="read its column as days, of 365 a year; repeatable")
-    pairs("--as-typed", metavar="NAME", help="its column is in neither of those; repeatable")
-    pairs("--code", metavar="NAME=CELL:NAME,...", help="what cells mean: kind=0:call,1:put")
-    add("--decimal", choices=_MARKS, metavar="point|comma", help="the decimal mark")
-    add("--dates", choices=("day-first", "month-first"), help="how to read 03/04/2027")
-    add("--encoding", help="of a text file, such as cp1251")
-    add("--sheet", help="of a workbook")
-    add("--device", default="cpu", help="cpu, cuda, cuda:1, or auto for a GPU if one works")
+    add_book_flags(parser)
     add_own_classes(parser)
     return parser
 
@@ -78,14 +61,12 @@ def main(arguments: list[str]) -> int:
 
     output = None if options.output in (None, "-") else Path(options.output)
     if output is not None:
-        _check_not_an_input(
-            output, [0 if options.book == "-" else options.book, saved.locate(options.run)]
-        )
+        check_not_an_input(output, [options.book, saved.locate(options.run)])
         writing.check_destination(output)
     problem, proposal = own_classes(options)
     with phases_shown(), phase("Loading the pricer"):
         engine = loading.load_engine(options.run, problem, proposal, options.device)
-    product, stated = engine.product, _book_options(options)
+    product, stated = engine.product, replace(book_options(options), as_of=options.as_of)
     if options.market:
         model_of(product)
         with phases_shown(), phase("Fitting the market"):
@@ -142,61 +123,15 @@ def _largest_difference(largest: "Difference | None") -> str:
         return "No row has both a learned price and a reference to compare."
     own = ""
     if largest.reference_error:
-        own = f", whose reference has standard error {largest.reference_error:.1e}"
+        own = f", whose reference has standard error {figure(largest.reference_error)}"
     return (
-        f"Largest difference between a learned price and its reference: {largest.size:.1e}, "
+        f"Largest difference between a learned price and its reference: {figure(largest.size)}, "
         f"in row {largest.line} of the file{own}."
     )
 
 
-def _book_options(options: argparse.Namespace) -> "BookOptions":
-    """Returns what the flags say of the book, and refuses those that contradict each other."""
-    from lrv_lightning.books.schema import BookOptions
-    from lrv_lightning.books.units import AS_TYPED, DAYS, PERCENT, Unit
-
-    units: dict[str, Unit] = {}
-    for unit, names in (
-        (PERCENT, options.percent),
-        (DAYS, options.days),
-        (AS_TYPED, options.as_typed),
-    ):
-        for name in names:
-            if units.setdefault(name, unit) != unit:
-                raise LrvError(f"{units[name].flag} and {unit.flag} both name {name}: keep one.")
-    codes = _pairs("--code", options.code, _CODE)
-    return BookOptions(
-        ignore=options.ignore or [],
-        is_strict=options.strict,
-        columns=_pairs("--column", options.column, "spot=Underlying"),
-        settings=_pairs("--set", options.set, "rate=0.04"),
-        units=units,
-        codes={name: _pairs("--code", x.split(","), _CODE, ":") for name, x in codes.items()},
-        decimal=_MARKS.get(options.decimal),
-        as_of=options.as_of,
-        date_order=options.dates,
-    )
-
-
-def _pairs(flag: str, arguments: list[str], example: str, joint: str = "=") -> dict[str, str]:
-    pairs: dict[str, str] = {}
-    for argument in arguments:
-        name, _, value = argument.partition(joint)
-        if not (name.strip() and value.strip()):
-            raise LrvError(f"cannot read {flag} {argument}: write it as {flag} {example}.")
-        if pairs.setdefault(name.strip(), value) != value:
-            raise LrvError(f"{flag} has two values for {name}: keep one.")
-    return pairs
-
-
 def _say(line: str) -> None:
     print(line, file=sys.stderr)
-
-
-def _check_not_an_input(output: Path, inputs: list[int | str | Path]) -> None:
-    for source in inputs:
-        with suppress(OSError):
-            if os.path.samestat(os.stat(source), output.stat()):
-                raise LrvError(f"-o {output} would write over the input: choose another name.")
 
 
 def _summary(counts: Counter[str]) -> str:

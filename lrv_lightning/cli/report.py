@@ -17,11 +17,15 @@ def main(arguments: list[str]) -> int:
 
 
 def report(folder: Path) -> None:
+    from lrv_lightning.pricing import saved
     from lrv_lightning.reports import evidence, pages, sweep, text
 
     if not folder.is_dir():
         raise LrvError(f"there is no folder {folder}: give that of a run or a sweep.")
-    if (folder / evidence.METRICS).exists():
+    if (folder / evidence.METRICS).exists() and (book := saved.read(saved.locate(folder))).groups:
+        pages.write_book_page(book, folder)
+        print(text.run_summary(book.header.metrics))
+    elif (folder / evidence.METRICS).exists():
         run = evidence.read(folder)
         pages.write_run_page(run, folder)
         print(text.run_summary(run.header.metrics))

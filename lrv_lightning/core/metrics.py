@@ -8,6 +8,13 @@ ROUGH = 0.25  # of a Greek's own size: an error above this is named wherever Gre
 _LARGE_GAP = 3  # times the L2 error
 
 
+def figure(value: float) -> str:
+    """Writes three digits, as 0.104 or 0.00092, and with a power of ten only far from 1."""
+    if value and not 1e-4 <= abs(value) < 1e6:
+        return f"{value:.2e}"
+    return f"{value:,.0f}" if abs(value) >= 100 or not value else f"{value:#.3g}"
+
+
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
@@ -148,14 +155,19 @@ class Metrics(Record):
         if not (gap := self.exercise_gap):
             return []
         notes = [
-            f"Exercise gap: mean {gap.mean:.1e} (noise {gap.noise:.0e}), max {gap.max:.1e} over "
-            f"{gap.contracts} contracts. The rule loses at most that, on top of the errors."
+            f"Exercise gap: mean {figure(gap.mean)} (noise {figure(gap.noise)}), max "
+            f"{figure(gap.max)} over {gap.contracts} contracts. The rule loses at most that, on "
+            "top of the errors."
         ]
         places = {
             "The gap on the edges": self.edge_exercise_gap,
             "The gap on the eve of a date": self.eve_exercise_gap,
         }
-        notes += [f"{name}: mean {x.mean:.1e}, max {x.max:.1e}." for name, x in places.items() if x]
+        notes += [
+            f"{name}: mean {figure(x.mean)}, max {figure(x.max)}."
+            for name, x in places.items()
+            if x
+        ]
         if self.has_large_gap:
             notes.append(
                 "The exercise gap is well above the error of the points: add to `state` whatever "

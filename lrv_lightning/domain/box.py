@@ -1,7 +1,7 @@
 """A named box of parameters, with the constraints that tie them together."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -28,6 +28,8 @@ class Domain:
     A meaning is dropped where the declared box contradicts it: that `spot` is something else.
     """
 
+    derived: Collection[str] = ()  # parameters that follow from the others, and have no Greeks
+    drawn: Callable[[Parameters, Tensor], Mapping[str, Tensor]] | None = None  # the product's
     curves: Sequence[Sequence[str]] = ()  # parameters whose draws move together
     hardest: Callable[[Parameters, Tensor], Mapping[str, Tensor]] | None = None  # the product's
     ordinary: Callable[[Parameters], Mapping[str, Tensor]] | None = None
@@ -66,7 +68,9 @@ class Domain:
 
     @property
     def continuous(self) -> list[int]:
-        return [i for i in range(len(self.names)) if i not in self.discrete]
+        return [
+            i for i, x in enumerate(self.names) if i not in self.discrete and x not in self.derived
+        ]
 
     @property
     def times(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Parameters that take only some values: a choice, or a count."""
 
 import math
+import re
 from collections.abc import Sequence
 from functools import reduce
 from numbers import Real
@@ -86,6 +87,19 @@ class Whole(Discrete):
 
     def at(self, share: Tensor, low: float, high: float) -> Tensor:
         return (low + (share * (high - low + 1)).floor()).clamp(max=high)
+
+
+class Names(Whole):
+    """The names of some files stand for 0, 1, ... A book gives each in full, whatever its case."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        super().__init__(0, len(names) - 1)
+        self.names = {name: float(i) for i, name in enumerate(names)}
+        self._folded = {name.casefold(): x for name, x in self.names.items()}
+        self.requirement = f"be a sheet that was trained: {listing(names, 6)}"
+
+    def named(self, text: str) -> float:
+        return self._folded.get(re.sub(r"\.ya?ml$", "", text.strip().casefold()), math.nan)
 
 
 class OneOf(Discrete):

@@ -10,7 +10,6 @@ from lrv_lightning.compiler.backends.torch.modes import on_device
 from lrv_lightning.core.errors import LrvError, listing
 from lrv_lightning.domain.box import Domain
 from lrv_lightning.domain.correlation import correlated_assets, correlation_names, draw_correlations
-from lrv_lightning.domain.discrete import OneOf
 
 _TRIAL, _UNIFORMS = 8192, 8
 _GOOD_YIELD, _LEAST_YIELD = 0.02, 0.001
@@ -99,7 +98,7 @@ class Draws:
         low, high = self._bounds
         unit = params.new_empty(len(params), 1 + len(low)).uniform_(generator=generator)
         nearer = torch.where(params - low < high - params, low, high)
-        choices = [i for i, kind in self._domain.discrete.items() if isinstance(kind, OneOf)]
+        choices = [i for i, kind in self._domain.discrete.items() if kind.names]
         nearer[:, choices] = params[:, choices]
         return self._if_valid(torch.where(unit[:, 1:] < unit[:, :1], nearer, params), params)
 
@@ -119,6 +118,9 @@ class Draws:
         params = low + (high - low) * unit
         for i, kind in self._domain.discrete.items():
             params[:, i] = kind.at(unit[:, i], float(low[i]), float(high[i]))
+        if drawn := self._domain.drawn:
+            uniforms = low.new_empty(count, _UNIFORMS).uniform_(generator=generator)
+            return self._domain.changed(params, drawn(self._domain.view(params), uniforms))
         return params
 
     def _as_curves(self, unit: Tensor, generator: torch.Generator) -> Tensor:

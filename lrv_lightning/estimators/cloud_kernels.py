@@ -68,7 +68,9 @@ class CloudKernels:
 
     def derivative_graph(self, twice: Sequence[int]) -> Trace:
         """Returns the slope in each parameter, the curvature in `twice`, and any weight."""
-        return differentiated(self.graph(), twice, never=self._product.domain.discrete)
+        domain = self._product.domain
+        never = set(range(len(domain.names))) - set(domain.continuous)
+        return differentiated(self.graph(), twice, never=never)
 
     @cached_property
     def deltas(self) -> Kernel:

@@ -42,7 +42,7 @@ class Method:
     @property
     def greek_places(self) -> list[int]:
         """The `greek_names` stand in these places, since a choice or a count has no slope."""
-        return [i for i in range(len(self.columns)) if i not in self.product.domain.discrete]
+        return [*self.product.domain.continuous, *range(self.parameters, len(self.columns))]
 
     @property
     def wide_places(self) -> dict[int, float]:

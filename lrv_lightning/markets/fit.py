@@ -13,14 +13,15 @@ from scipy.optimize import least_squares
 from lrv_lightning.core.caching import cached_property
 from lrv_lightning.markets import black
 from lrv_lightning.markets.dupire import ForwardEquation
-from lrv_lightning.models.surface import SHAPE, TENORS, between_tenors
+from lrv_lightning.models.surface import SHAPE, SHAPE_BOX, TENORS, between_tenors
 
 # A change of 1 between two tenors costs as much as a miss of so much in every quote.
 _STIFFNESS = np.array([0.002, 0.003, 0.001, 0.001])
 _USUAL = np.array([0, 0.08, 0, 0])  # where nothing else fixes the centre
 _PULL = np.array([0, 0.001, 0, 0])
-_WALL, _MARGIN = 0.1, 0.03  # the cost of passing a bound, and how far inside the box that lies
-_TOLERANCE, _MOST_SOLVES = 1e-5, 60
+_WALL, _MARGIN = 0.1, 0.015  # the cost of passing a bound, and how far inside the box that lies
+_TOLERANCE, _MOST_SOLVES, _SOLVES_FROM_NEARBY = 1e-5, 60, 4
+_LEAST_VOL = 0.01
 
 # A first fit finds the wild quotes. It is stiff, and a miss beyond this counts ever less.
 _STIFFER, _TAME = 10, 0.003
@@ -38,6 +39,12 @@ class Vols:
 
     def __getitem__(self, rows: np.ndarray) -> "Vols":
         return Vols(self.years[rows], self.strikes[rows], self.vols[rows])
+
+    def moved(self, strikes: np.ndarray, vols: np.ndarray) -> "Vols":
+        """Returns others at the same expiries, which share their equation."""
+        other = Vols(self.years, strikes, vols)
+        vars(other).update(equation=self.equation, shares=self.shares)
+        return other
 
     @classmethod
     def on_a_grid(cls, shapes: np.ndarray) -> "Vols":
@@ -74,8 +81,8 @@ class _Objective:
         stiffness = np.diag(_STIFFNESS * (_STIFFER if is_robust else 1))
         self._changes = np.kron(stiffness, np.diff(tenors, axis=0))
         self._pull, self._usual = _PULL.repeat(len(TENORS)), _USUAL.repeat(len(TENORS))
-        self._low, self._high = np.array(list(SHAPE.values())).repeat(len(TENORS), 0).T
-        self._low, self._high = self._low + _MARGIN / 2, self._high - _MARGIN
+        self._low, self._high = np.concatenate(list(SHAPE_BOX.values())).T
+        self._low, self._high = self._low + _MARGIN, self._high - _MARGIN
         self._high[: len(TENORS)] = np.inf  # quotes fix the least vol, in the box or not
 
     def residuals(self, numbers: np.ndarray) -> np.ndarray:
@@ -95,10 +102,10 @@ class _Objective:
         penalties = self._changes, np.diag(self._pull), np.diag(_WALL * is_beyond)
         return np.concatenate([weights[:, None] * table[:, 1:], *penalties])
 
-    def solve(self, start: np.ndarray) -> np.ndarray:
+    def solve(self, start: np.ndarray, most: int = _MOST_SOLVES) -> np.ndarray:
         tolerance = _TOLERANCE * (100 if self._is_robust else 1)
         found = least_squares(
-            self.residuals, start.ravel(), self.jacobian, ftol=tolerance, max_nfev=_MOST_SOLVES
+            self.residuals, start.ravel(), self.jacobian, ftol=tolerance, max_nfev=most
         )
         return found.x.reshape(start.shape)
 
@@ -142,8 +149,7 @@ class Fit:
         """
         if not (np.any(vols) or np.any(forwards)):
             return self.shapes
-        quotes = Vols(self.quotes.years, self.quotes.strikes / np.exp(forwards), self._own + vols)
-        vars(quotes)["equation"] = self.quotes.equation
+        quotes = self.quotes.moved(self.quotes.strikes / np.exp(forwards), self._own + vols)
         objective, numbers = _Objective(quotes), self.shapes.ravel()
         at_rest, inverse = self._linearised
         for _ in range(2):
@@ -152,7 +158,10 @@ class Fit:
 
     def refitted(self, vols: float, start: np.ndarray) -> np.ndarray:
         """Returns the shapes after any rise of all the quotes' vols."""
-        return _Objective(replace(self.quotes, vols=self.quotes.vols + vols)).solve(start)
+        quotes = self.quotes.moved(
+            self.quotes.strikes, np.maximum(self.quotes.vols + vols, _LEAST_VOL)
+        )
+        return _Objective(quotes).solve(start, _SOLVES_FROM_NEARBY)
 
     @property
     def _own(self) -> np.ndarray:

@@ -17,6 +17,7 @@ from lrv_lightning.models import BlackScholes, Surface
 from lrv_lightning.models.surface import RATE_TENORS, SHAPE, TENORS
 
 STICKY = "strike", "moneyness", "local_vol"
+_VOL_STEP = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,10 @@ class Asset:
     def is_flat(self) -> bool:
         return not self.shapes[2:].any() and not np.ptp(self.shapes[0])
 
+    def parameters(self, model: Surface | BlackScholes) -> dict[str, float]:
+        """Returns its own, by their names without a number."""
+        return _of_a_surface(self) if isinstance(model, Surface) else _of_one_vol(self)
+
     def with_spot_moved(self, share: float, sticky: str) -> "Asset":
         """Returns it after a small relative move of its spot, with what is `sticky` held."""
         moved, change = replace(self, spot=self.spot * (1 + share)), math.log1p(share)
@@ -62,11 +67,24 @@ class Asset:
         vols = rise * self.fit.tenor_shares[:, tenor]
         return replace(self, shapes=self._after(("vols", rise, tenor), vols=vols))
 
-    def with_all_vols_moved(self, rise: float, near: "Asset | None" = None) -> "Asset":
-        """Returns it after any rise of all implied vols. The fit starts from a `near` result."""
-        if not self.is_flat:
-            return replace(self, shapes=self.fit.refitted(rise, (near or self).shapes))
-        return replace(self, shapes=self.shapes + rise * np.eye(len(SHAPE), 1))
+    def with_all_vols_moved(self, rise: float) -> "Asset":
+        """Returns it after any rise of all implied vols. It is refitted at steps of two points."""
+        if self.is_flat:
+            return replace(self, shapes=self.shapes + rise * np.eye(len(SHAPE), 1))
+        steps, share = divmod(round(rise / _VOL_STEP, 9), 1)
+        shapes = self._refitted(int(steps))
+        if share:
+            shapes = shapes + share * (self._refitted(int(steps) + 1) - shapes)
+        return replace(self, shapes=shapes)
+
+    def _refitted(self, steps: int) -> np.ndarray:
+        """Each fit starts where the two before it point."""
+        if steps and ("refit", steps) not in self._nudged:
+            last = steps - np.sign(steps)
+            start = 2 * self._refitted(last) - self._refitted(last - np.sign(last))
+            start = start if last else self.fit.nudged(vols=steps * _VOL_STEP)
+            self._nudged["refit", steps] = self.fit.refitted(steps * _VOL_STEP, start)
+        return self._nudged["refit", steps] if steps else self.shapes
 
     def _after(self, key: tuple[Any, ...], **changes: Any) -> np.ndarray:
         if key not in self._nudged:
@@ -106,7 +124,7 @@ class Market:
         """Returns those of a model whose first assets have these names."""
         found = self._rates_of(model)
         for number, asset in enumerate((self.assets[name] for name in names), 1):
-            own = _of_a_surface(asset) if isinstance(model, Surface) else _of_one_vol(asset)
+            own = asset.parameters(model)
             found |= {f"{x}{number if model.assets > 1 else ''}": y for x, y in own.items()}
         for (i, first), (j, second) in combinations(enumerate(names, 1), 2):
             found[f"rho{i}{j}"] = self.correlations[frozenset((first, second))]

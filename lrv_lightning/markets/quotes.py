@@ -24,7 +24,7 @@ _STALE_DAYS = 7  # since its last trade, for a bid and an ask
 # The columns that hold the quotes: the first of these that a table has.
 _SOURCES = ("bid vol", "ask vol"), ("bid", "ask"), ("vol",), ("mid",), ("last",)
 _CARRY = "forward", "dividend", "borrow", "rate", "discount"
-_WIDEST_SPREAD = 0.1  # in vol
+_WIDEST_SPREAD, _ABSURD_VOL = 0.1, 5
 _FEWEST_QUOTES, _PAIRS_FOR_PARITY = 5, 8
 _FORWARD_NOISE, _YIELD_STIFFNESS = 5e-4, 0.003
 _SPOT_OFF = 0.1  # between the spot and the nearest forward, which no dividend explains
@@ -66,6 +66,7 @@ class Quotes:
         self._notes: list[str] = []
         self._years, self._strikes = rows["maturity"], rows["strike"]
         self._age = as_of.toordinal() - rows["traded"]
+        self._leave_out((rows["vol"] > _ABSURD_VOL) & (not rows.has("bid")), WILD)
         self._leave_out(~(self._strikes > 0) | np.isnan(self._years), _UNREAD)
         self._leave_out(~(self._years >= _EXPIRIES[0]) | (self._years > _EXPIRIES[1]), _BEYOND)
         self._years = np.where(self._is_kept, self._years, 1)
@@ -215,8 +216,9 @@ class Quotes:
         if (count := int(self._is_kept.sum())) < _FEWEST_QUOTES:
             others = "".join(f"; {len(x):,} {reason}" for reason, x in self._left_out.items())
             raise LrvError(
-                f"it has too few quotes: {count} can be used{others}. A fit needs {_FEWEST_QUOTES}, "
-                f"from four weeks on and at 50 to 130% of the spot {self._spot:g}. Or give a `vol`."
+                f"it has too few quotes: {count} can be used{others}. A fit needs "
+                f"{_FEWEST_QUOTES}, from four weeks on and at 50 to 130% of the spot "
+                f"{self._spot:g}. Or give one `vol`."
             )
 
 

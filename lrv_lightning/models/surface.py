@@ -14,12 +14,19 @@ from lrv_lightning.models.local_vol import Dupire, platens_step
 
 TENORS = {"1m": 0.1, "3m": 0.25, "6m": 0.5, "1y": 1, "2y": 2, "3y": 3, "5y": 5, "10y": 10}
 RATE_TENORS = (0.1, 0.25, 0.5, 1, 2, 3, 4, 5, 7, 10)
-# The ranges of a shape's four numbers, and those of calm indices and shares.
-SHAPE = {"least": (0.05, 0.6), "centre": (-0.1, 0.4), "left": (-0.05, 1.1), "right": (-0.05, 0.7)}
-_CALM = {"least": (0.08, 0.3), "centre": (0.05, 0.25), "left": (0.2, 0.85), "right": (0, 0.5)}
-_CRASH = 0.2  # over the root of the tenor: so much higher the least vol can be for a while
+SHAPE = "least", "centre", "left", "right"
+# Their ranges by tenor. They hold indices and single shares, whose short end rises in a crash.
+SHAPE_BOX = {
+    "least": [(0.05, high) for high in (1, 0.8, 0.7, 0.6, 0.6, 0.6, 0.6, 0.6)],
+    "centre": [(-0.1, 0.3)] * len(TENORS),
+    "left": [(-0.05, high) for high in (1, 1, 0.9, 0.8, 0.7, 0.7, 0.7, 0.7)],
+    "right": [(-0.05, high) for high in (0.6, 0.6, 0.55, 0.5, 0.4, 0.4, 0.4, 0.4)],
+}
+_CALM = {"least": (0.08, 0.3), "centre": (0.05, 0.25), "left": (0.2, 0.8), "right": (0, 0.5)}
 _SOFTNESS, _SHORT_END = 0.12, 0.02
-_VOLS = 0.02, 2.5  # with no upper end, a rising wing would let the forward leak away
+# The wings end so far above the least vol, which is beyond any quote. With no end, a rising wing
+# would let the forward leak away.
+_LOWEST_VOL, _WINGS_END = 0.02, 0.9
 _GAUSS_POINTS = 0.5 - 12**-0.5, 0.5 + 12**-0.5  # of a step, whose shape is their mean
 _FOR_EVER = 1000  # years
 
@@ -29,8 +36,8 @@ def local_vol(shape: Any, k: Any, time: Any) -> Any:
     least, centre, left, right = shape
     z = k * (time + _SHORT_END) ** -0.5 - centre
     wings = (right + left) / 2
-    vol = least - wings * _SOFTNESS + (right - left) / 2 * z + wings * (z * z + _SOFTNESS**2) ** 0.5
-    return vol.clip(*_VOLS)
+    rise = (right - left) / 2 * z - wings * _SOFTNESS + wings * (z * z + _SOFTNESS**2) ** 0.5
+    return (least + rise.clip(max=_WINGS_END)).clip(min=_LOWEST_VOL)
 
 
 def between_tenors(time: Tensor, values: Tensor) -> Tensor:
@@ -62,13 +69,13 @@ class Surface(Dupire):
     """
 
     option = "surface"
-    rates, correlations = (-0.01, 0.07), (0, 0.95)
+    rates, correlations = (-0.01, 0.1), (0, 0.95)
     # One dividend, or a spot that is a little off, is a large yield over a short time.
     dividends = {f"dividend_{x}": (-0.05 - 0.01 / t, 0.09 + 0.03 / t) for x, t in TENORS.items()}
     of_an_asset = {
-        f"{name}_{tenor}": (low, round(high + _CRASH / math.sqrt(years) * (name == "least"), 2))
-        for name, (low, high) in SHAPE.items()
-        for tenor, years in TENORS.items()
+        f"{name}_{tenor}": ends
+        for name, ranges in SHAPE_BOX.items()
+        for tenor, ends in zip(TENORS, ranges, strict=True)
     } | {"quanto": (-0.1, 0.1), "shift": (0, 0)}
     calm = {f"{name}_{tenor}": ends for name, ends in _CALM.items() for tenor in TENORS}
     calm |= dict.fromkeys(dividends, (0, 0.04))
@@ -88,7 +95,7 @@ class Surface(Dupire):
             vol = local_vol((early + late) / 2, k + p.shift, time + dt / 2)
             return vol * (vol + 2 * p.quanto), vol
 
-        return platens_step(at, state, dt, correlate(p, w))
+        return platens_step(at, state, dt, correlate(p, w), with_kurtosis=True)
 
     def volatility(self, p: Parameters, state: Tensor, time: Tensor) -> Tensor:
         return local_vol(self._shape(p, time), state + p.shift, time)

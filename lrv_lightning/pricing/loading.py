@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 
@@ -13,9 +13,11 @@ from lrv_lightning.estimators import ESTIMATORS, Estimator
 from lrv_lightning.estimators.payoff_checks import trusted_backend
 from lrv_lightning.pricing import migrations, pickles
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.products import PRODUCTS, Product
+from lrv_lightning.pricing.engine import Engine, PointsEngine
+from lrv_lightning.pricing.groups import GroupsEngine
+from lrv_lightning.products import PRODUCTS, Note, NoteBook, Product
 from lrv_lightning.products.base import build
+from lrv_lightning.products.notes.folder import is_folder
 
 Part = TypeVar("Part", Product, Estimator)
 
@@ -37,6 +39,20 @@ def load_engine(
     return engine_of(saved, path, problem, proposal, where)
 
 
+def packed(engine: Engine) -> tuple[Any, ...]:
+    """Returns the bytes of its file, where it runs, and any classes of the user's."""
+    product, backend = engine.product, engine.backend
+    parts = product, getattr(engine, "estimator", None), getattr(product, "model", None)
+    own = [None if x is None or x.is_built_in else type(x) for x in parts]
+    return engine.saved.to_bytes(), (backend.name, str(backend.device), backend.dtype), *own
+
+
+def unpacked(content: bytes, where: Any, problem: Any, proposal: Any, model: Any) -> Engine:
+    """Undoes `packed`. A `model` need only have been imported."""
+    name = "the pickled pricer"
+    return engine_of(storage.parse(content, name), name, problem, proposal, Backend.named(*where))
+
+
 @threads.limited()
 def engine_of(
     saved: storage.Saved, path: object, problem: Any, proposal: Any, where: Backend
@@ -45,18 +61,23 @@ def engine_of(
     header = saved.header
     product_class = _find_class("problem", header.problem, problem, PRODUCTS, Product)
     estimator_class = _find_class("proposal", header.proposal, proposal, ESTIMATORS, Estimator)
+    if product_class is Note and is_folder(header.problem.settings["terms"]):
+        product_class = NoteBook
     product = _product(product_class, header, path).with_exercise_rule(saved.rule)
+    if saved.groups and isinstance(product, NoteBook):
+        groups = [engine_of(x, path, None, proposal, where) for x in saved.groups]
+        return GroupsEngine(saved, product, cast(list[PointsEngine], groups))
     saved = migrations.migrate(saved, product)
     migrations.warn_if_outdated(product)
     try:
-        engine = Engine(saved, product, estimator_class, where)
+        engine = PointsEngine(saved, product, estimator_class, where)
     except TypeError:
         raise storage.damaged(path, "its settings do not fit its proposal") from None
     if not saved.is_sealed:
         migrations.check_unsealed_box(engine, path)
     if problem is not None or proposal is not None or product.runs_users_code:
         if (trusted := trusted_backend(engine.estimator, engine.draws)) != where:
-            engine = Engine(saved, product, estimator_class, trusted)
+            engine = PointsEngine(saved, product, estimator_class, trusted)
         _check_probes(engine)
     elif not engine.gives_its_probes():
         if not saved.is_sealed:
@@ -68,7 +89,7 @@ def engine_of(
     return engine
 
 
-def _check_probes(engine: Engine) -> None:
+def _check_probes(engine: PointsEngine) -> None:
     if engine.gives_its_probes():
         return
     if not migrations.was_miscompiled(engine):

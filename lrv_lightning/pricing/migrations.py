@@ -17,10 +17,11 @@ from lrv_lightning.core.errors import AccuracyWarning
 from lrv_lightning.domain import seeds
 from lrv_lightning.estimators import Cloud, Mean
 from lrv_lightning.estimators.cloud_kernels import MOMENTS
-from lrv_lightning.pricing.engine import Engine
+from lrv_lightning.pricing.engine import PointsEngine
 from lrv_lightning.pricing.saved import Probes, Saved, damaged
 from lrv_lightning.products import AsianOption, HestonCall, Note, Product
 from lrv_lightning.products.notes import checking
+from lrv_lightning.products.notes.folder import is_folder
 from lrv_lightning.products.notes.terms import Terms
 
 # What a run had, if it was stored before the setting existed.
@@ -42,7 +43,7 @@ def problem_settings(
     for base, former in _FORMER_SETTINGS.items():
         if issubclass(kind, base):
             settings = former | settings
-    if issubclass(kind, Note):
+    if issubclass(kind, Note) and not is_folder(settings["terms"]):
         # The checks of a term sheet may have grown stricter, but what was trained was meant.
         settings["terms"] = {**settings["terms"], "meant": list(vars(Terms(())))}
         if settings["as_in_format_4"] and box["maturity"][0] == _FORMER_LAST_DAY:
@@ -100,7 +101,7 @@ def warn_if_outdated(product: Product) -> None:
         warnings.warn(message, AccuracyWarning, stacklevel=5)
 
 
-def was_miscompiled(engine: Engine) -> bool:
+def was_miscompiled(engine: PointsEngine) -> bool:
     """Runs with no edge errors had a compiler that rewrote all arithmetic and ignored casts."""
     metrics, samples = engine.saved.header.metrics, engine.saved.samples
     if metrics.edge_errors is not None:
@@ -115,7 +116,7 @@ def was_miscompiled(engine: Engine) -> bool:
         return metrics.backend == "fused"
 
 
-def _changes_its_arguments(engine: Engine) -> bool:
+def _changes_its_arguments(engine: PointsEngine) -> bool:
     product = engine.product
     if not Mean.suits(product):
         return False
@@ -139,7 +140,7 @@ def _carelessly(node: Node, x: Node, *others: Node) -> Node:
     return 1 - x.apply("erfc") if node.op == "erf" else free(node, x, *others)
 
 
-def check_unsealed_box(engine: Engine, path: object) -> None:
+def check_unsealed_box(engine: PointsEngine, path: object) -> None:
     """Refuses a box from which the saved contracts, which are uniform draws, cannot have come.
 
     Of n draws, all lie within a share s of their law with a chance of at most `n s^(n - 1)`.

@@ -92,7 +92,7 @@ class SecondOpinion:
         """Returns the Greeks, in any market that the contracts lie in, with standard errors."""
         return self._greeks(params, trades, _CHECKED_GREEKS_RATIO)
 
-    def resolved_greeks(self, params: Tensor, scales: Tensor, trades: Trades | None) -> Tensor:
+    def resolved_greeks(self, params: Tensor, trades: Trades | None, scales: Tensor) -> Tensor:
         """Returns quicker ones to stand in for learned Greeks: NaN where they are too uncertain.
 
         One is certain enough beside its own size, or if its error hardly shows over a usual move.
@@ -102,6 +102,11 @@ class SecondOpinion:
         floor = (self._negligible * scales[:, None] / moves)[:, None]
         is_resolved = true.errors <= (_OF_GREEK * true.values.abs()).maximum(floor)
         return true.values.where(is_resolved, math.nan)
+
+    def replicates(self, params: Tensor, points: int, count: int, *key: int) -> Tensor:
+        """Returns (batch, count, k): values on so many independent sets, which all rows share."""
+        sampler = Sampler(self._ladder[0].resized(points), self._design, _KEY, *key)
+        return torch.stack([sampler.shared(params) for _ in range(count)], 1)
 
     def _simulate(self, params: Tensor, scales: Tensor, is_check: bool) -> tuple[Tensor, Tensor]:
         rows = torch.arange(len(params))

@@ -44,7 +44,7 @@ class Priced:
         with row_bar("Pricing", self._reader.rows, self._reader.rows > ROWS_AT_ONCE) as bar:
             for chunk in self._reader:
                 added, book = self._new_columns(chunk), chunk.book
-                headers = headers or [*_renamed(book.headers, list(added)), *added]
+                headers = headers or [*renamed(book.headers, list(added)), *added]
                 yield replace(book, headers=headers, columns=[*book.columns, *added.values()])
                 bar.update(len(book))
 
@@ -101,7 +101,7 @@ def _largest(quotes: Quotes, lines: np.ndarray) -> list[Difference]:
     ]
 
 
-def _renamed(headers: list[str], added: list[str]) -> list[str]:
+def renamed(headers: list[str], added: list[str]) -> list[str]:
     """Returns the user's headers, where one that a new column would hide gets `_input` after it."""
     result, taken = list(headers), set(map(canonical, added))
     for position, header in enumerate(headers):

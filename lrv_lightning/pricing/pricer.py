@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,16 +14,20 @@ from torch import Tensor
 
 from lrv_lightning.books.containers import Container, Contracts
 from lrv_lightning.books.contracts import per_typed_spot
-from lrv_lightning.compiler.backends import Backend, threads
+from lrv_lightning.books.schema import BookOptions
+from lrv_lightning.compiler.backends import threads
 from lrv_lightning.core.errors import LrvError, listing
-from lrv_lightning.core.metrics import Metrics
+from lrv_lightning.core.metrics import Metrics, figure
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.markets.file import load_market
 from lrv_lightning.markets.market import Market
+from lrv_lightning.markets.scenarios import read_scenarios
 from lrv_lightning.markets.trades import Supply
 from lrv_lightning.pricing import saved as storage
 from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.pricing.loading import engine_of, load_engine
+from lrv_lightning.pricing.loading import load_engine, packed, unpacked
+from lrv_lightning.pricing.portfolio import Portfolio
+from lrv_lightning.pricing.risk import LEVELS, Revaluation, Risk, measure_risk
 from lrv_lightning.pricing.statuses import Screening
 
 log = logging.getLogger(__name__)
@@ -84,15 +88,12 @@ class Pricer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pricer pickles as the bytes of its file, with any classes of the user's."""
-        engine, backend = self._engine, self._engine.backend
-        parts = engine.product, engine.estimator, getattr(engine.product, "model", None)
-        own = [None if x is None or x.is_built_in else type(x) for x in parts]
-        where = backend.name, str(backend.device), backend.dtype
-        return from_bytes, (engine.saved.to_bytes(), where, *own)
+        return from_bytes, packed(self._engine)
 
     def __repr__(self) -> str:
         """Shows the box and the measured errors."""
         run, ranges = self.metrics, self._engine.saved.header.ranges_in_words
+        ranges = {x: y for x, y in ranges.items() if x not in self._engine.product.domain.derived}
         width = max(map(len, ranges))
         scaled = self._engine.product.scales_with
         errors = {
@@ -110,11 +111,15 @@ class Pricer:
             ):
                 errors[name] = greek_errors
         lines = [
-            f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {run.errors.l2:.1e}",
+            f"<Pricer {run.problem}, {run.proposal}, M={run.M}, L2 error {figure(run.errors.l2)}",
             f"box, at any scale of {listing(scaled)}:" if scaled else "box:",
             *(f"  {name:{width}}  {words}" for name, words in ranges.items()),
             "measured errors:",
-            *(f"  {name}: L2 {x.l2:.1e}, max {x.linf:.1e}" for name, x in errors.items() if x),
+            *(
+                f"  {name}: L2 {figure(x.l2)}, max {figure(x.linf)}"
+                for name, x in errors.items()
+                if x
+            ),
             *run.gap_notes,
         ]
         if run.roughness:
@@ -260,13 +265,49 @@ class Pricer:
         statuses = [screening.status(row, "extrapolate=True") for row in range(len(given.params))]
         return np.array(statuses, object).reshape(given.shape).tolist()
 
+    @threads.limited()
+    def risk(
+        self,
+        trades: Any,
+        market: Market | str | os.PathLike[str],
+        scenarios: Any,
+        *,
+        levels: Sequence[float] = LEVELS,
+        by_trade: bool = False,
+        ignore: Iterable[str] = (),
+        scheduler: str | None = None,
+    ) -> Risk:
+        """Revalues a book under each scenario, and returns its P&L, VaR and expected shortfall.
+
+        Args:
+            trades: A file, a table or a mapping, with each trade's assets, state and `notional`.
+            market: A `Market`, or its file.
+            scenarios: Likewise, with moves of `spot`, `vol`, `rate`, `correlation`, `SPX spot`, ...
+            levels: Of the VaR and the expected shortfall.
+            by_trade: Whether to keep each trade's P&L in each scenario.
+            ignore: Columns of the trades to set aside.
+            scheduler: The address of a Dask scheduler, whose workers then do the pricing.
+        """
+        supply = self._supply(market, "strike")
+        assert supply
+        ignored = [ignore] if isinstance(ignore, str) else list(ignore)
+        options = BookOptions(ignored, market=supply, is_command_line=False)
+        portfolio = Portfolio.read(self._engine.product, trades, options)
+        moves = read_scenarios(self._engine.product, scenarios, supply.market)
+        return measure_risk(
+            Revaluation(self._engine, portfolio), moves, levels, by_trade, scheduler
+        )
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the file that `load` reads. A folder gets a `pricer.safetensors`."""
         path = Path(path)
         self._engine.saved.write(path / storage.FILE_NAME if os.path.isdir(path) else path)
 
-    def export(self, folder: str | os.PathLike[str], name: str | None = None) -> tuple[Path, Path]:
-        """Writes `name.h` and `name.c`, which price without Python, and returns their paths."""
+    def export(self, folder: str | os.PathLike[str], name: str | None = None) -> tuple[Path, ...]:
+        """Writes `name.h` and `name.c`, which price without Python, and returns their paths.
+
+        A folder of notes in several groups gets such a pair for each.
+        """
         from lrv_lightning.pricing.export import export
 
         return export(self._engine, folder, name)
@@ -360,11 +401,9 @@ def load(
     return Pricer(load_engine(run, problem, proposal, device, backend, dtype))
 
 
-def from_bytes(content: bytes, where: Any, problem: Any, proposal: Any, model: Any) -> Pricer:
-    """Unpickles a pricer. Pickles name this function. A `model` need only have been imported."""
-    name = "the pickled pricer"
-    saved = storage.parse(content, name)
-    return Pricer(engine_of(saved, name, problem, proposal, Backend.named(*where)))
+def from_bytes(*arguments: Any) -> Pricer:
+    """Unpickles a pricer. Pickles name this function."""
+    return Pricer(unpacked(*arguments))
 
 
 def _require_finite(given: Contracts, prices: Tensor, wanted: str) -> None:

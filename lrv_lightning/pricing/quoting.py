@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lrv_lightning.core.metrics import figure
 from lrv_lightning.markets.trades import Trades
 from lrv_lightning.pricing.engine import Engine
 from lrv_lightning.products.verdicts import Verdict
@@ -84,7 +85,7 @@ def quote(
     # A contract outside the box is valued without the learned points, as is any under a check.
     asked = verdicts != Verdict.INVALID if request.check else verdicts == Verdict.OUTSIDE
     is_outside = torch.from_numpy(verdicts[asked] != Verdict.OK)
-    opinion = engine.opinion(contracts[asked], scales[asked], is_outside, request.check)
+    opinion = engine.second_opinion(contracts[asked], scales[asked], is_outside, request.check)
     reference, error = _in_rows(asked, opinion.values), _in_rows(asked, opinion.errors)
     by_formula, losses = _in_rows(asked, opinion.by_formula), _in_rows(asked, opinion.losses)
     has_greeks = np.isfinite(reference).all(1) & (_in_rows(asked, opinion.has_greeks) == 1)
@@ -98,10 +99,8 @@ def quote(
     columns = {name: _in_rows(is_learned, values) for name, values in results.items()}
     columns["price"][is_valued] = reference[is_valued]
     if request.greeks and (rows := is_valued & has_greeks).any():
-        table = engine.opinion.resolved_greeks(
-            contracts[rows], scales[rows], trades and trades[rows]
-        )
-        for name, values in zip(engine.greek_names(trades), table.unbind(-1), strict=True):
+        found = engine.resolved_greeks(contracts[rows], trades and trades[rows], scales[rows])
+        for name, values in found.items():
             columns[name][rows] = values.numpy()
     overflows = is_learned & ~np.isfinite(columns["price"]).all(1)
     for column in columns.values():
@@ -127,7 +126,7 @@ def quote(
             return place
         source = _EXTRAPOLATED if is_learned[row] else _source(bool(by_formula[row]), error[row])
         if is_valued[row] and losses[row] > 0:
-            source += f"; the exercise rule loses at most {losses[row]:.1e} there"
+            source += f"; the exercise rule loses at most {figure(losses[row])} there"
         return f"{place}; {source}"
 
     statuses = [Outcome.OK.words] * len(params)
@@ -145,7 +144,7 @@ def quote(
             columns[f"reference_error_{name}"] = _in_rows(has_greeks, errors[name])
     if request.events:
         rows = np.isfinite(columns["price"]).all(1)
-        columns |= {name: _in_rows(rows, x) for name, x in engine.events(contracts[rows]).items()}
+        columns |= {name: _in_rows(rows, x) for name, x in engine.chances(contracts[rows]).items()}
     return Quotes(columns, statuses, counts, is_learned & ~overflows)
 
 
@@ -159,4 +158,4 @@ def _in_rows(is_filled: np.ndarray, values: Tensor) -> np.ndarray:
 def _source(by_formula: bool, error: np.ndarray) -> str:
     if by_formula:
         return "priced by the formula, with no sampling error"
-    return f"priced by simulation, with standard error {np.linalg.norm(error):.1e}"
+    return f"priced by simulation, with standard error {figure(float(np.linalg.norm(error)))}"

@@ -30,6 +30,7 @@ _SEAL = re.compile(rb'"file_sha256":"\\"([0-9a-f]{64})')
 _BLANK_SEAL = "0" * 64
 _PROBE_ROUNDING = 2e-5  # of the values' size: well above what another processor's rounding gives
 _TENSORS = ("samples", "log_weights", "widths")  # in the order of a cloud's numbers
+_GROUP = "group."  # and a number: the bytes of that group's own file
 _RULE = "rule."  # begins the name of each tensor of an exercise rule
 
 
@@ -91,6 +92,7 @@ class Saved:
     widths: Tensor | None = None  # only clouds have these two
     is_sealed: bool = True  # False if it comes from a file whose header has no checksum
     rule: ExerciseRule | None = None
+    groups: tuple["Saved", ...] = ()  # of a folder of notes. The points above are the first one's.
 
     @classmethod
     def of(cls, header: Header, estimator: Estimator, learned: Tensor) -> "Saved":
@@ -121,7 +123,9 @@ class Saved:
         fields |= {"file_sha256": _BLANK_SEAL}
         metadata = {key: json.dumps(value) for key, value in fields.items()}
         of_rule = {_RULE + name: x for name, x in self.rule.tensors.items()} if self.rule else {}
-        return _sealed(safetensors.torch.save(self._tensors | of_rule, metadata))
+        files = (torch.frombuffer(bytearray(x.to_bytes()), dtype=torch.uint8) for x in self.groups)
+        of_groups = {f"{_GROUP}{number}": x for number, x in enumerate(files)}
+        return _sealed(safetensors.torch.save(self._tensors | of_rule | of_groups, metadata))
 
 
 def _sealed(content: bytes) -> bytes:
@@ -179,7 +183,10 @@ def parse(content: bytes, path: object) -> Saved:
         or json.dumps(_digest(tensors)) != metadata.get("sha256")
     ):
         raise damaged(path, "its samples do not match their checksum")
-    return Saved(header, **tensors, is_sealed=is_sealed, rule=_rule(path, header, stored))
+    count = sum(name.startswith(_GROUP) for name in stored)
+    groups = tuple(parse(stored[f"{_GROUP}{i}"].numpy().tobytes(), path) for i in range(count))
+    rule = _rule(path, header, stored)
+    return Saved(header, **tensors, is_sealed=is_sealed, rule=rule, groups=groups)
 
 
 def _rule(path: object, header: Header, stored: dict[str, Tensor]) -> ExerciseRule | None:

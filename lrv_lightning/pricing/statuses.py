@@ -31,7 +31,7 @@ class Screening:
         holds_at_any_scale: Callable[[], bool],
         trades: Trades | None = None,
     ) -> None:
-        faults = {**_other_terms(product, params), **faults}
+        faults = {**_other_terms(product, params), **faults, **product.withdrawn(params)}
         self._product, self._domain, self._faults = product, product.domain, faults
         self._params, self._money = params, product.money_columns
         self.verdicts = np.zeros(len(params), np.int8)

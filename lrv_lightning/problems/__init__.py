@@ -8,6 +8,7 @@ from lrv_lightning.core.errors import LrvError, unknown
 from lrv_lightning.problems.base import PathProblem as PathProblem
 from lrv_lightning.problems.base import Problem
 from lrv_lightning.products.base import build
+from lrv_lightning.products.notes.folder import is_folder
 
 
 class EuropeanCall(products.EuropeanCall, Problem):
@@ -72,6 +73,14 @@ class BermudanSwaption(products.BermudanSwaption, PathProblem):
 
 class Note(products.Note, PathProblem):
     __doc__ = products.Note.__doc__
+
+    def __new__(cls, *arguments: Any, **settings: Any) -> "Note":
+        terms = settings.get("terms", arguments[3] if len(arguments) > 3 else None)
+        return super().__new__(NoteBook if cls is Note and is_folder(terms) else cls)
+
+
+class NoteBook(products.NoteBook, Note):
+    """`Note(terms=FOLDER)` is one of these."""
 
 
 _BUILT_IN = [*Problem.__subclasses__(), *PathProblem.__subclasses__()]

@@ -8,6 +8,7 @@ from lrv_lightning.products.bermudans import BermudanOption, BermudanSwaption
 from lrv_lightning.products.diffusions import Lorenz, OrnsteinUhlenbeck
 from lrv_lightning.products.european import EuropeanCall, EuropeanOption
 from lrv_lightning.products.heston_call import HestonCall
+from lrv_lightning.products.notes.book import NoteBook as NoteBook
 from lrv_lightning.products.notes.note import Note
 from lrv_lightning.products.semilinear import SemilinearBlackScholes, SemilinearHeat
 

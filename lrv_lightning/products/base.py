@@ -127,6 +127,14 @@ class Product(Component):
         """Returns terms that are no parameters, for a batch. A column must not contradict them."""
         return {}
 
+    def last_days(self, params: np.ndarray) -> np.ndarray | None:
+        """Returns the ordinal of each row's last date, or NaN, if a choice of terms settles it."""
+        return None
+
+    def withdrawn(self, params: np.ndarray) -> dict[int, str]:
+        """Words the rows whose terms have changed since they were trained."""
+        return {}
+
     def with_leap_years(self, years: Collection[int]) -> Self:
         """Returns it on a calendar in which these years before its end, from 1, have 366 days."""
         return self
@@ -335,11 +343,12 @@ class Product(Component):
 
 def completed(product: Product, params: Tensor) -> Tensor:
     """Returns contracts (..., parameters), with what they may leave blank filled in."""
+    params = product.domain.changed(params, product.fill_unused(product.domain.view(params)))
     p = product.domain.view(params)
     implied = {
         name: x.where(p[name].isnan(), p[name]) for name, x in product.implied_state(p).items()
     }
-    return product.domain.changed(params, product.fill_unused(p) | implied)
+    return product.domain.changed(params, implied)
 
 
 Kind = TypeVar("Kind", bound=Product)

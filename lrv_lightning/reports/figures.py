@@ -13,7 +13,7 @@ from lrv_lightning.reports.evidence import Evidence
 from lrv_lightning.reports.text import first_with_a_gamma
 
 LEARNED, SOBOL, PLAIN, INK = "#1d5fbf", "#d9730d", "#7b8494", "#1c2430"
-_SERIES = (LEARNED, "#13937a", "#8a45c2", "#c2356f", "#3aa7d9", "#6b7d16")
+SERIES = (LEARNED, "#13937a", "#8a45c2", "#c2356f", "#3aa7d9", "#6b7d16")
 _BINS, _PANELS = 8, 6
 _LEFT, _RIGHT, _BOTTOM, _TOP, _NARROW_GAP = 0.85, 0.15, 0.52, 0.3, 0.22  # in inches
 _SMALL_PANEL = 1.8  # inches
@@ -170,7 +170,7 @@ def convergence(learned: Series, rivals: Series) -> Figure:
     """Draws error against M on log axes, with each fitted slope in the legend."""
     figure, (axes,) = canvas(9, 4)
     figure.set_layout_engine("constrained")  # the legend is as wide as the user's labels
-    solid = [(colour, "-", "o") for colour in _SERIES]
+    solid = [(colour, "-", "o") for colour in SERIES]
     dashed = [(SOBOL, "--", "s"), (PLAIN, ":", "^"), (INK, "-.", "D")]
     sizes = set()
     for group, styles in ((learned, solid), (rivals, dashed)):
@@ -227,7 +227,7 @@ def ages(run: Evidence) -> Figure:
     """Draws a note's value against its worst asset, with its levels marked."""
     assert run.ages is not None
     figure, (axes,) = canvas(9, 3.8, legend=1.4)
-    for colour, curve in zip(_SERIES, run.ages, strict=False):
+    for colour, curve in zip(SERIES, run.ages, strict=False):
         maturity, spots, prices = curve.T
         axes.plot(spots, prices, color=colour, linewidth=1.8, label=f"{maturity[0]:.2f} years left")
     levels: dict[float, list[str]] = {}

@@ -16,6 +16,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from lrv_lightning.core.files import write_whole
+from lrv_lightning.core.metrics import figure
+from lrv_lightning.pricing.saved import Saved
 from lrv_lightning.reports import figures, text
 from lrv_lightning.reports.evidence import PAGE, Evidence
 from lrv_lightning.reports.sweep import Job, labels
@@ -45,13 +47,13 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters["sci"] = "{:.2e}".format
+_TEMPLATES.filters["figure"] = figure
 _TEMPLATES.filters["plain"] = "{:.6g}".format
 _TEMPLATES.filters["count"] = "{:,}".format
 
 
-def rendered(figure: Figure) -> Picture:
-    canvas = FigureCanvasAgg(figure)
+def rendered(drawing: Figure) -> Picture:
+    canvas = FigureCanvasAgg(drawing)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     content = io.BytesIO()
@@ -102,6 +104,20 @@ def write_run_page(run: Evidence, folder: Path) -> dict[str, Picture]:
         },
     )
     return pictures
+
+
+def write_book_page(saved: Saved, folder: Path) -> None:
+    """Writes the page of a folder of notes, which leads to those of its groups."""
+    metrics = saved.header.metrics
+    write_page(
+        "book.html",
+        folder / PAGE,
+        run=metrics,
+        verdict=text.verdict(metrics),
+        errors=text.error_table(metrics),
+        groups=[x.header.problem.settings["terms"]["group"] for x in saved.groups],
+        notes=text.note_rows(metrics),
+    )
 
 
 def _bar_lengths(errors: list[float]) -> list[int]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from lrv_lightning.core.metrics import Errors, GreekReference, Metrics, Search, Trial
+from lrv_lightning.core.metrics import Errors, GreekReference, Metrics, Search, Trial, figure
 from lrv_lightning.reports.sweep import Job, labels
 
 LEARNED = "learned points"
@@ -73,7 +73,7 @@ def trial_rows(trials: Sequence[Trial]) -> list[tuple[str, ...]]:
             f"{x.M:,}",
             f"{x.steps:,}",
             f"{x.cost:,.0f}",
-            f"{x.l2:.2e}",
+            f"{figure(x.l2)}",
             f"{x.seconds:.0f}",
         )
         for x in trials
@@ -90,7 +90,9 @@ def choice_notes(metrics: Metrics) -> list[str]:
     if not metrics.proposal_trials:
         return []
     choice = metrics.settings["proposal"].get("rule", metrics.proposal)
-    tried = ", ".join(f"{x.proposal} {x.l2:.1e} at {x.cost:,.0f}" for x in metrics.proposal_trials)
+    tried = ", ".join(
+        f"{x.proposal} {figure(x.l2)} at {x.cost:,.0f}" for x in metrics.proposal_trials
+    )
     chose = "made a short trial" if metrics.kept_sobol else f"chose {choice} in a short trial"
     return [f"proposal=auto {chose} (L2 error at the cost of a price: {tried})."]
 
@@ -109,12 +111,12 @@ def _beside_sobol(metrics: Metrics) -> str:
 def reference_notes(metrics: Metrics) -> list[str]:
     """Words what the errors were measured against, how sure they are, and any bias."""
     reference = metrics.reference
-    own = f" Its own error is {reference.error:.1e}." if reference.error else ""
+    own = f" Its own error is {figure(reference.error)}." if reference.error else ""
     notes = [f"Reference: {reference.description}.{own}"]
     if sure := metrics.certainty:
         notes.append(
-            f"The L2 error lies between {sure.low:.1e} and {sure.high:.1e} (95%): it rests on "
-            f"about {sure.effective_contracts:,.0f} of the contracts."
+            f"The L2 error lies between {figure(sure.low)} and {figure(sure.high)} (95%): it "
+            f"rests on about {sure.effective_contracts:,.0f} of the contracts."
         )
     if reference.limits_errors:
         notes.append("The learned error is limited by the reference's: the true one may be lower.")
@@ -122,11 +124,11 @@ def reference_notes(metrics: Metrics) -> list[str]:
         is_counted = reference.kind == "exact" or reference.has_fine_grid
         counted = "count it" if is_counted else "leave it out"
         notes.append(
-            f"Untrained, the scheme is biased by {reference.scheme_bias:.1e} (L2). "
+            f"Untrained, the scheme is biased by {figure(reference.scheme_bias)} (L2). "
             f"The errors here {counted}."
         )
     if reference.grid_bias is not None:
-        notes.append(f"The fine grid has a bias of about {reference.grid_bias:.0e} left (L2).")
+        notes.append(f"The fine grid has a bias of about {figure(reference.grid_bias)} left (L2).")
     return notes
 
 
@@ -141,10 +143,10 @@ def greek_rows(metrics: Metrics) -> list[tuple[str, ...]]:
     rows = [
         (
             f"{name} *" if name in reference.limited else name,
-            *(f"{x:.1e}" for x in dict(errors).values()),
+            *(f"{figure(x)}" for x in dict(errors).values()),
             _interval(reference, name),
-            f"{reference.sizes[name]:.1e}",
-            f"{reference.errors[name]:.1e}",
+            f"{figure(reference.sizes[name])}",
+            f"{figure(reference.errors[name])}",
             f"{bumps[name]:g}" if name in bumps else "none",
         )
         for name, errors in metrics.greek_errors.items()
@@ -179,7 +181,7 @@ def greek_accuracy(metrics: Metrics) -> str:
 
 def _interval(reference: GreekReference, name: str) -> str:
     ends = reference.intervals.get(name)
-    return "{:.1e} to {:.1e}".format(*ends) if ends else ""
+    return " to ".join(map(figure, ends)) if ends else ""
 
 
 def first_with_a_gamma(metrics: Metrics) -> str | None:
@@ -200,7 +202,7 @@ def _spot_greeks(metrics: Metrics) -> list[str]:
     if not (reference and f"d_{spot}" in errors):
         return []
     figures = (
-        f"{name} {errors[name].l2:.1e}"
+        f"{name} {figure(errors[name].l2)}"
         + (f" ({_interval(reference, name)})" if name in reference.intervals else "")
         + (" (limited by its reference)" if name in reference.limited else "")
         for name in (f"d_{spot}", f"d2_{spot}")
@@ -226,15 +228,27 @@ def _ordinary(metrics: Metrics) -> list[str]:
     return [f"{where}, the L2 error is: {', '.join(shares)}."] if shares else []
 
 
+def error_table(metrics: Metrics) -> list[tuple[str, ...]]:
+    rows = [(label, *(figure(x) for _, x in errors)) for label, errors in error_rows(metrics)]
+    return [(f"Error on {metrics.test_size:,} unseen parameters", "L1", "L2", "max"), *rows]
+
+
+def note_rows(metrics: Metrics) -> list[tuple[str, ...]]:
+    """Returns a header and each note of a folder, the worst first, or nothing at all."""
+    notes = (metrics.errors_by_value or {}).get("note", {}) if metrics.problem == "note" else {}
+    ordered = sorted(notes.items(), key=lambda item: -item[1].l2)
+    rows = [(name, *(figure(x) for _, x in errors)) for name, errors in ordered]
+    return [("Error of each note", "L1", "L2", "max"), *rows] if rows else []
+
+
 def run_summary(metrics: Metrics) -> str:
     """Returns what a run prints when it ends."""
-    rows = [
-        (label, *(f"{value:.2e}" for _, value in errors)) for label, errors in error_rows(metrics)
-    ]
+    notes = note_rows(metrics)
     lines = [
         f"{metrics.problem} by {metrics.proposal}: M={metrics.M} {metrics.meaning_of_m}, "
         f"{metrics.evaluations:,} evaluations a price, trained in {metrics.train_seconds:.0f} s",
-        table([(f"Error on {metrics.test_size:,} unseen parameters", "L1", "L2", "max"), *rows]),
+        table(error_table(metrics)),
+        *([table(notes)] if notes else []),
         *reference_notes(metrics),
         *metrics.gap_notes,
         *choice_notes(metrics),
@@ -266,7 +280,7 @@ def accuracy(metrics: Metrics) -> str:
 
 
 def _figures(errors: Errors) -> str:
-    return f"L1 {errors.l1:.1e}, L2 {errors.l2:.1e}, max {errors.linf:.1e}"
+    return f"L1 {figure(errors.l1)}, L2 {figure(errors.l2)}, max {figure(errors.linf)}"
 
 
 def sweep_rows(jobs: Sequence[Job]) -> list[tuple[str, ...]]:
@@ -280,7 +294,7 @@ def sweep_rows(jobs: Sequence[Job]) -> list[tuple[str, ...]]:
                 run.baselines["mc"].l2,
             )
             rest = f"{gain(run):.1f}", f"{run.test_size:,}", f"{run.train_seconds:.0f}"
-            rows.append((job.name, label, str(run.M), *(f"{x:.2e}" for x in errors), *rest))
+            rows.append((job.name, label, str(run.M), *(f"{figure(x)}" for x in errors), *rest))
     return rows
 
 

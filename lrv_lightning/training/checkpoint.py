@@ -2,6 +2,7 @@
 
 import io
 import logging
+import shutil
 import zipfile
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -16,6 +17,7 @@ from lrv_lightning.pricing import saved
 from lrv_lightning.reports import evidence
 
 FILE_NAME = Path("checkpoints", "last.ckpt")
+GROUPS = "groups"  # in the run of a folder of notes, it holds a run for each
 VERSION = 4  # 1 has no trials of a tolerance, 2 none of proposals, and 3 no exercise rule
 
 log = logging.getLogger(__name__)
@@ -84,6 +86,8 @@ def claim(folder: Path, state: Checkpoint, overwrite: bool) -> None:
         with made((folder / FILE_NAME).parent):
             for path in [*(folder / x for x in _RESULTS), *folder.glob("events.out.tfevents.*")]:
                 path.unlink(missing_ok=True)
+            for inner in (folder / GROUPS).glob(f"*/{FILE_NAME.as_posix()}"):
+                shutil.rmtree(inner.parents[1])
             state.write(folder)
     except OSError as error:
         raise LrvError(f"cannot use {folder}: {error.strerror}. Choose another folder.") from error
@@ -92,7 +96,10 @@ def claim(folder: Path, state: Checkpoint, overwrite: bool) -> None:
 def _require_free(folder: Path, overwrite: bool) -> None:
     has_run = (folder / FILE_NAME).exists() and not (folder / evidence.FAILURE).exists()
     if not overwrite and (is_finished(folder) or (folder / saved.FILE_NAME).exists() or has_run):
-        kind, also = ("a finished", "") if is_finished(folder) else ("an unfinished", "resume it, ")
+        more = "add new notes to it with resume=true, " * (folder / GROUPS).is_dir()
+        kind, also = (
+            ("a finished", more) if is_finished(folder) else ("an unfinished", "resume it, ")
+        )
         raise LrvError(
             f"{folder} holds {kind} run: {also}choose another folder, or set overwrite=true."
         )

@@ -43,6 +43,7 @@ log = logging.getLogger(__name__)
 _CONTRACTS, _RATIO = 1024, 16  # that choose between the start and the trained points
 _AGES, _LEVELS = (1, 0.55, 0.2, 0.015), 120  # shares of a note's life that are left; points of each
 _POOL_FOR_GREEKS = 8192  # contracts, from which the few that judge the Greeks are drawn
+_MOST_FOR_A_FOLDER = 512  # of contracts on the edges, since only its test must show each note
 _SHARE_OF_GREEKS = 0.3  # of the training's arithmetic, which is about half of a run
 
 
@@ -78,7 +79,7 @@ def judge(
     samples = trained if is_no_worse(examiner, bind(start), bind(trained)) else start
     price = bind(samples)
     values = price(test.params)
-    count = len(values)
+    count = min(len(values), _MOST_FOR_A_FOLDER) if product.domain.derived else len(values)
     edges = examiner.test(count, "edge ", on_edges=True)
     errors = measure_refining(values, test)
     require_finite(product, test.params, values - test.values, "the payoff")
@@ -118,7 +119,11 @@ def judge(
         "test_size": len(values),
     }
     profile = greeks.profile if greeks else None
-    ages = _ages(product.domain, price, test.params) if product.terms_in_words else None
+    ages = (
+        _ages(product.domain, price, test.params)
+        if product.terms_in_words and not product.domain.derived
+        else None
+    )
     return Judgement(start, samples, test, values, profile, stops, ages, figures)
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -20,7 +21,7 @@ from lrv_lightning.estimators.payoff_checks import (
     trusted_backend,
 )
 from lrv_lightning.estimators.stopping import Choices, exercise_of
-from lrv_lightning.problems import PROBLEMS, PathProblem, Problem
+from lrv_lightning.problems import PROBLEMS, NoteBook, PathProblem, Problem
 from lrv_lightning.products.exercise import ExerciseRule
 from lrv_lightning.products.recipe import Recipe
 from lrv_lightning.proposals import PROPOSALS, Proposal
@@ -45,6 +46,7 @@ class Plan:
     request: Settings  # as the user gave them
     choices: tuple[str, ...] = ()  # `mc` and the rules of clouds, if a trial is to choose
     awaited_rule: Choices | None = None  # of a payoff whose exercise rule is still to be learned
+    book: NoteBook | None = None  # a folder of notes, if this is the plan of its first group
 
     @property
     def examiner(self) -> Examiner:
@@ -88,6 +90,13 @@ def make_plan(problem: Problem, settings: Settings, own: type[Estimator] | None 
     if not hasattr(problem, "domain"):
         raise LrvError(f"{type(problem).__name__}.__init__ must call super().__init__(domain).")
     defaults.check_tolerance(settings)
+    if isinstance(problem, NoteBook) and (groups := problem.groups):
+        if ranks.torchrun_team() or settings.tolerance or own:
+            raise LrvError(
+                "a folder of notes takes no torchrun, tolerance or estimator of your own: use "
+                "trainer.devices, M and a built-in proposal."
+            )
+        return replace(make_plan(groups[0], settings), book=problem)
     problem.require_valid_gammas()
     draws, name = Draws(problem.domain), settings.proposal.name
     with phases_shown(settings.trainer.progress), phase("Compiling and checking the payoff"):
@@ -125,18 +134,21 @@ def first_checkpoint(plan: Plan, command: str) -> Checkpoint:
 
     A search or an open choice keeps the user's own settings, from which its trials follow.
     """
-    is_open = plan.request.tolerance or plan.choices or plan.awaited_rule
-    problem = plan.problem
+    is_open = plan.request.tolerance or plan.choices or plan.awaited_rule or plan.book
+    problem = plan.book or plan.problem
     settings = plan.request if is_open else plan.settings
-    described = {
+    stored = settings.model_dump(mode="json")
+    stored["proposal"] |= {"name": plan.estimator.title} if plan.own_estimator else {}
+    return Checkpoint(described(problem), stored, command)
+
+
+def described(problem: Problem) -> dict[str, Any]:
+    return {
         "name": problem.title,
         "built_in": problem.is_built_in,
         "settings": problem.stored_settings,
         "domain": {name: list(ends) for name, ends in problem.domain.ranges.items()},
     }
-    stored = settings.model_dump(mode="json")
-    stored["proposal"] |= {"name": plan.estimator.title} if plan.own_estimator else {}
-    return Checkpoint(described, stored, command)
 
 
 def _on_clouds(problem: Problem, settings: Settings, draws: Draws) -> Plan | None:

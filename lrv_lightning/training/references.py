@@ -63,8 +63,10 @@ class Examiner:
 
     def test(self, count: int, purpose: str = "", on_edges: bool = False) -> Truth:
         """Returns the truth for reported errors. On its edges a payoff may have no value."""
+        return self.test_on(self.contracts(count, f"{purpose}test", on_edges), purpose, on_edges)
+
+    def test_on(self, params: Tensor, purpose: str, on_edges: bool = False) -> Truth:
         estimator = self.estimator
-        params = self.contracts(count, f"{purpose}test", on_edges)
         key = self.seed, f"{purpose}reference"
         ratio = self._affordable(_TEST_RATIO, _DEAR_TEST_POINTS)
         truth = find_truth(estimator, params, has_formula(estimator), self.level, ratio, *key)
@@ -86,7 +88,7 @@ def by_value(domain: Domain, values: Tensor, truth: Truth) -> dict[str, dict[str
     result = {}
     for i, kind in domain.discrete.items():
         column = truth.params[:, i]
-        if len(drawn := column.unique().tolist()) <= _MOST_VALUES:
+        if len(drawn := column.unique().tolist()) <= _MOST_VALUES or kind.names:
             result[domain.names[i]] = {
                 kind.label(x): measure(values[column == x], truth.values[column == x])
                 for x in drawn

@@ -5,6 +5,7 @@ import os
 import signal
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,16 @@ from lrv_lightning.core.errors import AccuracyWarning, LrvError, choose
 from lrv_lightning.core.progress import phase, phases_shown
 from lrv_lightning.core.settings import Settings
 from lrv_lightning.estimators import Estimator
+from lrv_lightning.estimators.reference import measure
+from lrv_lightning.pricing.engine import PointsEngine
 from lrv_lightning.pricing.pricer import Pricer
-from lrv_lightning.problems import PROBLEMS, Problem, make_problem
+from lrv_lightning.pricing.saved import Saved
+from lrv_lightning.problems import PROBLEMS, NoteBook, Problem, make_problem
 from lrv_lightning.reports import text
 from lrv_lightning.training import ranks
 from lrv_lightning.training.callbacks import Progress
 from lrv_lightning.training.checkpoint import Checkpoint, claim
+from lrv_lightning.training.folders import carried_over, needs_training, run_folder
 from lrv_lightning.training.judging import judge
 from lrv_lightning.training.loop import follow, stream, train, with_rule
 from lrv_lightning.training.plan import Plan, first_checkpoint, make_plan
@@ -35,6 +40,14 @@ log = logging.getLogger(__name__)
 
 def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
     """Trains on from `state`. Under torchrun, ranks other than the first return nothing."""
+    engine = run_folder(plan, state, folder, _run) if plan.book else _run(plan, state, folder, None)
+    return engine and Pricer(engine)
+
+
+def _run(
+    plan: Plan, state: Checkpoint, folder: Path | None, earlier: Saved | None
+) -> PointsEngine | None:
+    """Trains one set of points, which may start from `earlier` ones."""
     team = ranks.torchrun_team() or ranks.Team()
     progress_is_shown = plan.settings.trainer.progress and not team.rank
     with Signals() as signals, threads.limited(), phases_shown(progress_is_shown):
@@ -45,7 +58,7 @@ def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
                 if team.rank:
                     follow(plan, progress, team)
                     return None
-                return _lead(plan, progress, team)
+                return _lead(plan, progress, team, earlier)
 
 
 def _settle(plan: Plan, progress: Progress, team: ranks.Team) -> Plan:
@@ -62,7 +75,7 @@ def _settle(plan: Plan, progress: Progress, team: ranks.Team) -> Plan:
     return chosen(plan.under(rule) if rule else plan, progress)
 
 
-def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:
+def _lead(plan: Plan, progress: Progress, team: ranks.Team, earlier: Saved | None) -> PointsEngine:
     """Does the work of the first rank, which alone judges and saves."""
     state, found = progress.state, None
     if plan.request.tolerance:
@@ -71,7 +84,16 @@ def _lead(plan: Plan, progress: Progress, team: ranks.Team) -> Pricer:
     start = find_start(plan.examiner, plan.settings)
     with phase("Valuing the test contracts"):
         test = plan.examiner.test(plan.settings.test_size)
-    samples = found.samples if found else train(plan, start, test, progress, team)
+    if earlier:
+        start = replace(start, samples=carried_over(earlier, start.samples))
+    if earlier and not needs_training(plan, earlier, start.samples):
+        errors = measure(plan.estimator.compiled.bind(start.samples)(test.params), test.values)
+        samples = start.samples
+        state.history = [
+            {"step": n, "held_out/l2": errors.l2, "held_out/max": errors.linf} for n in (0, 1)
+        ]
+    else:
+        samples = found.samples if found else train(plan, start, test, progress, team)
 
     is_by_trial = state.proposal_trials and not found
     sobol = sobol_instead(plan, start, samples) if is_by_trial else None
@@ -149,5 +171,6 @@ def _spelt(problem: Problem) -> str:
     changes = {
         n: ends for n, ends in problem.domain.ranges.items() if ends != tuple(problem.box[n])
     }
-    arguments = problem.settings | ({"domain": changes} if changes else {})
+    folder = {"terms": problem.terms["folder"]} if isinstance(problem, NoteBook) else {}
+    arguments = problem.settings | folder | ({"domain": changes} if changes else {})
     return f"{type(problem).__name__}({', '.join(f'{k}={v!r}' for k, v in arguments.items())})"

@@ -18,8 +18,7 @@ from lrv_lightning.core.settings import Settings
 from lrv_lightning.core.version import __version__
 from lrv_lightning.estimators import Estimator
 from lrv_lightning.pricing import saved as storage
-from lrv_lightning.pricing.engine import Engine
-from lrv_lightning.pricing.pricer import Pricer
+from lrv_lightning.pricing.engine import PointsEngine
 from lrv_lightning.reports import evidence, pages
 from lrv_lightning.reports.pages import Picture
 from lrv_lightning.training.callbacks import Progress
@@ -88,15 +87,15 @@ def save(
     judgement: Judgement,
     history: list[dict[str, float]],
     progress: Progress,
-) -> Pricer:
-    """Returns the pricer, and writes the run's folder if it has one.
+) -> PointsEngine:
+    """Returns the engine, and writes the run's folder if it has one.
 
     `metrics.json` is written last: it marks a finished run.
     """
     saved = storage.Saved.of(header, estimator, judgement.samples.cpu())
-    pricer = Pricer(Engine(saved, estimator.product, type(estimator), estimator.backend.on_cpu))
+    engine = PointsEngine(saved, estimator.product, type(estimator), estimator.backend.on_cpu)
     if not (folder := progress.folder) or not (board := progress.board):
-        return pricer
+        return engine
     layout, test = estimator.layout, judgement.test
     normals = math.prod(layout.noise_shapes[0])
     before, after = (
@@ -114,12 +113,12 @@ def save(
         ages=judgement.ages,
         boundary=judgement.boundary,
     )
-    pricer.save(folder)
+    saved.write(folder / storage.FILE_NAME)
     kept.write(folder)
     _log_pictures(board, pages.write_run_page(kept, folder), header.metrics.settings["steps"])
     _log_errors(board, header.metrics)
     evidence.write_metrics(header.metrics, folder)
-    return pricer
+    return engine
 
 
 def _log_pictures(board: TensorBoardLogger, pictures: Mapping[str, Picture], step: int) -> None:

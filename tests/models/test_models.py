@@ -19,7 +19,7 @@ from lrv_lightning.compiler.backends import Backend
 from lrv_lightning.estimators import Cloud, Mean
 from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.estimators.reference import SimulatedTruth
-from lrv_lightning.models import BlackScholes, Heston, HullWhite, LocalVol, Model
+from lrv_lightning.models import BlackScholes, Heston, HullWhite, LocalVol, Model, Surface
 from lrv_lightning.problems import Note
 from scripts.bench.trades import Swaption
 from scripts.shared import quantlib, quantlib_trades
@@ -190,7 +190,9 @@ def test_hull_white_with_no_mean_reversion_no_vol_and_negative_rates():
     assert values == pytest.approx(expected, abs=5e-4)
 
 
-@pytest.mark.parametrize("model", [BlackScholes(2), LocalVol(), Heston(), Sabr()], ids=repr)
+@pytest.mark.parametrize(
+    "model", [BlackScholes(2), LocalVol(), Heston(), Sabr(), Surface(2)], ids=repr
+)
 @pytest.mark.parametrize("kind", [Forward, DownAndIn])
 def test_the_loop_gives_what_eager_pytorch_gives(kind, model):
     problem = kind(model=model, domain={"maturity": (0.05, 0.15)})

@@ -8,6 +8,8 @@ template: |-
     python -m lrv_lightning -m problem=european_call M=64,256,1024    sweep
     python -m lrv_lightning resume=RUN                                continue a run
     python -m lrv_lightning price RUN book.csv [-o out.csv] [--greeks] [--as-of DATE]
+    python -m lrv_lightning market market.yaml                        fit quotes
+    python -m lrv_lightning risk RUN book.csv --market FILE --scenarios FILE
     python -m lrv_lightning export RUN -o FOLDER [--name NAME]        one C file
     python -m lrv_lightning report RUN_OR_SWEEP
 

@@ -20,7 +20,7 @@ from lrv_lightning.pricing.export.functions import Functions
 from lrv_lightning.products.verdicts import Verdict
 
 if TYPE_CHECKING:
-    from lrv_lightning.pricing.engine import Engine
+    from lrv_lightning.pricing.engine import PointsEngine
 
 _KEYWORDS = """auto break case char const continue default do double else enum extern float for goto
     if inline int long register restrict return short signed sizeof static struct switch typedef
@@ -96,7 +96,7 @@ _TEMPLATES.filters |= {"comment": comment, "string": string, "numbers": numbers}
 _TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict}
 
 
-def render(engine: Engine, name: str) -> list[str]:
+def render(engine: PointsEngine, name: str) -> list[str]:
     """Returns the header and the source."""
     product = engine.product
     domain = engine.product.domain
@@ -121,7 +121,7 @@ def render(engine: Engine, name: str) -> list[str]:
     return [_TEMPLATES.get_template(x).render(context) for x in ("header.h", "source.c")]
 
 
-def _functions(engine: Engine, columns: list[str]) -> Functions:
+def _functions(engine: PointsEngine, columns: list[str]) -> Functions:
     title = engine.product.title
     backend = Backend(dtype=engine.estimator.backend.dtype)
     estimator = engine.estimator.like(backend=backend)

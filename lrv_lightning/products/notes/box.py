@@ -47,3 +47,8 @@ def market(terms: Terms, families: Collection[str]) -> dict[str, Any]:
     lowest = min([_SPOTS[0], *(x - _BELOW_A_LEVEL for x in levels if x)])
     spots = max(lowest, _LEAST_SPOT), max(_SPOTS[1], max(levels) + _ABOVE_A_LEVEL)
     return {"spot": spots} | {name: x for name, x in _MARKETS.items() if name in families}
+
+
+def most_unpaid(terms: Terms) -> float:
+    extras = sum(terms.listed("coupon")) + max(terms.premiums) + terms.bonus
+    return 200 + extras + terms.participation

@@ -24,7 +24,7 @@ from lrv_lightning.domain.parameters import (
     family,
     values_of,
 )
-from lrv_lightning.models import Model
+from lrv_lightning.models import Model, Surface
 from lrv_lightning.products import features
 from lrv_lightning.products.exercise import Exercise
 from lrv_lightning.products.notes import box, checking, sheet
@@ -37,9 +37,9 @@ from lrv_lightning.products.paths.product import PathProduct
 from lrv_lightning.products.recipe import Recipe
 
 _MOST_ASSETS, _WEEK = 5, 7 / 365
-_FEW_DATES = 12  # with more, clouds in three directions take too long to compile
-_FIRST_CLOSES = 4  # that a price steps to, since near a barrier they decide it
-_NEAR_STEPS = 3, 2, 1  # they leave the bias of twice as many even steps
+FEW_DATES = 12  # with more, clouds in three directions take too long to compile
+FIRST_CLOSES = 4  # that a price steps to, since near a barrier they decide it
+NEAR_STEPS = 3, 2, 1  # they leave the bias of twice as many even steps
 _NO_PAYMENT = 1e-4  # of the notional of 100: it leaves room for the nudges of a derivative
 _LEVELS = ("coupon_barrier", "trigger", "final_trigger", "barrier", "strike", "buffer", "cap")
 _POINTS = (*_LEVELS, "coupon", "step_down", "premium", "bonus", "participation", "unpaid")
@@ -48,7 +48,7 @@ _POINTS = (*_LEVELS, "coupon", "step_down", "premium", "bonus", "participation",
 class Note(PathProduct):
     """A note is on a notional of 100, and its spots are in percent of their initial fixings.
 
-    `terms` is the path of a term sheet or a mapping, and further keywords are terms too. The box
+    `terms` is a term sheet, a folder of them or a mapping, and keywords are terms too. The box
     has `maturity`, the years to the last date, and the note's state before today's close: the
     coupons `missed`, whether it is `knocked_in`, and what is `unpaid`. Each numeric term is a fixed
     parameter. `holidays` are those of the sheet's calendar, as a pricer stores them.
@@ -81,18 +81,18 @@ class Note(PathProduct):
         self.sheet = given = _read(terms, more_terms)
         self.terms, self.as_in_format_4 = checking.stored(given), as_in_format_4
         model = self.model if model is None else model
-        _require_assets(given, getattr(model, "assets", 1))
-        self.holidays = _holidays(given) if holidays is None else list(holidays)
+        require_assets(given, getattr(model, "assets", 1))
+        self.holidays: Any = holidays_of_a_note(given) if holidays is None else list(holidays)
         if as_in_format_4:
             self.sheet = replace(given, final_trigger=0)
         else:
-            self.closes, self.near_steps = _closes(given, self.holidays), _NEAR_STEPS
+            self.closes, self.near_steps = closes_of(given, self.holidays), NEAR_STEPS
         self._lag = _longest_lag(given, domain)
         self.box, self.optional = self._default_box(model), ("unpaid",) if self._lag else ()
         if last_day := self.box["maturity"][0]:
             since = replace(YEARS, low=last_day - 0.5 / 365, requirement="precede the last payment")
             self.meanings = {**self.meanings, "maturity": since}
-        self.features = _features(self.sheet)
+        self.features = features_of(self.sheet)
         self.terms_in_words = "\n".join([schedule(self.sheet), *self._closes_in_words()])
         self.fixed_terms = tuple(box.numeric_terms(self.sheet))
         self.known_dates = {"maturity": end} if (end := given.last_date) else {}
@@ -101,14 +101,17 @@ class Note(PathProduct):
     def schedule(self, p: Parameters) -> Schedule:
         return Schedule(self.sheet, p)
 
+    def _payoff(self, p: Parameters, path: Path) -> NotePayoff:
+        return NotePayoff(self.schedule(p), self.domain.ranges, path)
+
     def dates(self, p: Parameters) -> Tensor:
         return self.schedule(p).dates
 
     def value(self, p: Parameters, path: Path) -> Tensor | Exercise:
-        return NotePayoff(self.sheet, self.domain.ranges, p, path).value()
+        return self._payoff(p, path).value()
 
     def events(self, p: Parameters, path: Path) -> dict[str, Tensor]:
-        payoff, dates = NotePayoff(self.sheet, self.domain.ranges, p, path), self.dates(p)
+        payoff, dates = self._payoff(p, path), self.dates(p)
         calls = payoff.is_triggered
         if isinstance(choice := payoff.value(), Exercise) and self.exercise_rule:
             stops = choice.allowed[:-1] & self.exercise_rule.would_stop(values_of(p), choice)
@@ -126,7 +129,7 @@ class Note(PathProduct):
         conditions, dates = super().constraints(p), self.schedule(p)
         if "missed" in p:
             wording = "no more coupons can be missed than there were dates before today"
-            conditions[wording] = p.missed <= (~dates.is_due).sum()
+            conditions[wording] = p.missed <= dates.passed
         if "unpaid" in p:
             wording = "unpaid must be 0, except after a date and before its payment"
             conditions[wording] = dates.awaits_payment.any() | (p.unpaid <= _NO_PAYMENT)
@@ -139,7 +142,7 @@ class Note(PathProduct):
         """What is unpaid adds its own exact value, so the points have nothing to learn of it."""
         changes = {"unpaid": torch.zeros_like(p.unpaid)} if "unpaid" in p else {}
         if "missed" in p:
-            changes["missed"] = p.missed % ((~self.schedule(p).is_due).sum(-1) + 1)
+            changes["missed"] = p.missed % (self.schedule(p).passed + 1)
         return changes
 
     def implied_state(self, p: Parameters) -> dict[str, Tensor]:
@@ -165,19 +168,18 @@ class Note(PathProduct):
         if "spot" not in p:
             return {}
         terms, dates = self.sheet, self.schedule(p)
-        before_end = p.maturity.new_tensor(terms.years_before_the_end)
-        date = (p.maturity[:, None] <= before_end).sum(1).clamp(max=len(before_end) - 1)
+        before_end = dates.before_the_end.expand(len(u), -1)
+        date = (p.maturity[:, None] <= before_end).sum(1).clamp(max=len(terms.dates) - 1)
         left = 10 ** u[:, 0] / 365
-        barrier = 100 - p.buffer if terms.buffer else p.barrier
         by_date = (
             x.gather(1, date[:, None]) for x in (dates.triggers, dates.by_date("coupon_barrier"))
         )
-        levels = torch.cat([*by_date, barrier[:, None]], 1)
+        levels = torch.cat([*by_date, dates.knock_in_level[:, None]], 1)
         # A level that this note lacks is 0, and is never the one drawn.
         chosen = (u[:, 1:4] * (levels > 0)).argmax(1, keepdim=True)
         distance, changes = (
             0.8 * left.sqrt() * (u[:, 4] - 0.5),
-            {"maturity": before_end[date] + left},
+            {"maturity": before_end.gather(1, date[:, None])[:, 0] + left},
         )
         if terms.is_watched_on_the_way:
             is_watched = chosen[:, 0] == 2
@@ -194,12 +196,8 @@ class Note(PathProduct):
         """Returns spots near their fixings and calm vols, a week or more before a date."""
         dates = self.dates(p)
         is_near = ((dates > -_WEEK) & (dates < _WEEK)).any(1)
-        changes = {"maturity": p.maturity + 2 * _WEEK * is_near}
-        for name, (low, high) in self.domain.ranges.items():
-            start, end = {**box.ORDINARY, **self.model.calm}.get(family(name), (0, 0))
-            if (start := max(start, low)) < (end := min(end, high)):
-                changes[name] = start + (end - start) * (p[name] - low) / (high - low)
-        return changes
+        calm = self.squeezed(p, {**box.ORDINARY, **self.model.calm})
+        return calm | {"maturity": p.maturity + 2 * _WEEK * is_near}
 
     def implied_terms(self, p: Parameters) -> dict[str, Tensor]:
         dates = self.schedule(p)
@@ -224,9 +222,7 @@ class Note(PathProduct):
         if terms.is_watched_on_the_way:
             ranges["knocked_in"] = OneOf(no=0, yes=1)
         ranges |= {name: (x, x) for name, x in numbers.items()}
-        extras = sum(terms.listed("coupon")) + max(terms.premiums) + terms.bonus
-        most = 200 + extras + terms.participation
-        return ranges | ({"unpaid": (0, most)} if self._lag else {})
+        return ranges | ({"unpaid": (0, box.most_unpaid(terms))} if self._lag else {})
 
     def _closes_in_words(self) -> list[str]:
         if self.sheet.watched != "daily":
@@ -243,6 +239,8 @@ class Note(PathProduct):
             return recipe
         # The priced grid's bias limits the error, and longer training mends more of it than more
         # clouds do. Daily closes and an exercise rule are too dear for that.
+        if isinstance(self.model, Surface):  # whose shapes vary more than those of four numbers
+            return replace(recipe, M=640, steps=1600)
         return replace(recipe, M=512, steps=1200)
 
     @property
@@ -250,7 +248,7 @@ class Note(PathProduct):
         dates = len(self.sheet.dates)
         if self.sheet.call == "issuer":  # each of its dates would double the pieces
             return {"rule": "moments"}
-        if dates > _FEW_DATES:
+        if dates > FEW_DATES:
             return {"rule": "moments", "directions": 1}
         if self.model.assets == 1 or self.grid.extremes or dates == 1:
             return {"rule": "pieces"}
@@ -265,7 +263,7 @@ def _read(terms: object, more_terms: Mapping[str, Any]) -> Terms:
     raise LrvError("a note needs its term sheet: give problem.terms=FILE, a YAML file.")
 
 
-def _require_assets(terms: Terms, assets: int) -> None:
+def require_assets(terms: Terms, assets: int) -> None:
     if assets > _MOST_ASSETS:
         raise LrvError(f"a note is on 1 to {_MOST_ASSETS} assets: lower model.assets.")
     if terms.weights and len(terms.weights) != assets:
@@ -277,20 +275,20 @@ def _require_assets(terms: Terms, assets: int) -> None:
         raise LrvError(f"`underlying: {terms.underlying}` needs several assets: give model.assets.")
 
 
-def _holidays(terms: Terms) -> list[str]:
+def holidays_of_a_note(terms: Terms) -> list[str]:
     if not (terms.calendar and terms.last_date):
         return []
     first = terms.last_date - datetime.timedelta(math.ceil(365 * terms.life))
     return [x.isoformat() for x in holidays_of(terms.calendar, first, terms.last_date)]
 
 
-def _closes(terms: Terms, holidays: Sequence[str]) -> Closes:
+def closes_of(terms: Terms, holidays: Sequence[str]) -> Closes:
     if terms.watched != "daily":
         return Closes(is_continuous=terms.watched == "continuous")
     if not terms.last_date:
-        return Closes(_FIRST_CLOSES)
+        return Closes(FIRST_CLOSES)
     days = tuple(map(datetime.date.fromisoformat, holidays))
-    return TradingDays(_FIRST_CLOSES, last_day=terms.last_date, holidays=days)
+    return TradingDays(FIRST_CLOSES, last_day=terms.last_date, holidays=days)
 
 
 def _longest_lag(terms: Terms, domain: object) -> float:
@@ -309,7 +307,7 @@ def _moved_to(level: Tensor, spots: Tensor, terms: Terms) -> Tensor:
     return torch.where(spots == spots.amin(1, keepdim=True), level, spots.maximum(level))
 
 
-def _features(terms: Terms) -> tuple[str, ...]:
+def features_of(terms: Terms) -> tuple[str, ...]:
     found = [features.CALL, features.PUT, features.DIGITAL]
     found += [features.MEMORY] if terms.memory else []
     if terms.knock_in_level:

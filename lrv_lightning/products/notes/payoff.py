@@ -31,8 +31,20 @@ class Schedule:
 
     @cached_property
     def _unrounded(self) -> Tensor:
-        maturity = self.p.maturity
-        return maturity[..., None] - maturity.new_tensor(self.terms.years_before_the_end)
+        return self.p.maturity[..., None] - self.before_the_end
+
+    @property
+    def before_the_end(self) -> Tensor:
+        return self.p.maturity.new_tensor(self.terms.years_before_the_end)
+
+    @property
+    def passed(self) -> Tensor:
+        """So many dates lie before today: (...)."""
+        return (~self.is_due).sum(-1)
+
+    @property
+    def knock_in_level(self) -> Tensor:
+        return 100 - self.p.buffer if self.terms.buffer else self.p.barrier
 
     @property
     def is_due(self) -> Tensor:
@@ -75,9 +87,9 @@ class Schedule:
 class NotePayoff:
     """It is one contract on one path. A term whose `ranges` are 0 costs no arithmetic."""
 
-    def __init__(self, terms: Terms, ranges: Ranges, p: Parameters, path: Path) -> None:
-        self._terms, self._ranges, self._p, self._path = terms, ranges, p, path
-        self._schedule = Schedule(terms, p)
+    def __init__(self, schedule: Schedule, ranges: Ranges, path: Path) -> None:
+        self._terms, self._ranges, self._p, self._path = schedule.terms, ranges, schedule.p, path
+        self._schedule = schedule
         self._is_due, self._level = self._schedule.is_due, self._level_of(path.spot)
 
     def value(self) -> Tensor | Exercise:
@@ -115,9 +127,11 @@ class NotePayoff:
         if not (self._has("barrier") or self._has("buffer")):
             return torch.zeros_like(self._is_due)
         if not self._terms.is_watched_on_the_way:
-            barrier = 100 - p.buffer if self._has("buffer") else p.barrier
+            barrier = self._schedule.knock_in_level
             return self._level < self._observed(barrier.expand(self._level.shape))
-        is_hit = (p.knocked_in > 0) | (p.spot.where(p.knocked_in <= 0, _NEVER) < p.barrier).any()
+        is_hit = (p.knocked_in > 0) | (
+            self._spots.where(p.knocked_in <= 0, _NEVER) < p.barrier
+        ).any()
         lowest = torch.where(self._is_due, self._level_of(self._path.low), _NEVER).cummin(0).values
         return lowest < torch.where(is_hit, 2 * _NEVER, p.barrier)
 
@@ -138,15 +152,28 @@ class NotePayoff:
         if self._has("bonus"):
             spared = spared + p.bonus
         if self._terms.absolute_return:
-            spared = spared + (100 - level).relu()
-        hit = level + p.buffer if self._has("buffer") else 100 / p.strike * level.minimum(p.strike)
-        last = torch.where(is_knocked_in, hit, spared)
+            spared = spared + self._absolute_return(level)
+        last = torch.where(is_knocked_in, self._after_a_knock_in(level), spared)
         if self._has("participation"):
             capped = level.minimum(p.cap) if self._has("cap") else level
             last = last + p.participation / 100 * (capped - 100).relu()
         if self._terms.triggers[-1]:
             last = torch.where(self.is_triggered[-1], 100 + premiums[-1], last)
         return torch.cat([100 + premiums[:-1], last[None]])
+
+    @property
+    def _spots(self) -> Tensor:
+        return self._p.spot
+
+    def _absolute_return(self, level: Tensor) -> Tensor:
+        return (100 - level).relu()
+
+    def _after_a_knock_in(self, level: Tensor) -> Tensor:
+        p = self._p
+        return level + p.buffer if self._has("buffer") else 100 / p.strike * level.minimum(p.strike)
+
+    def _remembered(self, owed: Tensor) -> Tensor:
+        return owed
 
     def _coupons(self) -> tuple[Tensor, Tensor]:
         """Returns what each date pays, and how much is still owed after it, in mean coupons."""
@@ -160,14 +187,17 @@ class NotePayoff:
 
         unit, shares, owed = amounts[0], torch.ones_like(amounts), self._p.missed
         if isinstance(self._terms.coupon, tuple):  # those of the latest dates were missed
-            unit, dates_back = amounts.mean(), (~is_due).flip(0).cumsum(0).flip(0)
+            unit, dates_back = (
+                amounts.mean().clamp(min=_ALWAYS),
+                (~is_due).flip(0).cumsum(0).flip(0),
+            )
             shares = amounts / unit
             owed = shares.where(~is_due & (dates_back <= self._p.missed), 0).sum()
         paid, still_owed = [], []
         for date in range(len(amounts)):
             owed = owed + is_due[date] * shares[date]
             paid.append(torch.where(is_paid[date], owed, 0))
-            owed = torch.where(is_paid[date], 0, owed)
+            owed = torch.where(is_paid[date], 0, self._remembered(owed))
             still_owed.append(owed)
         return unit * torch.stack(paid), torch.stack(still_owed)
 

@@ -18,6 +18,7 @@ _FEWEST_FINE_YEARS = 2  # a shorter trade gets as many fine steps as one of this
 _BRIDGES_A_YEAR = 104  # of the fine grid, for a continuous extreme
 # Further steps before the first close, where a smile is steepest and can decide a barrier.
 _EARLY_STEPS, _EARLY_FINE_STEPS = 2, 23
+NEXT_LEG = 0.25  # years: on uneven legs, the next takes the steps of so much more
 _SLACK = 0.01  # of a step, so that rounding adds none
 
 
@@ -115,9 +116,18 @@ class Grid:
     # Further steps of the next few legs, where a smile is steepest. With any, `steps` begin at the
     # next leg, however many have passed.
     near_steps: tuple[int, ...] = ()
+    has_uneven_legs: bool = False  # their lengths differ much from one contract to another
+    steps_per_year: float = 0  # then on a fine grid each takes so many, and `steps` at most
+
+    @property
+    def counts_its_steps(self) -> bool:
+        """Each contract then takes as many steps as its own legs need."""
+        return self.is_daily or self.steps_per_year > 0
 
     @property
     def rows(self) -> int:
+        if self.steps_per_year:
+            return math.ceil(self.steps_per_year * (self.horizon + NEXT_LEG)) + len(self.steps)
         if self.is_daily:  # each leg has room for the early steps, and one takes them
             return sum(self.steps) - self.early_steps * (len(self.steps) - 1)
         return sum(self.steps) + self.first_steps
@@ -154,11 +164,15 @@ class Grid:
             return self
         usual = _BRIDGES_A_YEAR if self.extremes else model.steps_per_year
         rate = usual * max(_FEWEST_FINE_YEARS / max(self.horizon, DAY), 1)
+        if self.has_uneven_legs:
+            most = tuple(math.ceil(usual * (x + NEXT_LEG)) for x in self.longest)
+            return replace(self, steps=most, steps_per_year=usual, near_steps=())
         least = [max(self.steps)] * len(self.steps) if self.near_steps else self.steps
         return replace(self._at(rate, at_least=least), near_steps=())
 
     def halved(self) -> "Grid":
-        return replace(self, steps=tuple(math.ceil(x / 2) for x in self.steps))
+        steps = tuple(math.ceil(x / 2) for x in self.steps)
+        return replace(self, steps=steps, steps_per_year=self.steps_per_year / 2)
 
     def _at(self, steps_per_year: float, at_least: Sequence[int] | None = None) -> "Grid":
         wanted = (math.ceil(steps_per_year * x - _SLACK) for x in self.longest)

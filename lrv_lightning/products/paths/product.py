@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from typing import Any, ClassVar, Self
 
@@ -44,7 +45,7 @@ class PathProduct(Product):
     time_steps: int | None = None
     closes = Closes()  # on which `path.low` and `path.high` are observed
     near_steps: tuple[int, ...] = ()  # that the next few legs take beyond `time_steps`
-    is_fine = _is_looped = False
+    has_uneven_legs = is_fine = _is_looped = False
 
     def __init__(
         self,
@@ -69,6 +70,10 @@ class PathProduct(Product):
         """Returns by name what happens on one path, whose means a book can ask for."""
         return {}
 
+    def last_close(self, p: Parameters) -> Tensor:
+        """Returns the time from which `closes` are counted back."""
+        return self._dates(p)[-1]
+
     def payoff(self, p: Parameters, w: Tensor) -> Any:
         scheme = self.scheme
         return self.value(copy.copy(p), scheme.path(p, scheme.unrolled(p, w)))
@@ -78,10 +83,13 @@ class PathProduct(Product):
         self.meanings = {**self._own_meanings, **self.model.meanings}
         super().set_domain(domain)
         self.domain.curves = self.model.curves
+        if self.model.calm and not self.domain.ordinary:
+            self.domain.ordinary = partial(self.squeezed, ranges=self.model.calm)
         if self.time_steps is not None:
             self.time_steps = whole_number("problem.time_steps", self.time_steps, 1, 2000)
         survey = on_device(torch.device("cpu"), surveyed)
         grid = survey(self.title, self.domain, self.model, self._dates, self.value)
+        grid = replace(grid, has_uneven_legs=self.has_uneven_legs)
         self._use(grid.suited_to(self.model, self.closes, self.near_steps))
 
     def require_declarations(self) -> None:
@@ -102,7 +110,7 @@ class PathProduct(Product):
 
     @property
     def scheme(self) -> Scheme:
-        return Scheme(self.model, self.grid, self._dates)
+        return Scheme(self.model, self.grid, self._dates, self.last_close)
 
     @property
     def inexact_steps(self) -> int:
@@ -127,6 +135,15 @@ class PathProduct(Product):
         other = copy.copy(self)
         other._is_looped = True
         return other
+
+    def squeezed(self, p: Parameters, ranges: Ranges) -> dict[str, Tensor]:
+        """Returns changes that move uniform draws into narrower `ranges` of some families."""
+        changes = {}
+        for name, (low, high) in self.domain.ranges.items():
+            start, end = ranges.get(family(name), (0, 0))
+            if (start := max(start, low)) < (end := min(end, high)):
+                changes[name] = start + (end - start) * (p[name] - low) / (high - low)
+        return changes
 
     def times(self, params: Tensor) -> Tensor:
         """Returns the dates (batch, dates) of these contracts."""
@@ -196,7 +213,7 @@ class PathProduct(Product):
     def _use(self, grid: Grid) -> None:
         self.grid = grid.with_steps(1 if self.model.is_exact else self.time_steps or 1)
         if self.is_fine:
-            self.grid = replace(self.grid, is_daily=False).fine(self.model)
+            self.grid = replace(self.grid, is_daily=False, steps_per_year=0).fine(self.model)
         self.noise_shape = self.scheme.noise_shape
 
     def _on(self, grid: Grid) -> Self:

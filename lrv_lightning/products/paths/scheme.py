@@ -13,7 +13,7 @@ from lrv_lightning.domain.correlation import correlate
 from lrv_lightning.domain.functions import normal_cdf, root
 from lrv_lightning.models import Model
 from lrv_lightning.models.base import DAY
-from lrv_lightning.products.paths.grid import Grid
+from lrv_lightning.products.paths.grid import NEXT_LEG, Grid
 from lrv_lightning.products.paths.path import Path
 
 # Closes miss a continuous extreme by this many deviations of a day (Broadie, Glasserman and Kou).
@@ -38,6 +38,7 @@ class Scheme:
     model: Model
     grid: Grid
     dates: Callable[[Parameters], Tensor]
+    last_close: Callable[[Parameters], Tensor]  # the time from which the closes are counted back
 
     @property
     def noise_shape(self) -> tuple[int, int]:
@@ -51,8 +52,7 @@ class Scheme:
 
     def legs(self, p: Parameters) -> Tensor:
         """Returns (dates, 4): each leg's steps, its beginning and its end, and the last date."""
-        dates = self.dates(p)
-        ends, last = dates.relu(), dates[-1]
+        ends, last = self.dates(p).relu(), self.last_close(p)
         begins = torch.cat([ends.new_zeros(1), ends[:-1]])
         steps = ends.new_tensor(self.grid.steps)
         if self.grid.near_steps:
@@ -60,6 +60,16 @@ class Scheme:
         if self.grid.is_daily:
             closes = torch.stack([self._closes(*x, last) for x in zip(begins, ends, strict=True)])
             steps = closes.minimum(steps - self.grid.early_steps) + self._early_steps(begins)
+        if self.grid.steps_per_year:  # beyond the box, there is no room for so many
+            rate = self.grid.steps_per_year * (
+                (self.grid.horizon + NEXT_LEG) / (ends[-1] + NEXT_LEG)
+            ).clamp(max=1)
+            steps = (
+                (rate * (ends - begins + NEXT_LEG * (begins <= 0)))
+                .ceil()
+                .clamp(min=1)
+                .minimum(steps)
+            )
         if self.grid.is_daily or self.grid.most_passed:
             may_pass = torch.arange(len(ends), device=ends.device) < self._most_skipped
             steps = torch.where(may_pass & (ends <= 0), 0, steps)
@@ -109,7 +119,9 @@ class Scheme:
         else:
             rows = iter(self._aligned(w, legs[:, 0]))
         for (count, begin, end, last), most in zip(legs, self.grid.steps, strict=True):
-            if not self.grid.is_daily:  # the steps of a date that has passed then have no length
+            if (
+                not self.grid.counts_its_steps
+            ):  # the steps of a date that has passed then have no length
                 count = count.new_tensor(most)
             if self.grid.first_steps:
                 is_next = (begin <= 0) & (end > 0)
@@ -117,7 +129,11 @@ class Scheme:
             leg, at_begin = torch.stack([count, begin, end, last]), state
             for index in torch.arange(most).to(w):
                 moved = self.step(p, leg, index, state, next(rows))
-                state = torch.where(index < count, moved, state) if self.grid.is_daily else moved
+                state = (
+                    torch.where(index < count, moved, state)
+                    if self.grid.counts_its_steps
+                    else moved
+                )
             if self.grid.first_steps:
                 state = self._with_extremes_of(at_begin, state).where(is_next, state)
             states.append(state)
@@ -137,7 +153,7 @@ class Scheme:
         """
         model, count = self.model, self.grid.first_steps
         w, of_closes = w.split([len(w) - count, count])
-        whole, last = w[0, : model.factors], self.dates(p)[-1]
+        whole, last = w[0, : model.factors], self.last_close(p)
         time, (state, extremes) = torch.zeros_like(next_date), self._parts(self.start(p))
         closes = self._closes(time, next_date, last)
         to_the_first = count + 1 - closes.clamp(max=self.grid.closes.first)  # steps
@@ -181,7 +197,7 @@ class Scheme:
     def _aligned(self, w: Tensor, taken: Tensor) -> Tensor:
         """Returns a row for every possible step. Those that are `taken` use `w` in its order."""
         most = w.new_tensor(self.grid.steps)
-        if self.grid.is_daily:
+        if self.grid.counts_its_steps:
             firsts = (taken.cumsum(0) - taken).long()
             pairs = zip(firsts, self.grid.steps, strict=True)
             rows = torch.cat([x + torch.arange(n, device=w.device) for x, n in pairs])

@@ -34,6 +34,11 @@ enum {
 {% for parameter, words in header.ranges_in_words.items() %}
   {% set choice = domain.discrete.get(loop.index0) %}
   {% set numbers = "; it must " ~ choice.requirement if choice and choice.names else "" %}
+  {% if parameter == "note" and domain.derived %}
+    {% set numbers = "; these count from 0" %}
+  {% elif parameter in domain.derived %}
+    {% set words = "it follows from the note, so any number will do" %}
+  {% endif %}
     {{ columns[loop.index0] }}, /* {{ (parameter ~ ": " ~ words ~ numbers) | comment }} */
 {% endfor %}
     {{ NAME }}_PARAMETERS
