@@ -140,7 +140,7 @@ class Fit:
     def tenor_shares(self) -> np.ndarray:
         """Each quote belongs to the tenors around it, by these shares: (quotes, tenors)."""
         each_tenor = torch.eye(len(TENORS), dtype=torch.float64)
-        return between_tenors(torch.from_numpy(self.quotes.years), each_tenor).numpy()
+        return between_tenors(torch.from_numpy(self.quotes.years), each_tenor).numpy().round(6)
 
     def nudged(self, vols: np.ndarray | float = 0, forwards: np.ndarray | float = 0) -> np.ndarray:
         """Returns the shapes after a small rise of the quotes' vols and of the log forwards.

@@ -25,7 +25,7 @@ class GroupsEngine(Engine):
         places: dict[str, tuple[int, int]] = {}
         for i, group in enumerate(groups):
             names = group.saved.header.choices["note"]
-            places |= {name: (i, number) for number, name in enumerate(names)}
+            places |= {str(name): (i, number) for number, name in enumerate(names)}
         self._places = torch.tensor([places[name] for name in book.sheets], device="cpu")
 
     def each(self, work: Callable[..., Result], params: Tensor, *by_row: Any) -> Result:

@@ -1,6 +1,7 @@
 """The built-in problems: each product as a LightningDataModule."""
 
 from collections.abc import Mapping
+from functools import wraps
 from typing import Any
 
 from lrv_lightning import products
@@ -74,7 +75,9 @@ class BermudanSwaption(products.BermudanSwaption, PathProblem):
 class Note(products.Note, PathProblem):
     __doc__ = products.Note.__doc__
 
+    @wraps(products.Note.__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, *arguments: Any, **settings: Any) -> "Note":
+        """A folder of term sheets gives a `NoteBook`. The settings are those of `__init__`."""
         terms = settings.get("terms", arguments[3] if len(arguments) > 3 else None)
         return super().__new__(NoteBook if cls is Note and is_folder(terms) else cls)
 

@@ -144,7 +144,7 @@ def _remarks(risk: Risk) -> list[str]:
     ]
     if len(risk.pnl) * (1 - risk.levels.max()) < 1 - 1e-9:
         remarks.append(
-            f"With so few scenarios, the figures at {_percent(risk.levels.max())} are the worst loss."
+            f"With so few scenarios, those at {_percent(risk.levels.max())} are the worst loss."
         )
     return remarks
 

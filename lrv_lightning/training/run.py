@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 def run(plan: Plan, state: Checkpoint, folder: Path | None) -> Pricer | None:
     """Trains on from `state`. Under torchrun, ranks other than the first return nothing."""
     engine = run_folder(plan, state, folder, _run) if plan.book else _run(plan, state, folder, None)
-    return engine and Pricer(engine)
+    return Pricer(engine) if engine else None
 
 
 def _run(

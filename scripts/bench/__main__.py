@@ -11,8 +11,9 @@ from lrv_lightning.compiler.backends.llvm.processor import host
 from scripts.bench import shared
 from scripts.bench.shared import FOLDER
 
-PARTS = ["notes", "models", "long_paths", "exercise", "published", "errors", "clouds", "pieces"]
-PARTS += ["machines", "exported", "everyday", "scaling", "latency", "equal_error", "kernels", "gpu"]
+PARTS = ["book", "notes", "models", "long_paths", "exercise", "published", "errors", "clouds"]
+PARTS += ["pieces", "machines", "exported", "everyday", "scaling", "latency", "equal_error"]
+PARTS += ["kernels", "gpu"]
 
 parser = argparse.ArgumentParser("python -m scripts.bench", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; all by default")

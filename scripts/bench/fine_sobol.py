@@ -13,7 +13,7 @@ from lrv_lightning.estimators.sampler import Sampler
 from lrv_lightning.greeks.derivatives import Greeks
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.reference import denoised
-from lrv_lightning.pricing.engine import Engine
+from lrv_lightning.pricing.engine import PointsEngine
 from scripts.bench.clouds import size_for
 from scripts.bench.shared import Run, race
 from scripts.shared import markdown
@@ -54,7 +54,7 @@ def columns(run: Run) -> list[str]:
     return [markdown.error(error), *map(markdown.figure, figures), f"{run.peak:.1f}"]
 
 
-def rival(engine: Engine, metrics: Metrics) -> tuple[Mean, Design, int]:
+def rival(engine: PointsEngine, metrics: Metrics) -> tuple[Mean, Design, int]:
     """Returns the larger set's estimator, its best design, and its size at the run's error."""
     error = denoised(metrics.errors.l2, metrics.reference.error)
     book = engine.draws(_CONTRACTS, seeds.generator("bench"))

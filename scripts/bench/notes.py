@@ -6,7 +6,7 @@ from lrv_lightning.estimators.point_sets import Design
 from lrv_lightning.greeks.kinks import Kinks
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.greeks.reference import Simulation, denoised, root_mean_square
-from lrv_lightning.pricing.engine import Engine
+from lrv_lightning.pricing.engine import PointsEngine
 from scripts.bench import fine_sobol
 from scripts.bench.shared import run
 from scripts.shared import markdown
@@ -48,7 +48,7 @@ def report() -> str:
     )
 
 
-def _errors_of_greeks(engine: Engine) -> list[float]:
+def _errors_of_greeks(engine: PointsEngine) -> list[float]:
     """Returns the relative errors of delta, gamma and vega, away from the dates."""
     note, names = engine.product, greek_names(engine.product)
     params = engine.draws(_CONTRACTS, seeds.generator("bench"))

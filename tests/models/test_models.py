@@ -27,6 +27,7 @@ from tests.helpers import draw, generator, rms, row, vanilla
 from tests.path_payoffs import DownAndIn, Vanilla, by_name, each_row, ssvi_price
 
 EQUITY = [BlackScholes(), BlackScholes(2, [0.5, 2]), LocalVol(), LocalVol(2), Heston(), Sabr()]
+EQUITY += [Surface(), Surface(2)]
 MARKET = {"spot": 100, "rate": 0.03, "dividend": 0.01, "maturity": 1, "strike": 95, "kind": 1}
 SMILE = {"vol": 0.25, "long_vol": 0.2, "skew": -0.6, "eta": 0.9}
 VARIANCE = {"v0": 0.04, "kappa": 2, "theta": 0.06, "vol_of_vol": 0.5, "rho": -0.7}
@@ -53,6 +54,9 @@ class Forward(PathProblem):
 
     def value(self, p, path):
         carried = path.spot[-1] / p.spot
+        if isinstance(self.model, Surface):
+            kept = torch.exp(self.model.integrated_dividend(p, p.maturity))
+            return path.discount[-1] * (carried * kept).mean()
         if "dividend" in p:
             return path.discount[-1] * (carried * torch.exp(p.dividend * p.maturity)).mean()
         return carried  # SABR's spot is a forward
@@ -85,7 +89,7 @@ def jamshidian(strike, mean_reversion, vol, **zeros):
 
 @pytest.mark.parametrize("model", EQUITY, ids=repr)
 def test_a_discounted_asset_is_a_martingale(model):
-    problem = Forward(model=model).finer()
+    problem = Forward(model=model, domain={"quanto": 0} if model.calm else {}).finer()
     values, error = mean(problem, draw(problem, 8), 2**11)
     assert rms(values - 1) < 4 * error + 1e-5
 

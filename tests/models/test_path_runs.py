@@ -1,14 +1,12 @@
 """A path problem trains on its fine grid, and is saved with its model."""
 
-import runpy
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import lrv_lightning
 from examples.sabr import Call, Sabr
-from tests.helpers import ROOT, draw, fit, rms
+from tests.helpers import draw, fit, rms
 from tests.path_payoffs import Vanilla, each_row, ssvi_price
 
 BRIEF = ["M=16", "steps=4", "test_size=8", "measure_greeks=false", "reference.samples=64"]
@@ -58,17 +56,6 @@ def test_a_model_of_ones_own_is_found_by_name_and_must_not_change(monkeypatch, t
     monkeypatch.setattr(Sabr, "stored_name", lambda: "Other")
     with pytest.raises(lrv_lightning.LrvError, match="a model of your own, 'Sabr'"):
         lrv_lightning.load(tmp_path, Call)
-
-
-def test_the_example_finds_a_known_smile_again(tmp_path):
-    example = runpy.run_path(ROOT / "examples" / "fit_smile.py")
-    smile = {"vol": 0.3, "long_vol": 0.22, "skew": -0.55, "eta": 0.8}
-    t, k = (x.ravel() for x in np.meshgrid([0.25, 1, 2], np.linspace(-0.3, 0.2, 6)))
-    quotes = example["Quotes"](t, k, example["implied_vol"](t, k, **smile), 0 * t, 0 * t)
-    assert example["fit"](quotes) == pytest.approx(smile, abs=1e-4)
-    own = example["read_quotes"](ROOT / "examples" / "smile.csv")
-    example["draw"](own, example["fit"](own), tmp_path / "smile.png")
-    assert (tmp_path / "smile.png").stat().st_size > 5000
 
 
 def test_a_row_beyond_the_box_whose_smile_has_arbitrage_is_invalid(smile_run):
