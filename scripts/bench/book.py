@@ -78,7 +78,7 @@ def _findings(scenarios: Path) -> Iterator[str]:
     trades = generate(FOLDER / "sheets")
     found = run("note", f"problem.terms={FOLDER / 'sheets'}", "model=surface", "model.assets=3")
     pricer, training = found.pricer, found.seconds
-    yield f"{NOTES} notes train in {training:.0f} s and {found.gigabytes:.1f} GB."
+    yield f"{NOTES} notes train in {training:.0f} s and {found.peak:.1f} GB."
     notes = pricer.metrics.errors_by_value["note"].values()
     overall, worst_note = pricer.metrics.errors.l2, max(x.l2 for x in notes)
     yield (f"L2 error {overall:.3f}; of the worst note {worst_note:.3f}.")

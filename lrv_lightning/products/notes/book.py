@@ -5,7 +5,7 @@ has every term, and a shorter note is one whose first dates passed long ago.
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path as File
@@ -29,7 +29,6 @@ from lrv_lightning.products.paths.product import PathProduct
 from lrv_lightning.products.recipe import Recipe
 
 _LONG_AGO = 100  # years before its end, where the dates lie that a note lacks
-_ABSENT = 1000  # times its spot, an asset that a trade lacks is never the worst
 _NO_CAP = 10_000
 _SHARE_ON_ALL_ASSETS = 0.75  # of the draws
 _TESTS_OF_A_NOTE, _STEPS_FOR_MANY = 12, 1.5
@@ -135,7 +134,7 @@ class NoteBook(Note):
         return _ListedSchedule(self.sheet, p)
 
     def _payoff(self, p: Parameters, path: Path) -> NotePayoff:
-        return _ListedPayoff(self.schedule(p), self.domain.ranges, path)
+        return _ListedPayoff(self.schedule(p), self.domain.ranges, path, self._in_logarithms)
 
     def last_close(self, p: Parameters) -> Tensor:
         return p.maturity + p.to_last_close
@@ -299,7 +298,7 @@ class _ListedPayoff(NotePayoff):
 
     @property
     def _spots(self) -> Tensor:
-        return self._p.spot * self._factors(_ABSENT)
+        return self._level_of(self._p.spot[None])
 
     def _absolute_return(self, level: Tensor) -> Tensor:
         return self._p.absolute_return * (100 - level).relu()
@@ -310,22 +309,31 @@ class _ListedPayoff(NotePayoff):
     def _remembered(self, owed: Tensor) -> Tensor:
         return self._p.memory * owed
 
-    def _level_of(self, spots: Tensor) -> Tensor:
+    def _level_of(self, spots: Tensor, logs: Tensor | None = None) -> Tensor:
         if spots.ndim == 1:
             return spots
-        p, level = self._p, (spots * self._factors(_ABSENT)).amin(1)
+
+        def extreme(join: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+            return (
+                self._folded(join, spots) if logs is None else 100 * self._folded(join, logs).exp()
+            )
+
+        p, level = self._p, extreme(torch.minimum)
         if self._has("is_best"):
-            level = torch.where(p.is_best > 0, (spots * self._factors(1 / _ABSENT)).amax(1), level)
+            level = torch.where(p.is_best > 0, extreme(torch.maximum), level)
         if self._has("is_basket"):
-            weights = p.weight * self._factors(0)
-            level = torch.where(p.is_basket > 0, (spots * (weights / weights.sum())).sum(1), level)
+            total, weight = (
+                self._folded(torch.add, x * p.weight) for x in (spots, torch.ones_like(spots))
+            )
+            level = torch.where(p.is_basket > 0, total / weight, level)
         return level
 
-    def _factors(self, if_absent: float) -> Tensor | float:
-        if "asset_count" not in self._p:
-            return 1
-        is_present = torch.arange(len(self._p.spot)) < self._p.asset_count
-        return torch.where(is_present, 1, if_absent).to(self._p.spot)
+    def _folded(self, join: Callable[[Tensor, Tensor], Tensor], values: Tensor) -> Tensor:
+        """Joins (dates, assets) over the assets that the trade has."""
+        joined, *others = values.unbind(1)
+        for place, other in enumerate(others, 1):
+            joined = torch.where(self._p.asset_count > place, join(joined, other), joined)
+        return joined
 
     def _has(self, term: str) -> bool:
         return any(any(ends) for name, ends in self._ranges.items() if family(name) == term)

@@ -25,6 +25,7 @@ from lrv_lightning.domain.parameters import (
     values_of,
 )
 from lrv_lightning.models import Model, Surface
+from lrv_lightning.models.local_vol import Dupire
 from lrv_lightning.products import features
 from lrv_lightning.products.exercise import Exercise
 from lrv_lightning.products.notes import box, checking, sheet
@@ -102,7 +103,11 @@ class Note(PathProduct):
         return Schedule(self.sheet, p)
 
     def _payoff(self, p: Parameters, path: Path) -> NotePayoff:
-        return NotePayoff(self.schedule(p), self.domain.ranges, path)
+        return NotePayoff(self.schedule(p), self.domain.ranges, path, self._in_logarithms)
+
+    @property
+    def _in_logarithms(self) -> bool:
+        return isinstance(self.model, Dupire) and not self.as_in_format_4
 
     def dates(self, p: Parameters) -> Tensor:
         return self.schedule(p).dates
@@ -239,8 +244,8 @@ class Note(PathProduct):
             return recipe
         # The priced grid's bias limits the error, and longer training mends more of it than more
         # clouds do. Daily closes and an exercise rule are too dear for that.
-        if isinstance(self.model, Surface):  # whose shapes vary more than those of four numbers
-            return replace(recipe, M=640, steps=1600)
+        if isinstance(self.model, Surface) and recipe.options["rule"] == "pieces":
+            return replace(recipe, M=1024, steps=1600)
         return replace(recipe, M=512, steps=1200)
 
     @property
@@ -251,6 +256,8 @@ class Note(PathProduct):
         if dates > FEW_DATES:
             return {"rule": "moments", "directions": 1}
         if self.model.assets == 1 or self.grid.extremes or dates == 1:
+            return {"rule": "pieces"}
+        if isinstance(self.model, Surface):  # its many shapes gain more from more, cheaper clouds
             return {"rule": "pieces"}
         return {"rule": "moments", "directions": 3}  # a third less error in delta and gamma
 

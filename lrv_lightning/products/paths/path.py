@@ -39,6 +39,11 @@ class Path:
         return self._on_each_date(self._model.spot)
 
     @cached_property
+    def log_return(self) -> Tensor:
+        """It is the logarithm of each spot over today's: (dates, assets)."""
+        return self._on_each_date(self._model.log_return)
+
+    @cached_property
     def discount(self) -> Tensor:
         """The factor (dates,) discounts from each date to today, along this path."""
         return self._model.discount(self._p, self._states, self._times)
