@@ -15,8 +15,9 @@ def call(strikes: np.ndarray, years: np.ndarray, vols: np.ndarray) -> np.ndarray
 
 
 def vega(strikes: np.ndarray, years: np.ndarray, vols: np.ndarray) -> np.ndarray:
+    """Far from the money it is that of three deviations, so that a miss can be divided by it."""
     deviations = vols * np.sqrt(years)
-    upper = -np.log(strikes) / deviations + deviations / 2
+    upper = (-np.log(strikes) / deviations + deviations / 2).clip(-3, 3)
     return np.sqrt(years / (2 * np.pi)) * np.exp(-(upper**2) / 2)
 
 

@@ -7,7 +7,7 @@ On a forward of 1, and with `x` the strike over the forward:
 
 import numpy as np
 import torch
-from scipy.linalg import solve_banded
+from scipy.linalg.lapack import dgtsv
 
 from lrv_lightning.models.surface import TENORS, between_tenors, local_vol
 
@@ -50,12 +50,12 @@ class ForwardEquation:
             known = before.copy()
             known[1:-1] += (1 - share) * spread * self._bend(before)
             bands = self._bands(share * spread[:, 0])
-            after[:, :1] = solve_banded((1, 1), bands, known[:, :1], check_finite=False)
+            after[:, :1] = dgtsv(*bands, known[:, :1])[3]
             if slopes:
                 bend = self._bend(share * after[:, :1] + (1 - share) * before[:, :1])
                 sources = (dt * bend * changes[step])[..., None] * self._weights[step]
                 known[1:-1, 1:] += sources.reshape(len(bend), -1)
-                after[:, 1:] = solve_banded((1, 1), bands, known[:, 1:], check_finite=False)
+                after[:, 1:] = dgtsv(*bands, known[:, 1:])[3]
         return self._at(table, strikes)
 
     def _variances(self, shape: np.ndarray) -> np.ndarray:
@@ -63,14 +63,14 @@ class ForwardEquation:
 
     def _bend(self, calls: np.ndarray) -> np.ndarray:
         """Returns `x² / 2 d²c/dx²` on the inner nodes."""
-        falls = np.diff(calls, axis=0)
+        falls = calls[1:] - calls[:-1]
         return self._upper[:, None] * falls[1:] - self._lower[:, None] * falls[:-1]
 
-    def _bands(self, spread: np.ndarray) -> np.ndarray:
-        bands = np.zeros((3, len(self._strikes)))
-        bands[0, 2:], bands[2, :-2], bands[1] = -spread * self._upper, -spread * self._lower, 1
-        bands[1, 1:-1] += spread * (self._upper + self._lower)
-        return bands
+    def _bands(self, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Returns the diagonals of a step's implicit part, from the lowest up."""
+        lower, upper = np.zeros((2, len(self._strikes)))
+        lower[1:-1], upper[1:-1] = -spread * self._lower, -spread * self._upper
+        return lower[1:], 1 - lower - upper, upper[:-1]
 
     def _at(self, table: np.ndarray, strikes: np.ndarray) -> np.ndarray:
         """Interpolates by the cubic through the four nearest nodes."""

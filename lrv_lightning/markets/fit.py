@@ -21,7 +21,7 @@ _USUAL = np.array([0, 0.08, 0, 0])  # where nothing else fixes the centre
 _PULL = np.array([0, 0.001, 0, 0])
 _WALL, _MARGIN = 0.1, 0.015  # the cost of passing a bound, and how far inside the box that lies
 _TOLERANCE, _MOST_SOLVES, _SOLVES_FROM_NEARBY = 1e-5, 60, 4
-_LEAST_VOL = 0.01
+_LEAST_VOL = 0.03  # that a scenario leaves of a quote
 
 # A first fit finds the wild quotes. It is stiff, and a miss beyond this counts ever less.
 _STIFFER, _TAME = 10, 0.003

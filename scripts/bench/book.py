@@ -3,15 +3,19 @@
 `python -m scripts.bench.book SCENARIOS` takes other scenarios, and keeps any earlier run.
 """
 
+import copy
 import datetime
 import math
 import sys
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import torch
+from pyarrow import csv
 
 import lrv_lightning
 from lrv_lightning.books.schema import BookOptions
@@ -24,12 +28,14 @@ from lrv_lightning.markets.trades import Supply
 from lrv_lightning.pricing.portfolio import Portfolio
 from lrv_lightning.pricing.risk import Revaluation, tail_figures
 from scripts.bench import shared
+from scripts.bench.clouds import size_for
 from scripts.bench.shared import FOLDER, run
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NOTES, TODAY = 200, datetime.date(2027, 2, 1)
 ASSETS = {"INDEX": 5200, "BANK": 61.2, "PHARMA": 184.5}
 CHECKED_ROWS, TRUE_POINTS, TRUE_SETS = 12, 16_384, 4  # the rows are scenarios, of every note
+SOBOL_SIZES = 4096, 16_384  # the size at equal error is read off the power law through these
 
 
 def generate(folder: Path) -> dict[str, list]:
@@ -81,7 +87,7 @@ def _findings(scenarios: Path) -> Iterator[str]:
     yield f"{NOTES} notes train in {training:.0f} s and {found.peak:.1f} GB."
     notes = pricer.metrics.errors_by_value["note"].values()
     overall, worst_note = pricer.metrics.errors.l2, max(x.l2 for x in notes)
-    yield (f"L2 error {overall:.3f}; of the worst note {worst_note:.3f}.")
+    yield f"L2 error {overall:.3f}; of the worst note {worst_note:.3f}."
 
     engine, began = pricer._engine, time.perf_counter()
     market = lrv_lightning.load_market(EXAMPLES / "market.yaml")
@@ -111,30 +117,46 @@ def _findings(scenarios: Path) -> Iterator[str]:
     fine = group.product.true_product()
     true = np.mean([pnl(on_sobol(fine, TRUE_POINTS, i), contracts) for i in range(TRUE_SETS)], 0)
     error = rms(learned[checked] - true)
-    yield (f"A note's P&L errs by {error:.3f} (L2).")
+    yield f"A note's P&L errs by {error:.3f} (L2)."
     worst = np.concatenate([revalue.portfolio.params[None], revalue.contracts(moves[tail])])
     totals = learned.sum(1)
     totals[tail] = np.mean(
         [pnl(on_sobol(fine, TRUE_POINTS // 4, i), worst).sum(1) for i in range(TRUE_SETS)], 0
     )
     misses = tail_figures(learned.sum(1), [0.99, 0.975]) / tail_figures(totals, [0.99, 0.975]) - 1
-    yield (f"VaR and shortfall, at 99% and 97.5%, are off by {(100 * misses).round(2).tolist()} %.")
+    yield f"VaR and shortfall, at 99% and 97.5%, are off by {(100 * misses).round(2).tolist()} %."
 
+    plain = copy.copy(group.product)
+    plain.grid = replace(plain.grid, near_steps=())
+    grids = {"one step a date": plain.with_time_steps(1), "ours": group.product, "fine": fine}
     best = math.inf
-    grids = {"1 step": group.product, "2 steps": group.product.with_time_steps(2), "fine": fine}
     for name, product in grids.items():
-        for points in (2**n for n in range(9, 17)):
-            prices = [on_sobol(product, points, TRUE_SETS + i) for i in range(2)]
-            first = pnl(prices[0], contracts)
-            began = time.perf_counter()
-            own = rms(np.stack([first, pnl(prices[1], contracts)]) - true)
-            taken = (time.perf_counter() - began) * learned.size / contracts[..., 0].size + fitting
-            if own <= error or taken > best:
-                break
-        yield (f"Sobol on the grid {name}: {points:,} points err by {own:.3f}, in {taken:.0f} s.")
-        best = min(best, taken) if own <= error else best
+        errors = {}
+        for points in SOBOL_SIZES:
+            first = pnl(on_sobol(product, points, TRUE_SETS), contracts)
+            price, began = on_sobol(product, points, TRUE_SETS + 1), time.perf_counter()
+            errors[points] = rms(np.stack([first, pnl(price, contracts)]) - true)
+            a_path = (time.perf_counter() - began) / contracts[..., 0].size / points
+        size = size_for(error, errors)
+        taken = fitting + a_path * size * learned.size
+        yield f"Sobol points on the grid '{name}' need {size:,} points, and {taken:.0f} s."
+        best = min(best, taken)
     repaid = f"after {training / (best - seconds):.0f} days" if best > seconds else "never"
-    yield (f"The learned points are {best / seconds:.1f} times as fast, and are repaid {repaid}.")
+    yield f"The learned points are {best / seconds:.1f} times as fast, and are repaid {repaid}."
+    yield from _scaling(found.folder, trades, scenarios)
+
+
+def _scaling(run_folder: Path, trades: dict[str, list], scenarios: Path) -> Iterator[str]:
+    """Times the whole command, with its start, its fits and its second opinion."""
+    book, moves = pa.table(trades).slice(0, NOTES // 5), csv.read_csv(scenarios)
+    for more_trades, more_moves in (1, 1), (10, 1), (1, 10):
+        tables = [book] * more_trades, [moves] * more_moves
+        for name, parts in zip(("trades", "moves"), tables, strict=True):
+            csv.write_csv(pa.concat_tables(parts), FOLDER / f"{name}.csv")
+        flags = ["--market", EXAMPLES / "market.yaml", "--scenarios", FOLDER / "moves.csv"]
+        taken, peak = shared.command("risk", run_folder, FOLDER / "trades.csv", *flags)
+        sizes = f"{more_trades * len(book):,} trades and {more_moves * len(moves):,} scenarios"
+        yield f"`lrv risk` on {sizes} takes {taken:.0f} s and {peak:.2f} GB."
 
 
 if __name__ == "__main__":

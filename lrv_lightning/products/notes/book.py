@@ -31,7 +31,8 @@ from lrv_lightning.products.recipe import Recipe
 _LONG_AGO = 100  # years before its end, where the dates lie that a note lacks
 _NO_CAP = 10_000
 _SHARE_ON_ALL_ASSETS = 0.75  # of the draws
-_TESTS_OF_A_NOTE, _STEPS_FOR_MANY = 12, 1.5
+_TESTS_OF_A_NOTE = 24
+_STEPS_BY_SHEETS = 0.2  # a power: 200 sheets train three times as long as one
 
 
 class NoteBook(Note):
@@ -126,7 +127,7 @@ class NoteBook(Note):
         assert isinstance(recipe.steps, int)
         return replace(
             recipe,
-            steps=int(recipe.steps * (_STEPS_FOR_MANY if len(self.sheets) > 10 else 1)),
+            steps=int(round(recipe.steps * len(self.sheets) ** _STEPS_BY_SHEETS, -2)),
             test_size=max(recipe.test_size, _TESTS_OF_A_NOTE * len(self.sheets)),
         )
 

@@ -255,9 +255,8 @@ class Note(PathProduct):
             return {"rule": "moments"}
         if dates > FEW_DATES:
             return {"rule": "moments", "directions": 1}
-        if self.model.assets == 1 or self.grid.extremes or dates == 1:
-            return {"rule": "pieces"}
-        if isinstance(self.model, Surface):  # its many shapes gain more from more, cheaper clouds
+        is_a_surface = isinstance(self.model, Surface)  # its many shapes need many cheap clouds
+        if self.model.assets == 1 or self.grid.extremes or dates == 1 or is_a_surface:
             return {"rule": "pieces"}
         return {"rule": "moments", "directions": 3}  # a third less error in delta and gamma
 
