@@ -40,7 +40,8 @@ def unknown(what: str, name: object, options: Iterable[str]) -> LrvError:
     options = list(options)
     match = nearest(str(name), options)
     guess = f" Did you mean {match!r}?" if match else ""
-    choices = f"Choose from: {listing(options)}." if options else "There are none to set."
+    shown = listing(options, 16) if match else listing(options)
+    choices = f"Choose from: {shown}." if options else "There are none to set."
     return LrvError(f"unknown {what} {name!r}.{guess} {choices}")
 
 

@@ -104,7 +104,7 @@ def test_no_price_passes_what_a_call_at_once_would_settle():
     """The rule has hardly learned, so alone it would let such a note run."""
     note = Note(dates=[0.25, 0.5, 0.75], coupon=2.5, call="issuer", barrier=70)
     with pytest.warns(UserWarning, match="Exercise gap"):
-        pricer = fit(note, 16, steps=2, rule_steps=2, test_size=16)
+        pricer = fit(note, 16, steps=60, rule_steps=2, test_size=16)
     eve = {"spot": np.linspace(100, 120, 9), "maturity": 0.5001, "rate": 0, "dividend": 0}
     assert pricer(eve | {"vol": 0.2}) == pytest.approx(102.5, abs=1e-3)
     assert pricer.metrics.edge_exercise_gap.mean > 0 < pricer.metrics.eve_exercise_gap.mean

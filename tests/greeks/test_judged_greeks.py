@@ -80,7 +80,7 @@ def test_a_rough_greek_is_named_wherever_greeks_are_shown(rough_run, price_lines
 def test_the_chosen_bumps_are_stored_and_beat_the_narrow_ones(rough_run):
     pricer, oracle = lrv_lightning.load(rough_run, Digital), payoffs.CashOrNothing()
     assert pricer.metrics.greek_bumps == pricer._engine.greeks.method.wide_bumps
-    params = draw(oracle, 1024)
+    params = draw(oracle, 50_000)  # a narrow bump errs in rare contracts
     true = by_differences(oracle, params, "d2_spot")
     narrow = pricer._engine.greeks.changed(wide_bumps={}).by_name(params)["d2_spot"][:, 0]
     assert rms(pricer.greeks(params)["d2_spot"] - true) < rms(narrow - true)

@@ -166,3 +166,13 @@ def test_a_mistake_in_the_file_is_one_line(cli, text, words):
         load_market("market.yaml")
     result = cli("market", "market.yaml")
     assert (result.status, result.err.count("\n")) == (2, 1)
+
+
+@pytest.mark.parametrize("rise", [-0.3, -0.05, 0.25])
+def test_a_surface_follows_any_rise_of_its_vols_down_to_a_floor(rise):
+    asset = fitted(quotes()[["expiry", "strike", "vol", "forward"]])
+    own = asset.fit.quotes
+    near = own[abs(np.log(own.strikes)) < 0.03]
+    found = model_vols(asset.with_all_vols_moved(rise).shapes, near.years, near.strikes)
+    tolerance = 0.003 if rise > -0.1 else 0.03  # at the floor the box's wall holds the surface
+    assert found == pytest.approx(np.maximum(near.vols + rise, 0.03), abs=tolerance)

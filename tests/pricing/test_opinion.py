@@ -120,5 +120,5 @@ def test_check_adds_two_columns_and_names_the_worst_row(price, formula):
     assert references == pytest.approx([black_scholes(**x) for x in book[:3]], abs=1e-3)
     assert all(bool(float(row["reference_error"])) != formula for row in valid)
     misses = [abs(float(row["price"]) - float(row["reference"])) for row in valid]
-    assert f"{max(misses):.1e}, in row {np.argmax(misses) + 2} of the file" in result.err
+    assert f"{max(misses):.3g}, in row {np.argmax(misses) + 2} of the file" in result.err
     assert "On its edges" in result.err

@@ -92,7 +92,7 @@ def test_the_folder_is_made_as_xdg_says(tmp_path, monkeypatch, variable, value_o
 def test_the_key_is_that_of_the_imported_compiler(tmp_path):
     shutil.copytree(ROOT / "lrv_lightning", "lrv_lightning")
     ask = "from lrv_lightning.compiler.backends.cache import key_of; {}; print(key_of())"
-    upgrade = "print('#', file=open('lrv_lightning/kernels/program.py', 'a'), flush=True)"
+    upgrade = "print('#', file=open('lrv_lightning/compiler/graph.py', 'a'), flush=True)"
     before, during, after = (
         subprocess.check_output([sys.executable, "-c", ask.format(x)])
         for x in ("pass", upgrade, "pass")
