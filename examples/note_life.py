@@ -1,7 +1,7 @@
 """Revalues a note over its life and under scenarios, with its Greeks, and draws the result.
 
-lrv problem=note problem.terms=examples/step_down.yaml hydra.run.dir=outputs/note
-python examples/note_life.py outputs/note
+lrv problem=note problem.terms=examples/step_down.yaml hydra.run.dir=outputs/flat
+python examples/note_life.py outputs/flat
 """
 
 import argparse

@@ -34,7 +34,7 @@ def judge_market_greeks(
     trades = _lend_surfaces(product, params)
     first = [x for x in names if _OF_THE_FIRST.fullmatch(x)]
     take = MarketGreeks(product, params, trades, only=first)
-    found, truth = take(greeks), oracle.taken(take, work / (len(params) * _PRICES))
+    found, truth = take(greeks), oracle.taken(take.of_a_reference, work / (len(params) * _PRICES))
 
     sizes = dict(zip(names, truth.values.nan_to_num(0).square().mean((0, 1)).sqrt(), strict=True))
     least = _LEAST_SHARE * max(size for name, size in sizes.items() if name.startswith("vega"))

@@ -18,7 +18,9 @@ from lrv_lightning.products import Product
 # The market moves so much to either side, to show a direction in the parameters.
 _SPOT_MOVE, _VOL_MOVE, _RATE_MOVE = 0.01, 0.002, 0.002
 # The steps of the stencils. That of a spot is a share of its scale, up to a share of itself.
-_OF_THE_SCALE, _LONGEST_SPOT_STEP = 0.35, 0.04
+# Half of that share doubles a note's error in gamma, and a third more biases its delta.
+_OF_THE_SCALE, _LONGEST_SPOT_STEP = 0.75, 0.05
+_OF_A_REFERENCE = 0.6  # whose spots take this part of those steps, so that their bias shows
 _VOL_STEP, _RATE_STEP, _CORRELATION_STEP, _DAY = 0.01, 0.005, 0.04, 1 / 365
 # A day's usual moves, by which a Greek's error becomes that of a price.
 _USUAL_MOVES = {"delta": 0.02, "gamma": 0.02**2 / 2, "vega": 0.01, "theta": _DAY, "d_r": 0.01}
@@ -62,14 +64,18 @@ class MarketGreeks:
         self._wanted = set(self._names if only is None else only)
         self._numbers = [name.removeprefix("spot") for name in product.spots]
 
-    def __call__(self, greeks: Greeks) -> Tensor:
+    def __call__(self, greeks: Greeks, reach: float = 1) -> Tensor:
         """Returns (batch, k, Greeks). Those of an asset that a row lacks are NaN."""
         greeks = greeks.changed(stays_in_box=False)
         price = greeks.values(self._params)
-        found = self._of_the_spots(greeks, price) | self._vegas(greeks) | self._others(greeks)
+        found = self._of_the_spots(greeks, price, reach)
+        found |= self._vegas(greeks) | self._others(greeks)
         return torch.stack([found.get(name, 0 * price) for name in self._names], -1)
 
-    def _of_the_spots(self, greeks: Greeks, price: Tensor) -> dict[str, Tensor]:
+    def of_a_reference(self, greeks: Greeks) -> Tensor:
+        return self(greeks, _OF_A_REFERENCE)
+
+    def _of_the_spots(self, greeks: Greeks, price: Tensor, reach: float) -> dict[str, Tensor]:
         params, spots, found = self._params, torch.from_numpy(self._trades.spots), {}
         ways, steps = [], []
         for slot, (number, name) in enumerate(zip(self._numbers, self._product.spots, strict=True)):
@@ -78,9 +84,8 @@ class MarketGreeks:
             direction[:, column] = params[:, column]  # which may be in percent of a fixing
             scale = greeks.runner.call("scale", params, torch.full_like(params[:, :1], column))
             ways.append(direction)
-            steps.append(
-                (_OF_THE_SCALE * scale / params[:, [column]]).clamp(max=_LONGEST_SPOT_STEP)
-            )
+            step = (_OF_THE_SCALE * scale / params[:, [column]]).clamp(max=_LONGEST_SPOT_STEP)
+            steps.append(reach * step)
             if {f"delta{number}", f"gamma{number}"} & self._wanted:
                 slope, curvature = greeks.along(params, price, direction, steps[-1], bend)
                 found[f"delta{number}"] = slope / spots[:, [slot]]

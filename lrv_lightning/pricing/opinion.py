@@ -197,7 +197,7 @@ class SecondOpinion:
         with row_bar("Greeks", len(params), len(params) > _ROWS_AT_ONCE) as bar:
             for rows in _batches(params):
                 if trades:  # whose stencils take a hundred prices, and so get the smallest sets
-                    take = MarketGreeks(product, params[rows], trades[rows.numpy()])
+                    take = MarketGreeks(product, params[rows], trades[rows.numpy()]).of_a_reference
                     found = self._simulation.replicated(take, 1, _REPLICATES, (_KEY, "greeks"))
                 elif true_values.has_formula(self._estimator):
                     found = formula_greeks(self._estimator, self._kinks, params[rows])

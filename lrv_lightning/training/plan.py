@@ -220,7 +220,9 @@ def _estimator(
     known = kind.setting_names()
     for key in options.keys() - set(known):
         raise unknown("key", f"proposal.{key}", [f"proposal.{name}" for name in known])
-    if kind.option == recipe.proposal:
+    # A recipe's options are made for each other: pieces, for one, take no `directions`.
+    rules = {options.get("rule"), recipe.options.get("rule")} - {None}
+    if kind.option == recipe.proposal and len(rules) < 2:
         options = options | {k: x for k, x in recipe.options.items() if options.get(k) is None}
     return kind(problem, settings.M or recipe.M, _backend(problem, settings), **options)
 

@@ -52,6 +52,13 @@ def test_auto_takes_clouds_for_a_users_jump_alone(problem, proposal):
     assert chosen(problem).title == proposal
 
 
+def test_another_rule_takes_none_of_the_recipes_options():
+    terms = {"dates": [0.5, 1], "coupon": 2, "trigger": 100, "barrier": 60}
+    note = lrv_lightning.problems.Note(model=lrv_lightning.models.BlackScholes(assets=3), **terms)
+    assert len(chosen(note).basis) == 3
+    assert len(chosen(note, proposal={"name": "cloud", "rule": "pieces"}).basis) == 1
+
+
 def test_what_clouds_cannot_average_keeps_points_and_says_why(caplog):
     problem = paying(lambda p, s: s[:2].amax() == s[1:].amax())
     assert chosen(problem).title == "mc" and "keeps plain points" in caplog.text

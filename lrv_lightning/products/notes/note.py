@@ -24,7 +24,7 @@ from lrv_lightning.domain.parameters import (
     family,
     values_of,
 )
-from lrv_lightning.models import Model, Surface
+from lrv_lightning.models import Model
 from lrv_lightning.models.local_vol import Dupire
 from lrv_lightning.products import features
 from lrv_lightning.products.exercise import Exercise
@@ -244,7 +244,7 @@ class Note(PathProduct):
             return recipe
         # The priced grid's bias limits the error, and longer training mends more of it than more
         # clouds do. Daily closes and an exercise rule are too dear for that.
-        if isinstance(self.model, Surface) and recipe.options["rule"] == "pieces":
+        if recipe.options["rule"] == "pieces":  # which are cheap, so that more of them serve
             return replace(recipe, M=1024, steps=1600)
         return replace(recipe, M=512, steps=1200)
 
@@ -255,10 +255,9 @@ class Note(PathProduct):
             return {"rule": "moments"}
         if dates > FEW_DATES:
             return {"rule": "moments", "directions": 1}
-        is_a_surface = isinstance(self.model, Surface)  # its many shapes need many cheap clouds
-        if self.model.assets == 1 or self.grid.extremes or dates == 1 or is_a_surface:
-            return {"rule": "pieces"}
-        return {"rule": "moments", "directions": 3}  # a third less error in delta and gamma
+        if self.model.is_exact and self.model.assets > 1 and dates > 1 and not self.grid.extremes:
+            return {"rule": "moments", "directions": 3}  # a third less error in delta and gamma
+        return {"rule": "pieces"}
 
 
 def _read(terms: object, more_terms: Mapping[str, Any]) -> Terms:
