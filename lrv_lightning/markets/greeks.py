@@ -93,7 +93,7 @@ class MarketGreeks:
 
         for i, j in combinations(range(len(ways)), 2):
             if (name := f"gamma{i + 1}{j + 1}") in self._wanted:
-                step = steps[i].minimum(steps[j])
+                step = steps[i].minimum(steps[j]) / 2**0.5  # as long a way, on a diagonal
                 both = (ways[i] + sign * ways[j] for sign in (1, -1))
                 together, apart = (greeks.along(params, price, x, step)[1] for x in both)
                 found[name] = (together - apart) / (4 * spots[:, [i]] * spots[:, [j]])
