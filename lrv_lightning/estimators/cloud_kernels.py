@@ -25,6 +25,7 @@ _FEW_STEPS = 20  # along more, the tangents of a model spread so far that clouds
 _TRIAL_CONTRACTS = 1024  # that show which slopes keep one sign
 _MOST_OPERATIONS = 240_000  # of a sample before the pass, times the directions
 _FUNCTION_COST = 10  # in additions
+_LONG_WORK = 30_000  # in additions: at twice this, all slopes take minutes and 5 GB to compile
 
 
 class NoClouds(LrvError):
@@ -84,6 +85,11 @@ class CloudKernels:
     def cost(self) -> float:
         """The cost is the arithmetic of a cloud over that of a point."""
         return _work(self.graph()) / _work(self._plain)
+
+    @cached_property
+    def is_long(self) -> bool:
+        """Bumps then give all Greeks as quickly as `derivatives`, which is dear to compile."""
+        return _work(self.graph()) > _LONG_WORK
 
     @property
     def is_exact(self) -> bool:

@@ -26,7 +26,7 @@ _POWER = 3  # a gamma's squared error grows about as the contract's scale to min
 _BESIDE_EXACT = 0.25  # the share of the wide bump that an exact gamma is compared with
 
 SHARES = (0.125, 0.25, 0.5, 1.0)  # of a contract's scale: the wide bumps that a run tries
-_SHARE_FOR_PIECES, _SHARE_FOR_MOMENTS, _SHARE_FOR_A_RULE = 0.5, 0.25, 0.35
+_SHARE_FOR_PIECES, _SHARE_FOR_MOMENTS, _SHARE_ON_DEAR_PATHS = 0.5, 0.25, 0.35
 _WORTH_TRYING = 0.01  # of a Greek's size: a smaller error is not worth the cost of a bump
 _MUST_GAIN = 1.15  # to replace the usual way, another must cut the error by this factor,
 _CAUTION = 2  # and do so with this many of the reference's standard errors to spare
@@ -85,18 +85,23 @@ def usual_bumps(estimator: Estimator) -> dict[str, float]:
 
     Where two roots of pieces cross, the slope has a kink that an exact gamma would miss. Under
     moments, the exact gamma of a jump goes wrong in rare contracts, which validation may lack.
-    Under an exercise rule, so do delta and vega.
+    Under an exercise rule, so do delta and vega. A long kernel takes no Greek exactly.
     """
     if not estimator.cloud_kernels:
         return {}
     product, domain = estimator.product, estimator.product.domain
     gammas = [f"d2_{name}" for name in product.gamma_names]
+    if estimator.cloud_kernels.is_long:
+        bumps = dict.fromkeys(greek_names(product), _SHARE_FOR_MOMENTS)
+        return bumps | dict.fromkeys(gammas, _SHARE_FOR_PIECES)
     if product.exercise_rule:
         vols = [domain.names[i] for i in domain.continuous if domain.meanings[i] == VOLATILITY]
         slopes = [f"d_{name}" for name in (*product.gamma_names, *vols)]
-        return dict.fromkeys(slopes, _SHARE_FOR_MOMENTS) | dict.fromkeys(gammas, _SHARE_FOR_A_RULE)
+        bumps = dict.fromkeys(slopes, _SHARE_FOR_MOMENTS)
+        return bumps | dict.fromkeys(gammas, _SHARE_ON_DEAR_PATHS)
     if estimator.variant == PIECES:
-        return dict.fromkeys(gammas, _SHARE_FOR_PIECES)
+        share = _SHARE_ON_DEAR_PATHS if product.has_dear_paths else _SHARE_FOR_PIECES
+        return dict.fromkeys(gammas, share)
     jumps = exactness_of(estimator.on_points()) == "none"
     return dict.fromkeys(gammas, _SHARE_FOR_MOMENTS) if jumps and not has_formula(estimator) else {}
 
@@ -122,10 +127,12 @@ def chosen_bumps(
     if not wanted:
         return bumps
 
-    # On dear paths an exact gamma compiles slowly, and the reference is too rough to favour it.
-    is_dear = greeks.method.product.has_dear_paths
-    kept = {name: x for name, x in bumps.items() if is_dear and name.startswith("d2_")}
-    tables = {0.0: greeks.changed(wide_bumps=kept, only=wanted).table(params)}
+    tables = {}
+    if greeks.method.narrow_places:  # else no exact Greek is ever compiled
+        # On dear paths an exact gamma compiles slowly, and the reference is too rough to favour it.
+        is_dear = greeks.method.product.has_dear_paths
+        kept = {name: x for name, x in bumps.items() if is_dear and name.startswith("d2_")}
+        tables[0.0] = greeks.changed(wide_bumps=kept, only=wanted).table(params)
     for share in SHARES:
         bumped = greeks.changed(wide_bumps=dict.fromkeys(wanted, share), only=wanted)
         tables[share] = bumped.table(params)

@@ -21,7 +21,7 @@ PRICES = json.loads((FIXTURES / "prices.json").read_text())
 CLOUDS = json.loads((FIXTURES.with_name("format_2") / "prices.json").read_text())
 ANSWERS = {
     f"{release}/{name}": stored
-    for release in ("format_3", "format_4")
+    for release in ("format_3", "format_4", "format_5")
     for name, stored in json.loads(
         (FIXTURES.with_name(release) / "answers.json").read_text()
     ).items()
@@ -53,7 +53,7 @@ def test_format_2_opens_and_gives_its_prices(name):
 
 
 @pytest.mark.parametrize("name", ANSWERS)
-def test_formats_3_and_4_open_and_give_their_prices_and_greeks(name):
+def test_formats_3_to_5_open_and_give_their_prices_and_greeks(name):
     pricer, stored = lrv_lightning.load(FIXTURES.parent / f"{name}.safetensors"), ANSWERS[name]
     if name == "format_4/note-local_vol":  # its first row has missed a coupon before any date
         assert "dates before today" in pricer.status(stored["params"])[0]
@@ -75,6 +75,13 @@ def test_a_checkpoint_of_an_exercise_rule_resumes(cli):
     shutil.copytree(FIXTURES.with_name("format_4") / "run", "run")
     assert cli("resume=run").status == 0
     assert lrv_lightning.load("run").metrics.exercise_gap.mean < 0.05
+
+
+def test_a_checkpoint_of_a_note_under_a_surface_resumes(cli):
+    shutil.copytree(FIXTURES.with_name("format_5") / "run", "run")
+    assert cli("resume=run").status == 0
+    run = lrv_lightning.load("run").metrics
+    assert run.errors.l2 < run.initial_errors.l2
 
 
 def test_the_documented_format_is_enough_to_price():

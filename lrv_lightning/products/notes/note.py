@@ -242,11 +242,9 @@ class Note(PathProduct):
         recipe = replace(super().recipe, proposal="cloud", options=self._clouds, edge_share=0.125)
         if self.model.is_exact or self.grid.extremes or self.sheet.call == "issuer":
             return recipe
-        # The priced grid's bias limits the error, and longer training mends more of it than more
-        # clouds do. Daily closes and an exercise rule are too dear for that.
-        if recipe.options["rule"] == "pieces":  # which are cheap, so that more of them serve
-            return replace(recipe, M=1024, steps=1600)
-        return replace(recipe, M=512, steps=1200)
+        # Longer training mends the priced grid's bias. Daily closes and an exercise rule are too
+        # dear for that, and many dates make short steps, which have little bias.
+        return replace(recipe, M=1024, steps=1600 if len(self.sheet.dates) <= FEW_DATES else 1000)
 
     @property
     def _clouds(self) -> dict[str, Any]:
