@@ -15,6 +15,7 @@ from torch import Tensor
 from lrv_lightning.core import settings
 from lrv_lightning.core.caching import cached_property
 from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.metrics import figure
 from lrv_lightning.core.progress import step_bar
 from lrv_lightning.estimators.reference import Truth, measure, require_finite
 from lrv_lightning.proposals import Proposal
@@ -165,7 +166,7 @@ class PointsSupervisor(Supervisor):
         run.state.history.append({"step": proposal.steps_done, **scalars})
         if run.board:
             run.board.log_metrics(scalars, run.earlier_steps + proposal.steps_done)
-        return f"L2 error {errors.l2:.2e}"
+        return f"L2 error {figure(errors.l2)}"
 
     def store(self, state: Checkpoint) -> None:
         state.global_step = self._proposal.steps_done

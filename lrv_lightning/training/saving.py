@@ -12,7 +12,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import FileWriter
 
 from lrv_lightning.compiler.backends.llvm.processor import host
-from lrv_lightning.core.metrics import Metrics, Search, Trial
+from lrv_lightning.core.metrics import Metrics, Search, Trial, figure
 from lrv_lightning.core.progress import phase
 from lrv_lightning.core.settings import Settings
 from lrv_lightning.core.version import __version__
@@ -40,7 +40,7 @@ def describe(
     """Returns the header of the pricer's file: what was trained, how, and with what errors."""
     domain, error = estimator.product.domain, judgement.figures["errors"].l2
     if search and (error <= search.tolerance or not search.shortfall):  # the test has the last word
-        missed = f"validation met it, but the test gave {error:.2e}, so ask for a little less"
+        missed = f"validation met it, but the test gave {figure(error)}, so ask for a little less"
         search = search.model_copy(
             update={"shortfall": missed if error > search.tolerance else None}
         )

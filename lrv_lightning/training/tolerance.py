@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lrv_lightning.core.errors import LrvError
-from lrv_lightning.core.metrics import Search, Trial
+from lrv_lightning.core.metrics import Search, Trial, figure
 from lrv_lightning.core.progress import phase
 from lrv_lightning.estimators.reference import MARGIN, Truth, has_formula
 from lrv_lightning.training.callbacks import Progress
@@ -105,7 +105,7 @@ def _try(plan: Plan, validation: Truth, progress: Progress) -> dict[str, object]
     assert errors
     squares = (values - validation.values).square().sum(1).cpu().numpy()
     upper = math.sqrt(squares.mean() + _CAUTION * squares.std() / math.sqrt(len(squares)))
-    log.info("Its L2 error on the validation contracts is %.2e.", errors.l2)
+    log.info("Its L2 error on the validation contracts is %s.", figure(errors.l2))
     return {
         "cost": estimator.price_cost,
         "l2": errors.l2,

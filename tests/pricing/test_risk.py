@@ -146,7 +146,7 @@ def test_the_command_writes_each_scenario_and_a_page(run, cli):
         ("short,", "shorter,", "must be a sheet that was trained"),
         (",B,", ",C,", "the market has no asset 'C'"),
         ("-500000", "", "notional is no number"),
-        ("52,,", "52,,yes", "watched on the last date alone"),
+        ("52,,", "52,,yes", "watched on the way can have knocked in"),
         (",52,", ",,", "initial fixing"),
     ],
 )

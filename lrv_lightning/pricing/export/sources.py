@@ -14,6 +14,7 @@ from lrv_lightning.compiler.backends.c.writer import numbers
 from lrv_lightning.compiler.backends.dry_run import place
 from lrv_lightning.compiler.graph import Untraceable
 from lrv_lightning.core.errors import LrvError
+from lrv_lightning.core.metrics import figure
 from lrv_lightning.estimators.payoff_checks import mismatching_contract
 from lrv_lightning.greeks.method import greek_names
 from lrv_lightning.pricing.export.functions import Functions
@@ -92,7 +93,7 @@ def string(text: str) -> str:
     return f'"{"".join(plain)}"'
 
 
-_TEMPLATES.filters |= {"comment": comment, "string": string, "numbers": numbers}
+_TEMPLATES.filters |= {"comment": comment, "string": string, "numbers": numbers, "figure": figure}
 _TEMPLATES.globals |= {"MARK": MARK, "Verdict": Verdict}
 
 

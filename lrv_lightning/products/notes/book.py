@@ -179,13 +179,13 @@ class NoteBook(Note):
 
     def constraints(self, p: Parameters) -> dict[str, Tensor]:
         conditions = super().constraints(p)
-        wording = "it has expired: its last payment is today or has passed"
+        wording = "the note must not have expired, so its last payment must lie after today"
         conditions[wording] = p.maturity >= _last_day(p) - 0.5 / 365
         if "knocked_in" in p:
-            wording = "it is knocked in, but its barrier is watched on the last date alone"
+            wording = "only a barrier that is watched on the way can have knocked in"
             conditions[wording] = p.knocked_in <= p.is_watched
         if "asset_count" in p:
-            wording = "its sheet is for another number of assets"
+            wording = "the trade must have as many assets as its sheet is for"
             conditions[wording] = (p.asset_count >= p.fewest_assets) & (
                 p.asset_count <= p.most_assets
             )

@@ -139,7 +139,7 @@ class Note(PathProduct):
             wording = "unpaid must be 0, except after a date and before its payment"
             conditions[wording] = dates.awaits_payment.any() | (p.unpaid <= _NO_PAYMENT)
             may_have_ended = (dates.awaits_payment & dates.may_call).any() | ~dates.is_due[-1]
-            wording = "unpaid holds a repayment, but its date could not call"
+            wording = "unpaid can hold a repayment only after a date that could call"
             conditions[wording] = may_have_ended | (p.unpaid < 100)
         return conditions
 

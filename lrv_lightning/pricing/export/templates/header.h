@@ -6,7 +6,7 @@
  *
  * Errors of the price over {{ run.test_size }} unseen contracts, at the scale of the box. They are no bound.
 {% for where, x in (("in the box", run.errors), ("on its edges", run.edge_errors)) if x %}
- *   {{ "%-13s" % where }} L1 {{ "%.1e" % x.l1 }}, L2 {{ "%.1e" % x.l2 }}, max {{ "%.1e" % x.linf }}
+ *   {{ "%-13s" % where }} L1 {{ x.l1 | figure }}, L2 {{ x.l2 | figure }}, max {{ x.linf | figure }}
 {% endfor %}
  * Reference: {{ run.reference.description | comment }}.
  *
@@ -48,7 +48,7 @@ enum {
 enum {
 {% for greek, constant in greeks.items() %}
   {% set x = (run.greek_errors or {}).get(greek) %}
-    {{ constant }}, /* {{ greek | comment }}: {{ "L2 error %.1e, max %.1e" % (x.l2, x.linf) if x else "error not measured" }}{{ "; ROUGH" if greek in run.rough_greeks }} */
+    {{ constant }}, /* {{ greek | comment }}: {{ "L2 error %s, max %s" % (x.l2 | figure, x.linf | figure) if x else "error not measured" }}{{ "; ROUGH" if greek in run.rough_greeks }} */
 {% endfor %}
     {{ NAME }}_GREEKS
 };
