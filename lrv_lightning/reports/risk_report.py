@@ -169,5 +169,5 @@ def _picture(risk: Risk, ladder: np.ndarray) -> Figure:
         )
     right.set(xlabel="move of all spots, in percent", ylabel=f"P&L{name}")
     for axes in (left, right):
-        axes.legend(frameon=False, fontsize=9)
+        axes.legend(frameon=False, fontsize=9, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
