@@ -197,7 +197,7 @@ def _unread(product: Product, params: np.ndarray, name: str, read: Readings) -> 
     if not read.faults:
         return {}
     domain = product.domain
-    is_needed = np.isnan(params[:, domain.names.index(name)])
+    is_needed = ~np.isfinite(params[:, domain.names.index(name)])
     for i, kind in domain.discrete.items():
         with np.errstate(invalid="ignore"):
             is_needed &= np.isnan(params[:, i]) | kind.allows(params[:, i])

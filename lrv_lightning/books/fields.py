@@ -45,6 +45,7 @@ class Field:
         self._meaning = YEARS if is_time(meaning) else meaning
         self._earliest = earliest(meaning)
         self._is_in_percent = product.is_in_percent(name)
+        self._is_optional = name in product.optional
         self._counts_anniversaries = product.has_anniversaries and name == "maturity"
         self._is_of_names = isinstance(self._choice, Names)  # where `007` is a name too
         is_coded = self._choice and has_names(self._choice) and not self._is_of_names
@@ -122,6 +123,8 @@ class Field:
         reasons = {i: self._fault(texts[i], today is not None) for i in np.unique(index[is_unread])}
         for row, i in zip(rows[is_unread].tolist(), index[is_unread].tolist(), strict=True):
             faults.setdefault(row, reasons[i])
+            if self._is_optional and not cells.is_blank(texts[i]):
+                values[row] = math.inf  # so that it is not filled in, as a blank would be
         return Readings(numbers, values, faults, leap_years)
 
     def sample(self, book: Book) -> np.ndarray:

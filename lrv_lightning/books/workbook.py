@@ -190,7 +190,8 @@ def _read(file: IO[bytes], namer: Namer, sheet: str | None) -> Book:
     if sheet:
         titles = [choose("--sheet", sheet, {title: title for title in titles})]
     _check_sizes(xlsx, titles)
-    sheets = {x: workbook.get_sheet_by_name(x).to_python(skip_empty_area=False) for x in titles}
+    found = {x: workbook.get_sheet_by_name(x, load_merged_cells=False) for x in titles}
+    sheets = {x: sheet.to_python(skip_empty_area=False) for x, sheet in found.items()}
     title, header = _find_header(sheets, namer)
     remarks = xlsx.remarks(title, sheets[title])
     whole = _collect(_with_cells(sheets[title], remarks.without_value), header, remarks.in_percent)

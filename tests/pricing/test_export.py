@@ -20,6 +20,7 @@ from tests.helpers import ROOT, code_blocks, fit, generator
 
 FIXTURES = ROOT / "tests" / "fixtures"
 STORED = {path.stem: path for path in sorted(FIXTURES.glob("format_*/*.safetensors"))}
+FOLDER = STORED.pop("notes-folder")
 STRICT = "-Wall", "-Wextra", "-Werror", "-pedantic"
 DIALECTS = ["gcc -std=c99", "clang -std=c99", "g++ -x c++ -std=c++11", "clang++ -x c++ -std=c++20"]
 COMPILERS = [x for x in DIALECTS if shutil.which(x.split()[0])]
@@ -89,6 +90,16 @@ def test_every_product_and_proposal(name):
     assert_same(pricer, stored, library(pricer))
     for compiler in COMPILERS:
         build(compiler, "-fsyntax-only x.c")
+
+
+@needs_compilers
+def test_a_folder_gives_a_library_for_each_group():
+    pricer = lrv_lightning.load(FOLDER)
+    sources = [x for x in pricer.export(".", "x") if x.suffix == ".c"]
+    assert len(sources) == 2
+    build(f"{QUICKEST} -shared -fPIC", *map(str, sources), "-o both.so")
+    both = ctypes.CDLL(str(Path("both.so").resolve()))
+    assert both.x_1_self_test() == both.x_2_self_test() == 0
 
 
 def test_every_built_in_product_is_covered():

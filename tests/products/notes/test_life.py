@@ -131,6 +131,7 @@ def test_the_value_falls_when_the_coupon_is_paid(on_day):
         ("2027-03-22", {"missed": 1}, "dates before today"),
         ("2027-05-03", {"unpaid": 2}, "unpaid must be 0"),
         ("2027-09-23", {}, "unpaid"),
+        *(("2027-05-03", {"unpaid": x}, "unpaid") for x in ("called", "#REF!", "inf")),
         ("2027-09-26", {"unpaid": 102}, "expired"),
     ],
 )
