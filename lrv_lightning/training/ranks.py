@@ -144,11 +144,10 @@ def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
     with socket.socket() as probe:
         probe.bind((_OneMachine.main_address, 0))
         team = Team(per_node=size, port=probe.getsockname()[1])
-    share, ready = (
-        max(threads.count() // size, 1),
-        multiprocessing.get_context("spawn").Semaphore(0),
-    )
-    with ExitStack() as stack:
+    share = max(threads.count() // size, 1)
+    # A semaphore that a stopped run left behind would be reported after its last words.
+    heard, ready = multiprocessing.get_context("spawn").Pipe(duplex=False)
+    with heard, ready, ExitStack() as stack:
         try:
             arguments = pickle.dumps(work), team, share, ready
             with _deaf_to_ctrl_c():
@@ -157,8 +156,9 @@ def spawned(size: int, work: Callable[[Team], object]) -> Iterator[Team]:
                 stack.callback(child.join)
                 stack.callback(child.kill)
             for _ in others.processes:
-                while not ready.acquire(timeout=_PATIENCE):
+                while not heard.poll(_PATIENCE):
                     others.join(0)  # it raises for one that has failed
+                heard.recv()
         except (pickle.PickleError, AttributeError, ProcessException) as error:
             cause = str(error).strip().splitlines()[-1]
             raise LrvError(
@@ -184,6 +184,6 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
 
 def _child(index: int, task: bytes, team: Team, share: int, ready: Any) -> None:
     work = pickle.loads(task)
-    ready.release()
+    ready.send(None)
     with threads.limited(share), suppress(Interrupted, LrvError):  # rank 0 reports the same
         work(replace(team, rank=index + 1, local_rank=index + 1))

@@ -146,7 +146,8 @@ class Functions(TorchFunctionMode):
             return result
         if is_there and name in ("tensor", "as_tensor", "new_tensor"):
             self.operators.wait()
-            result = result.detach().clone().requires_grad_(result.requires_grad)
+            copy = result.detach().clone()  # under `vmap`, even requires_grad_(False) is refused
+            result = copy.requires_grad_() if result.requires_grad else copy
         return labelled(result, is_there)
 
     def to(self, x, *args, non_blocking=False, **kwargs):
