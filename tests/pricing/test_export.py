@@ -119,6 +119,19 @@ def test_optimised_builds_and_unsafe_ones(worst_of, compiler):
             build(compiler, flag, "-fsyntax-only x.c")
 
 
+@pytest.mark.skipif(not shutil.which("clang"), reason="needs clang")
+@pytest.mark.parametrize(("name", "M"), [("worst_of_put", 256), ("european_call", 48)])
+def test_clang_vectorises_prices_and_slopes(name, M):
+    fit(PROBLEMS[name](), M, steps=2, test_size=32, init="random").export(".", "x")
+    command = ["clang", "-O3", "-march=native", "-Rpass=loop-vectorize", "-c", "x.c"]
+    remarks = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    vectorised = {int(x) for x in re.findall(r"x\.c:(\d+):\d+: remark: vectorized", remarks)}
+    source = Path("x.c").read_text()
+    found = re.finditer(r"void (means|slopes)_samples_\d+\(.*?lane\+\+", source, re.DOTALL)
+    loops = {source.count("\n", 0, x.end()) + 1 for x in found}
+    assert loops and loops <= vectorised
+
+
 @needs_compilers
 @pytest.mark.parametrize("name", ["x", "fe", "r", "ex", "min", "wide", "has", "value"])
 def test_no_name_collides_with_the_c_library(name):

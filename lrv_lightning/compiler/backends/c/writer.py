@@ -142,13 +142,12 @@ class _MeanLoop:
                 fields.append(f"{kind} contract{bits}[{size}];")
         texts = [f"struct {name}_work {{\n{_indented(fields)}}};"]
         kind = "INLINE" if len(self._samples) == len(self._contract) == 1 else "STAGE"
-        hint = "" if kind == "INLINE" else "SIDE_BY_SIDE "
         work = f"struct {name}_work *RESTRICT work"
         for i, block in enumerate(self._contract, 1):
             head = f"{kind} void {name}_contract_{i}({work}, const double *p, const double *given)"
             texts.append(_function(head, block.lines))
         for i, block in enumerate(self._samples, 1):
-            loop = [f"{hint}for (int lane = 0; lane < {lanes}; lane++) {{"]
+            loop = [f"SIDE_BY_SIDE for (int lane = 0; lane < {lanes}; lane++) {{"]
             loop += [*_indented(block.lines).splitlines(), "}"]
             texts.append(_function(f"{kind} void {name}_samples_{i}({work}, int tile)", loop))
         return texts
